@@ -1,0 +1,54 @@
+"""How every numba kernel is compiled, and how many threads it gets."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from threadpoolctl import threadpool_limits
+
+from petrecon.errors import InputError
+
+# Enough to vectorise sums; full fastmath would also break the tests for NaN.
+_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(*, parallel: bool = False, inline: bool = False, cache: bool = True) -> Callable[[Callable[..., Any]], Any]:
+    """Compile on first call and cache on disk, where there is a writable place.
+
+    A cached kernel does not notice edits to kernels that it calls in other files: keep them together.
+    """
+    options = {
+        "parallel": parallel,
+        "fastmath": _FASTMATH,
+        "error_model": "numpy",
+        "nogil": True,
+        "forceinline": inline,
+    }
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=cache, **options)(function)
+        except RuntimeError:
+            return numba.njit(**options)(function)
+
+    return compile_lazily
+
+
+def thread_count() -> int:
+    """Threads that kernels and FFTs use now."""
+    return int(numba.get_num_threads())
+
+
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    """Run kernels on at most `threads` threads. BLAS gets one: its idle threads spin and starve the kernels."""
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}; give 1 or more")
+    before = thread_count()
+    numba.set_num_threads(min(threads or before, numba.config.NUMBA_NUM_THREADS))
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    finally:
+        numba.set_num_threads(before)

@@ -1,0 +1,168 @@
+"""A scan: counts, and everything that the model of their mean needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from petrecon._plotting import Plottable
+from petrecon.data.curves import Blood
+from petrecon.data.image import BQ_PER_ML, UNCALIBRATED, DynamicImage, Volume
+from petrecon.data.nuclides import Nuclide
+from petrecon.data.sinograms import Counts, Sinograms, check_sinogram
+from petrecon.errors import InputError, require_non_negative, require_positive
+from petrecon.geometry import Frames, ImageGrid, SinogramLayout
+from petrecon.geometry.grid import Triple, scanner_to_ras
+from petrecon.geometry.models import default_grid
+
+CORRECTIONS = ("normalisation", "attenuation", "randoms", "scatter", "dead time", "decay", "calibration")
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What a simulated scan was made from. Reconstruction never looks at it.
+
+    `image` is free of noise and blur. `parameters` holds each region's rate constants, and `anatomy` is an
+    MR-like image in which lesions do not show.
+    """
+
+    image: DynamicImage
+    labels: Volume
+    blood: Blood
+    parameters: dict[str, dict[str, float]]
+    anatomy: Volume | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Scan(Plottable):
+    """Counts that are Poisson with mean `frame_scales[t] * factors * (A activity) + background[t]`, A in mm.
+
+    Attributes
+    ----------
+    counts : (frame, [TOF,] plane, view, bin), never pre-corrected. An array is accepted.
+    frames : seconds from the injection; None for one frame of unknown timing.
+    factors : (plane, view, bin), the product of efficiency and survival probability; None is 1.
+    background : expected randoms and scatter, per frame. Without a TOF axis it is spread evenly over TOF bins.
+    live_fraction : per frame, the share of counts that dead time leaves.
+    calibration : Bq/mL per (count/s per mm of line); None leaves the image uncalibrated.
+    grid : the default image grid.
+    psf_fwhm_mm : the resolution model; 0 for none.
+    patient_position : HFS, HFP, FFS, FFP or None. With `centre_ras_mm` it places the scanner in the patient.
+    mu_map : in 1/mm, kept for scatter estimation; its attenuation is in `factors` already.
+    corrections : which of `CORRECTIONS` the factors and background hold.
+    notes : what was assumed on reading.
+    metadata : facts about the study, by their BIDS names.
+    """
+
+    counts: Counts
+    layout: SinogramLayout
+    frames: Frames | None = None
+    factors: np.ndarray | None = None
+    background: Sinograms | None = None
+    live_fraction: np.ndarray | None = None
+    nuclide: Nuclide | None = None
+    calibration: float | None = None
+    grid: ImageGrid = None  # type: ignore[assignment]
+    psf_fwhm_mm: float = 0.0
+    patient_position: str | None = None
+    centre_ras_mm: Triple = (0.0, 0.0, 0.0)
+    mu_map: Volume | None = None
+    corrections: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict)
+    truth: Truth | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "counts", Counts.of(self.counts))
+        object.__setattr__(self, "grid", self.grid or default_grid(self.layout))
+        if self.background is not None:
+            object.__setattr__(self, "background", Sinograms.of(self.background))
+        self._check_shapes()
+        require_positive(calibration=self.calibration)
+        require_non_negative(psf_fwhm_mm=self.psf_fwhm_mm)
+        scanner_to_ras(self.patient_position)
+        if self.calibration and not (self.nuclide and self.frames):
+            raise InputError("Bq/mL needs the nuclide and the frame times; give --nuclide and --frames")
+        if self.nuclide and self.frames and not 1e-20 < self.frame_scales.min() <= self.frame_scales.max() < 1e20:
+            raise InputError("the frame times, half-life and calibration leave nothing to count; check their units")
+
+    def _check_shapes(self) -> None:
+        n, shape = len(self.counts), self.layout.shape
+        if self.counts.shape[1:] != shape:
+            raise InputError(f"the counts have shape {self.counts.shape}, the layout (frames, *{shape}); match them")
+        if self.frames is None and n > 1:
+            raise InputError(f"the {n} frames have no timing; give it with --frames")
+        if self.frames is not None and len(self.frames) != n:
+            raise InputError(f"the schedule has {len(self.frames)} frames but the data {n}; give one entry per frame")
+        if self.factors is not None:
+            if self.factors.shape != shape[-3:]:
+                raise InputError(f"the factors have shape {self.factors.shape}; give one sinogram of {shape[-3:]}")
+            check_sinogram(self.factors, "the sinogram of factors")
+        if self.background is not None and self.background.shape not in ((n, *shape), (n, *shape[-3:])):
+            raise InputError(f"the background has shape {self.background.shape}; give {(n, *shape)}")
+        live = self.live_fraction
+        if live is not None and not (np.shape(live) == (n,) and np.all((live > 0) & (live <= 1))):
+            raise InputError(f"dead time needs {n} factors of 1 or more, one per frame; correct them")
+
+    @property
+    def n_frames(self) -> int:
+        return len(self.counts)
+
+    @property
+    def to_ras(self) -> np.ndarray:
+        """The 4 x 4 map from scanner mm to RAS mm."""
+        return scanner_to_ras(self.patient_position, self.centre_ras_mm)
+
+    @property
+    def decay_corrected(self) -> bool:
+        """Whether `frame_scales` holds the decay, so that images come out corrected to the injection."""
+        return bool(self.nuclide and self.frames)
+
+    @property
+    def frame_scales(self) -> np.ndarray:
+        """Duration x mean decay x positron fraction x live fraction / calibration, each as far as it is known."""
+        scales = self.frames.duration_s if self.frames else np.ones(1)
+        if self.nuclide and self.frames:
+            scales = scales * self.nuclide.mean_decay(self.frames)
+        if self.nuclide and self.calibration:
+            scales = scales * self.nuclide.positron_fraction / self.calibration
+        return scales if self.live_fraction is None else scales * self.live_fraction
+
+    @property
+    def applied_corrections(self) -> dict[str, bool]:
+        """For each of `CORRECTIONS`, whether the model holds it."""
+        derived = {
+            "dead time": self.live_fraction is not None,
+            "decay": self.decay_corrected,
+            "calibration": self.calibration is not None,
+        }
+        return {name: derived.get(name, name in self.corrections) for name in CORRECTIONS}
+
+    def image(self, values: np.ndarray, grid: ImageGrid, metadata: dict[str, Any] | None = None) -> DynamicImage:
+        """Wrap activity that was reconstructed from this scan."""
+        unit = BQ_PER_ML if self.calibration else UNCALIBRATED
+        affine = grid.affine(self.to_ras)
+        return DynamicImage(values, affine, self.frames, unit, self.decay_corrected, self.nuclide, grid, metadata or {})
+
+    def select_frames(self, indices: Sequence[int]) -> "Scan":
+        """A scan of some of the frames, in order."""
+        chosen = [range(self.n_frames)[index] for index in indices]
+        background, truth = self.background, self.truth
+        frames = self.frames[chosen] if self.frames else None
+        return replace(
+            self,
+            counts=Counts((len(chosen), *self.layout.shape), lambda t: self.counts.sparse(chosen[t])),
+            frames=frames,
+            background=background and Sinograms((len(chosen), *background.shape[1:]), lambda t: background[chosen[t]]),
+            live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],
+            truth=truth and replace(truth, image=replace(truth.image, values=truth.image.values[chosen], frames=frames)),
+        )
+
+    def __repr__(self) -> str:
+        applied = [name for name, done in self.applied_corrections.items() if done]
+        return (
+            f"Scan({self.layout.scanner.name}; {self.frames or 'one frame without timing'}; "
+            f"{self.counts.totals.sum():,.0f} counts in sinograms of {self.layout.shape}; "
+            f"corrections: {', '.join(applied) or 'none'}{'; with truth' * (self.truth is not None)})"
+        )

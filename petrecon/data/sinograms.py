@@ -1,0 +1,165 @@
+"""Series of sinograms, produced one frame at a time so that a study never has to fit in memory."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from petrecon.errors import InputError
+
+
+def ray_major(sinogram: np.ndarray) -> np.ndarray:
+    """([TOF,] plane, view, bin) as (ray, column): a ray is view x bin, a column is TOF bin x plane."""
+    return sinogram.reshape(-1, sinogram.shape[-2] * sinogram.shape[-1]).T
+
+
+def check_sinogram(values: np.ndarray, what: str, cure: str = "correct the data") -> None:
+    """Refuse values that are not finite or are negative."""
+    if values.size and not (np.isfinite(values.max()) and np.isfinite(values.min())):
+        raise InputError(f"{what} holds NaN or infinite values; replace them, with 0 where a bin is dead")
+    if values.size and values.min() < 0:
+        raise InputError(f"{what} holds negative values (down to {values.min():g}); {cure}")
+
+
+@dataclass(frozen=True)
+class SparseSinogram:
+    """The bins of one frame that counted, in compressed rows: a row per ray, as in `ray_major`."""
+
+    pointers: np.ndarray  # int64, where each ray's entries start, then their total
+    columns: np.ndarray  # int32
+    values: np.ndarray  # float32
+
+    @classmethod
+    def from_dense(cls, sinogram: np.ndarray) -> "SparseSinogram":
+        table = np.ascontiguousarray(ray_major(sinogram))
+        flat = np.flatnonzero(table != 0)
+        return cls.from_sorted(flat, table.ravel()[flat], *table.shape)
+
+    @classmethod
+    def from_sorted(cls, flat: np.ndarray, values: np.ndarray, n_rays: int, n_columns: int) -> "SparseSinogram":
+        """From increasing indices ray x n_columns + column."""
+        pointers = np.searchsorted(flat, np.arange(n_rays + 1) * n_columns)
+        return cls(pointers, (flat % n_columns).astype(np.int32), values.astype(np.float32))
+
+    @classmethod
+    def from_unsorted(cls, flat: np.ndarray, values: np.ndarray, n_rays: int, n_columns: int) -> "SparseSinogram":
+        """The same from indices in any order; repeats add up."""
+        unique, inverse = np.unique(flat, return_inverse=True)
+        return cls.from_sorted(unique, np.bincount(inverse, values, len(unique)), n_rays, n_columns)
+
+    @classmethod
+    def joined(cls, parts: Sequence["SparseSinogram"]) -> "SparseSinogram":
+        """The rays of the parts, one after the other."""
+        per_ray = np.concatenate([[0], *(np.diff(part.pointers) for part in parts)])
+        columns = np.concatenate([part.columns for part in parts])
+        return cls(np.cumsum(per_ray), columns, np.concatenate([part.values for part in parts]))
+
+    @property
+    def rays(self) -> np.ndarray:
+        """The ray of each entry."""
+        return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.int32), np.diff(self.pointers))
+
+    def where(self, keep: np.ndarray) -> "SparseSinogram":
+        """Only the entries at which `keep` is true."""
+        kept = np.flatnonzero(keep)
+        return SparseSinogram(np.searchsorted(kept, self.pointers), self.columns[kept], self.values[kept])
+
+    def sample(self, sinogram: np.ndarray) -> np.ndarray:
+        """A dense sinogram's value at each entry. One without TOF bins serves them all."""
+        table = ray_major(sinogram)
+        return table[self.rays, self.columns % table.shape[1]]
+
+    def dense(self, shape: tuple[int, ...]) -> np.ndarray:
+        """As an array; a `shape` without the TOF axis adds the TOF bins up."""
+        n_columns = math.prod(shape[:-2])
+        table = np.zeros((shape[-2] * shape[-1], n_columns), np.float32)
+        np.add.at(table.ravel(), self.rays.astype(np.int64) * n_columns + self.columns % n_columns, self.values)
+        return table.T.reshape(shape)
+
+
+class Sinograms:
+    """A read-only series of sinograms: `series[t]` is frame t as float32, and `np.asarray(series)` is all of them."""
+
+    def __init__(self, shape: tuple[int, ...], load: Callable[[int], np.ndarray]) -> None:
+        self.shape = tuple(shape)
+        self._load = load
+
+    @staticmethod
+    def of(values: "np.ndarray | Sinograms") -> "Sinograms":
+        """Wrap an array whose first axis is the frame."""
+        if isinstance(values, Sinograms):
+            return values
+        array = np.asarray(values)
+        return Sinograms(array.shape, array.__getitem__)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, frame: int) -> np.ndarray:
+        return np.asarray(self._load(range(len(self))[frame]), np.float32)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[frame] for frame in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.stack(list(self), dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape})"
+
+
+class Counts(Sinograms):
+    """Counts, kept only for the bins that counted, so that memory follows the counts and not the bins."""
+
+    def __init__(self, shape: tuple[int, ...], load_sparse: Callable[[int], SparseSinogram]) -> None:
+        super().__init__(shape, lambda frame: load_sparse(frame).dense(self.shape[1:]))
+        self.sparse = load_sparse
+
+    @staticmethod
+    def of(values: np.ndarray | Sinograms) -> "Counts":
+        """Check and compress dense sinograms, each when it is asked for."""
+        if isinstance(values, Counts):
+            return values
+        series = Sinograms.of(values)
+
+        def compress(frame: int) -> SparseSinogram:
+            sparse = SparseSinogram.from_dense(series[frame])
+            cure = "if randoms were subtracted, give them with --subtracted-randoms"
+            check_sinogram(sparse.values, f"frame {frame + 1} of the counts", cure)
+            return sparse
+
+        return Counts(series.shape, compress).cached()
+
+    def cached(self, max_bytes: float = 2**30) -> "Counts":
+        """The same counts, with the frames read first kept in memory up to a size."""
+        kept: dict[int, SparseSinogram] = {}
+
+        def load(frame: int) -> SparseSinogram:
+            sparse = kept.get(frame) or self.sparse(frame)
+            if 8 * sum(len(each.values) for each in (*kept.values(), sparse)) <= max_bytes:
+                kept[frame] = sparse
+            return sparse
+
+        return Counts(self.shape, load)
+
+    @cached_property
+    def _summary(self) -> np.ndarray:
+        frames = (self.sparse(frame).values for frame in range(len(self)))
+        return np.array([(each.sum(dtype=float), len(each), np.all(each == np.rint(each))) for each in frames])
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Counts per frame."""
+        return self._summary[:, 0]
+
+    @property
+    def n_counted_bins(self) -> np.ndarray:
+        """Bins per frame that are not empty."""
+        return self._summary[:, 1].astype(np.int64)
+
+    @property
+    def are_whole(self) -> bool:
+        return bool(self._summary[:, 2].all())

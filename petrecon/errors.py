@@ -1,0 +1,92 @@
+"""The one error and the one warning that users meet."""
+
+import difflib
+import math
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+__all__ = ["InputError", "PetreconWarning"]
+
+
+class InputError(ValueError):
+    """A file or argument cannot be used. The message is one line: the file, the cause and the cure."""
+
+    names_file = False
+
+
+class PetreconWarning(UserWarning):
+    """A result was produced, but something about it deserves a look."""
+
+
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+
+
+def warn(message: str) -> None:
+    """Warn the user, and add the message to every open `collected_warnings` list."""
+    for messages in _collectors.get():
+        if message not in messages:
+            messages.append(message)
+    warnings.warn(message, PetreconWarning, stacklevel=2)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep a copy of the warnings given inside the block, for a result's record."""
+    messages: list[str] = []
+    token = _collectors.set((*_collectors.get(), messages))
+    try:
+        yield messages
+    finally:
+        _collectors.reset(token)
+
+
+@contextmanager
+def about(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name in front of input and system errors raised inside the block."""
+    try:
+        yield
+    except InputError as error:
+        if error.names_file:
+            raise
+        raise _named(f"{path}: {error}") from None
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
+        cure = "free some space" if "space" in cause else "check the path, its permissions and that the file is whole"
+        raise _named(f"{error.filename or path}: {cause}; {cure}") from None
+
+
+def _named(message: str) -> InputError:
+    error = InputError(message)
+    error.names_file = True
+    return error
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not on a list."""
+    names = list(known)
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"did you mean {close[0]}? " if close else ""
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return InputError(f"unknown {kind} {name!r}; {hint}choose from {listed}")
+
+
+def require_positive(**values: float | None) -> None:
+    """Refuse any given value that is not a finite number above 0."""
+    for name, value in values.items():
+        if value is not None and not (math.isfinite(value) and value > 0):
+            raise InputError(f"{name} is {value}; give a finite number above 0")
+
+
+def require_non_negative(**values: float | None) -> None:
+    """Refuse any given value that is negative or not finite."""
+    for name, value in values.items():
+        if value is not None and not (math.isfinite(value) and value >= 0):
+            raise InputError(f"{name} is {value}; give a finite number, 0 or more")
+
+
+def missing_extra(extra: str, purpose: str) -> InputError:
+    """The error for an optional dependency that is not installed."""
+    return InputError(f'{purpose} needs the "{extra}" extra; in a clone of petrecon run: pip install ".[{extra}]"')

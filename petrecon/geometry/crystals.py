@@ -1,0 +1,78 @@
+"""Which crystals are behind each bin."""
+
+import numpy as np
+
+from petrecon.geometry.layout import SinogramLayout
+from petrecon.geometry.scanner import Scanner
+
+
+def detector_pairs(layout: SinogramLayout) -> tuple[np.ndarray, np.ndarray]:
+    """The two crystal numbers of every (crystal view, bin). The first is at the start of the line.
+
+    Arc-corrected bins get the nearest pair.
+    """
+    n = layout.scanner.n_detectors
+    view = np.arange(n // 2)[:, None]
+    tangential = np.rint(np.arcsin(layout.radial_mm() / layout.scanner.line_radius_mm) * n / np.pi).astype(int)
+    return (view + tangential // 2) % n, (view - (tangential + 1) // 2 + n // 2) % n
+
+
+def view_of_crystal_view(layout: SinogramLayout) -> np.ndarray:
+    """The sinogram view into which each crystal view is mashed."""
+    return np.minimum(np.arange(layout.scanner.n_detectors // 2) // layout.mashing, layout.n_views - 1)
+
+
+def plane_of_ring_pair(layout: SinogramLayout) -> np.ndarray:
+    """The plane of (first ring, second ring), or -1 where the layout has none."""
+    n = layout.scanner.n_rings
+    lookup = np.full((len(layout.segments) + 1, 2 * n - 1), -1)
+    lookup[layout.plane_segment, layout.plane_ring_sum] = np.arange(layout.n_planes)
+    segment = np.full(2 * n - 1, -1)
+    for index, (low, high) in enumerate(layout.segments):
+        segment[low + n - 1 : high + n] = index
+    first, second = np.ogrid[:n, :n]
+    return lookup[segment[second - first + n - 1], first + second]
+
+
+def detector_xy_mm(scanner: Scanner) -> np.ndarray:
+    """(x, y) of each crystal of a ring."""
+    angle = 2 * np.pi * np.arange(scanner.n_detectors) / scanner.n_detectors + np.radians(scanner.view_offset_deg)
+    return scanner.line_radius_mm * np.stack([np.sin(angle), -np.cos(angle)], axis=1)
+
+
+def ring_z_mm(scanner: Scanner) -> np.ndarray:
+    return (np.arange(scanner.n_rings) - (scanner.n_rings - 1) / 2) * scanner.ring_spacing_mm
+
+
+def real_crystals(scanner: Scanner) -> np.ndarray:
+    """(ring, crystal): False for the virtual crystals that stand for gaps."""
+    real = np.ones((scanner.n_rings, scanner.n_detectors), bool)
+    if scanner.gap_period:
+        real[:, :: scanner.gap_period] = False
+    if scanner.ring_gap_period:
+        real[scanner.ring_gap_period - 1 :: scanner.ring_gap_period] = False
+    return real
+
+
+def pair_sums(layout: SinogramLayout, crystal_values: np.ndarray) -> np.ndarray:
+    """(plane, view, bin): the sum, over each bin's crystal pairs, of the product of their two values."""
+    first, second = detector_pairs(layout)
+    planes = plane_of_ring_pair(layout)
+    view_starts = np.searchsorted(view_of_crystal_view(layout), np.arange(layout.n_views))
+    values = np.asarray(crystal_values, np.float32)
+    sums = np.empty((layout.n_planes, layout.n_views, layout.n_bins), np.float32)
+    for plane in range(layout.n_planes):
+        rings1, rings2 = np.nonzero(planes == plane)
+        products = values[rings1].T @ values[rings2]
+        sums[plane] = np.add.reduceat(products[first, second], view_starts, axis=0)
+    return sums
+
+
+def pair_counts(layout: SinogramLayout, *, gaps: bool = True) -> np.ndarray:
+    """(plane, view, bin): how many real crystal pairs each bin sums. Arc correction is taken to have filled gaps."""
+    real = real_crystals(layout.scanner)
+    if not gaps:
+        real[:] = True
+    elif layout.bin_size_mm:
+        real[:] = real.any(axis=1, keepdims=True)
+    return pair_sums(layout, real)

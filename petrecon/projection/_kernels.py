@@ -1,0 +1,387 @@
+"""Joseph's projector on a cylinder: each transaxial ray is traced once for all planes and a group of frames.
+
+The image is packed as (y, x, z, frame) with a border of zeros, so a pixel is one contiguous *row*. Along a ray,
+linear interpolation in z makes every segment's weights piecewise linear in the distance travelled. The ray's rows
+are therefore summed, exactly, into a few *nodes* at the kinks, and each segment is then a short sum of shifted
+nodes. Where kinks are denser than steps, and with time of flight, every step is its own node.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from petrecon._jit import kernel
+from petrecon.projection._simd import load, splat, store
+
+Array = np.ndarray
+LANES = 8
+WIDE = 32
+_ONE = 2.0**32  # positions across a ray are fixed-point numbers
+
+
+class Plan(NamedTuple):
+    """The geometry, as the kernels want it. Axial positions are in packed planes, the rest in mm."""
+
+    angles: Array
+    radial: Array  # (bin, ray across the bin)
+    ring_radius: float
+    clip_radius: float
+    n_pixels: Array  # y, x
+    first_pixel: Array
+    pixel_size: Array
+    nz: int
+    z_fraction: float  # of a plane, by which sinogram planes lie above packed planes
+    rise: Array  # per segment, in planes
+    rise_mm: Array
+    first_z: Array  # per segment, the range of packed planes that it needs
+    last_z: Array
+    column_row: Array  # per column, TOF bin x segments + segment
+    column_z: Array
+    kinks: Array  # in fractions of the chord, from its middle
+    tof_centres: Array
+    tof_table: Array  # the TOF kernel from 0 outwards; empty without TOF
+    tof_samples_per_mm: float
+
+
+class _Ray(NamedTuple):
+    """Scratch arrays that describe the ray in hand."""
+
+    node_at: Array  # fraction of the chord
+    node_step: Array  # the first step at or after each node
+    across: Array  # fixed-point position of each ray across the bin, at step 0
+    tap_offset: Array
+    tap_weight: Array
+
+
+@kernel(inline=True)
+def _trace(plan: Plan, view: int, bin_: int, row: int, ray: _Ray) -> Any:
+    """Lay out steps and nodes. Returns the node count, the walk through the image, and lengths along the line."""
+    cos, sin = math.cos(plan.angles[view]), math.sin(plan.angles[view])
+    n_rays = plan.radial.shape[1]
+    s = plan.radial[bin_].mean()
+    chord = 2 * math.sqrt(plan.ring_radius**2 - s * s)
+    reach = math.sqrt(max(min(plan.clip_radius, plan.ring_radius) ** 2 - s * s, 0.0))
+    # The line is s * normal + u * direction. It steps along axis a and interpolates along axis b.
+    a = 0 if abs(cos) * plan.pixel_size[1] >= abs(sin) * plan.pixel_size[0] else 1
+    b = 1 - a
+    normal_a, normal_b, along_a, along_b = (sin, cos, cos, -sin) if a == 0 else (cos, sin, -sin, cos)
+    du = plan.pixel_size[a] / along_a
+    u0 = (plan.first_pixel[a] - s * normal_a) / along_a
+    low = max(0.0, min((-reach - u0) / du, (reach - u0) / du))
+    high = min(plan.n_pixels[a] - 1.0, max((-reach - u0) / du, (reach - u0) / du))
+    slope = du * along_b / plan.pixel_size[b]
+    # Keep the steps at which any ray touches the image; the border is wide enough for the others.
+    centre = (s * normal_b + u0 * along_b - plan.first_pixel[b]) / plan.pixel_size[b]
+    per_mm = (normal_b - normal_a * along_b / along_a) / plan.pixel_size[b]
+    spread = 1 + abs(per_mm) * max(plan.radial[bin_, -1] - s, s - plan.radial[bin_, 0])
+    if abs(slope) > 1e-9:
+        enter, leave = (-spread - centre) / slope, (plan.n_pixels[b] - 1 + spread - centre) / slope
+        low, high = max(low, min(enter, leave)), min(high, max(enter, leave))
+    elif not -spread < centre < plan.n_pixels[b] - 1 + spread:
+        high = -1.0
+    first, last = int(math.ceil(low)), int(math.floor(high))
+    n_steps = last - first + 1 if reach > 0 else 0
+    border = plan.n_pixels[2]
+    stride_y = (plan.n_pixels[1] + 2 * border) * row
+    stride_a, stride_b = (stride_y, row) if a == 0 else (row, stride_y)
+    if du < 0:
+        first, du, slope, stride_a, sign = last, -du, -slope, -stride_a, -1
+    else:
+        sign = 1
+    for r in range(n_rays):
+        position = centre + sign * first * slope + (plan.radial[bin_, r] - s) * per_mm + border
+        ray.across[r] = int(position * _ONE)
+    start, step = (u0 + sign * first * du) / chord, du / chord
+    walk = ((first + border) * abs(stride_a), stride_a, stride_b, int(slope * _ONE))
+    return _place_nodes(plan, ray, n_steps, start, step), walk, start, step, chord
+
+
+@kernel(inline=True)
+def _place_nodes(plan: Plan, ray: _Ray, n_steps: int, start: float, step: float) -> int:
+    if n_steps <= 0:
+        return 0
+    end = start + (n_steps - 1) * step
+    low, high = np.searchsorted(plan.kinks, start + 1e-7), np.searchsorted(plan.kinks, end - 1e-7)
+    if len(plan.tof_table) or high - low + 2 >= n_steps:
+        n_nodes = n_steps
+        for k in range(n_steps):
+            ray.node_at[k], ray.node_step[k] = start + k * step, k
+    else:
+        n_nodes = high - low + 2
+        ray.node_at[0], ray.node_step[0] = start, 0
+        for k in range(high - low):
+            ray.node_at[k + 1] = plan.kinks[low + k]
+            ray.node_step[k + 1] = int(math.ceil((plan.kinks[low + k] - start) / step))
+        ray.node_at[n_nodes - 1], ray.node_step[n_nodes - 1] = end, n_steps
+    ray.node_at[n_nodes], ray.node_step[n_nodes] = ray.node_at[n_nodes - 1] + step, n_steps
+    return n_nodes
+
+
+def _row_kernels(lanes: int) -> tuple[Any, Any]:
+    """The walks along a ray, for `lanes` values of each row."""
+
+    def gather(image: Array, nodes: Array, at: int, pitch: int, lane: int, ray: _Ray, traced: Any) -> None:
+        n_nodes, (origin, stride_a, stride_b, slope), start, step, _ = traced
+        carried = splat(0, lanes)
+        for k in range(n_nodes):
+            first, width = ray.node_step[k], ray.node_at[k + 1] - ray.node_at[k]
+            total, moment = splat(0, lanes), splat(0, lanes)
+            for across in ray.across:
+                position, pixel = across + first * slope, origin + first * stride_a + lane
+                tau, tau_step = np.float32((start + first * step - ray.node_at[k]) / width), np.float32(step / width)
+                for _ in range(ray.node_step[k + 1] - first):
+                    index = pixel + (position >> 32) * stride_b
+                    near = load(image, index, lanes)
+                    fraction = splat(np.float32(position & 0xFFFFFFFF) * np.float32(1 / _ONE), lanes)
+                    value = near + fraction * (load(image, index + stride_b, lanes) - near)
+                    total, moment = total + value, moment + splat(tau, lanes) * value
+                    position, pixel, tau = position + slope, pixel + stride_a, tau + tau_step
+            store(nodes, at + k * pitch + lane, carried + total - moment)
+            carried = moment
+
+    def scatter(image: Array, nodes: Array, at: int, pitch: int, lane: int, ray: _Ray, traced: Any) -> None:
+        n_nodes, (origin, stride_a, stride_b, slope), start, step, _ = traced
+        for k in range(n_nodes):
+            first, width = ray.node_step[k], ray.node_at[k + 1] - ray.node_at[k]
+            node = load(nodes, at + k * pitch + lane, lanes)
+            change = load(nodes, at + min(k + 1, n_nodes - 1) * pitch + lane, lanes) - node
+            for across in ray.across:
+                position, pixel = across + first * slope, origin + first * stride_a + lane
+                tau, tau_step = np.float32((start + first * step - ray.node_at[k]) / width), np.float32(step / width)
+                for _ in range(ray.node_step[k + 1] - first):
+                    index = pixel + (position >> 32) * stride_b
+                    value = node + splat(tau, lanes) * change
+                    far = splat(np.float32(position & 0xFFFFFFFF) * np.float32(1 / _ONE), lanes) * value
+                    store(image, index, load(image, index, lanes) + (value - far))
+                    store(image, index + stride_b, load(image, index + stride_b, lanes) + far)
+                    position, pixel, tau = position + slope, pixel + stride_a, tau + tau_step
+
+    # Not cached on their own: the cache cannot tell closures apart. Their callers hold them.
+    return tuple(kernel(inline=True, cache=False)(each) for each in (gather, scatter))  # type: ignore[return-value]
+
+
+_gather32, _scatter32 = _row_kernels(32)
+_gather16, _scatter16 = _row_kernels(16)
+_gather8, _scatter8 = _row_kernels(8)
+
+
+@kernel(inline=True)
+def _walk(backward: bool, image: Array, nodes: Array, at: int, pitch: int, row: int, ray: _Ray, traced: Any) -> None:
+    lane = 0
+    while lane < row:
+        if row - lane >= 32:
+            if backward:
+                _scatter32(image, nodes, at, pitch, lane, ray, traced)
+            else:
+                _gather32(image, nodes, at, pitch, lane, ray, traced)
+            lane += 32
+        elif row - lane >= 16:
+            if backward:
+                _scatter16(image, nodes, at, pitch, lane, ray, traced)
+            else:
+                _gather16(image, nodes, at, pitch, lane, ray, traced)
+            lane += 16
+        else:
+            if backward:
+                _scatter8(image, nodes, at, pitch, lane, ray, traced)
+            else:
+                _gather8(image, nodes, at, pitch, lane, ray, traced)
+            lane += 8
+
+
+@kernel(inline=True)
+def _add_taps(plan: Plan, ray: _Ray, n: int, node: int, segment: int, weight: float, base: int, per_plane: int) -> int:
+    """Append the one or two shifts by which a node and a segment are related."""
+    shift = plan.z_fraction + ray.node_at[node] * plan.rise[segment] + 1e-6
+    whole = int(math.floor(shift))
+    fraction = shift - whole - 1e-6
+    ray.tap_offset[n], ray.tap_weight[n] = base + whole * per_plane, weight * (1 - fraction)
+    ray.tap_offset[n + 1], ray.tap_weight[n + 1] = base + (whole + 1) * per_plane, weight * fraction
+    return n + (2 if fraction > 1e-6 else 1)
+
+
+@kernel(inline=True)
+def _tof_weight(plan: Plan, distance_mm: float, tof_bin: int) -> float:
+    sample = abs(distance_mm - plan.tof_centres[tof_bin]) * plan.tof_samples_per_mm
+    if sample >= len(plan.tof_table) - 1:
+        return 0.0
+    whole = int(sample)
+    return plan.tof_table[whole] + (sample - whole) * (plan.tof_table[whole + 1] - plan.tof_table[whole])
+
+
+@kernel(inline=True)
+def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_taps: int) -> None:
+    """target[at + i] = sum of weight * source[offset + i]. May write a vector's width past `length`."""
+    i = 0
+    while length - i > WIDE:
+        low, high = splat(0, WIDE), splat(0, WIDE)
+        for tap in range(n_taps):
+            weight, offset = splat(ray.tap_weight[tap], WIDE), ray.tap_offset[tap] + i
+            low, high = low + weight * load(source, offset, WIDE), high + weight * load(source, offset + WIDE, WIDE)
+        store(target, at + i, low)
+        store(target, at + i + WIDE, high)
+        i += 2 * WIDE
+    if i < length:
+        low = splat(0, WIDE)
+        for tap in range(n_taps):
+            low = low + splat(ray.tap_weight[tap], WIDE) * load(source, ray.tap_offset[tap] + i, WIDE)
+        store(target, at + i, low)
+
+
+@kernel(inline=True)
+def _scratch(plan: Plan, group: int, row: int) -> Any:
+    """Nodes and segment sums, each with zeros on both sides as wide as the largest shift."""
+    max_nodes = max(plan.n_pixels[0], plan.n_pixels[1]) + 2
+    n_rows = len(plan.tof_centres) * len(plan.rise)
+    margin = -(-(int(np.abs(plan.rise).max() / 2) + 3) * group // 16) * 16
+    pitch = row + margin + WIDE
+    n_taps = 2 * max(max_nodes, n_rows) + 2
+    ray = _Ray(
+        np.empty(max_nodes),
+        np.empty(max_nodes, np.int64),
+        np.empty(plan.radial.shape[1], np.int64),
+        np.empty(n_taps, np.int64),
+        np.empty(n_taps, np.float32),
+    )
+    nodes = np.zeros(margin + (max_nodes + 1) * pitch, np.float32)
+    sums = np.zeros(margin + (n_rows + 1) * pitch, np.float32)
+    column_at = margin + plan.column_row * pitch + plan.column_z * group
+    return ray, nodes, sums, column_at, margin, pitch, np.empty(len(plan.rise))
+
+
+@kernel()
+def _forward(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers: Array, columns: Array, out: Array) -> None:
+    group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
+    ray, nodes, sums, column_at, margin, pitch, length = _scratch(plan, group, row)
+    for v in range(share[0], len(views), share[1]):
+        for bin_ in range(n_bins):
+            r = v * n_bins + bin_
+            if not _has_entries(pointers, r):
+                continue
+            traced = _trace(plan, views[v], bin_, row, ray)
+            n_nodes, _, _, step, chord = traced
+            if n_nodes == 0:
+                continue
+            _walk(False, image, nodes, margin, pitch, row, ray, traced)
+            for segment in range(n_segments):
+                length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
+            for tof_bin in range(len(plan.tof_centres)):
+                for segment in range(n_segments):
+                    first, n_taps = plan.first_z[segment] * group, 0
+                    for k in range(n_nodes):
+                        weight = step * length[segment] / len(ray.across)
+                        if len(plan.tof_table):
+                            weight *= _tof_weight(plan, ray.node_at[k] * length[segment], tof_bin)
+                        if weight > 0:
+                            n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + k * pitch + first, group)
+                    at = margin + (tof_bin * n_segments + segment) * pitch + first
+                    _combine(sums, at, nodes, (plan.last_z[segment] + 1) * group - first, ray, n_taps)
+            for frame in range(group):
+                begin, end = pointers[frame, r], pointers[frame, r + 1]
+                target, source = out[begin:end], sums[frame:]
+                if len(columns):
+                    wanted = columns[begin:end]
+                    for i in range(len(target)):
+                        target[i] = source[np.uint64(column_at[np.uint32(wanted[i])])]
+                else:
+                    for i in range(len(target)):
+                        target[i] = source[np.uint64(column_at[i])]
+
+
+@kernel()
+def _back(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers: Array, columns: Array, values: Array) -> None:
+    group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
+    ray, nodes, sums, column_at, margin, pitch, length = _scratch(plan, group, row)
+    for v in range(share[0], len(views), share[1]):
+        for bin_ in range(n_bins):
+            r = v * n_bins + bin_
+            if not _has_entries(pointers, r):
+                continue
+            traced = _trace(plan, views[v], bin_, row, ray)
+            n_nodes, _, _, step, chord = traced
+            if n_nodes == 0:
+                continue
+            if len(columns):
+                sums[:] = 0
+            for frame in range(group):
+                begin, end = pointers[frame, r], pointers[frame, r + 1]
+                source, target = values[begin:end], sums[frame:]
+                if len(columns):
+                    wanted = columns[begin:end]
+                    for i in range(len(source)):
+                        target[np.uint64(column_at[np.uint32(wanted[i])])] = source[i]
+                else:
+                    for i in range(len(source)):
+                        target[np.uint64(column_at[i])] = source[i]
+            for segment in range(n_segments):
+                length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
+            for k in range(n_nodes):
+                n_taps = 0
+                for tof_bin in range(len(plan.tof_centres)):
+                    for segment in range(n_segments):
+                        weight = step * length[segment] / len(ray.across)
+                        if len(plan.tof_table):
+                            weight *= _tof_weight(plan, ray.node_at[k] * length[segment], tof_bin)
+                        if weight > 0:
+                            at = margin + (tof_bin * n_segments + segment) * pitch
+                            n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, at, -group)
+                _combine(nodes, margin + k * pitch, sums, row, ray, n_taps)
+            _walk(True, image, nodes, margin, pitch, row, ray, traced)
+
+
+@kernel(inline=True)
+def _has_entries(pointers: Array, ray: int) -> bool:
+    for frame in range(len(pointers) - 1, -1, -1):  # noqa: SIM110
+        if pointers[frame, ray + 1] > pointers[frame, ray]:
+            return True
+    return False
+
+
+@kernel(parallel=True)
+def forward(packed: Array, views: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any) -> None:
+    """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them."""
+    for thread in prange(n_threads):
+        share = (np.int64(thread), n_threads)
+        _forward(Plan(*plan), packed.ravel(), packed.shape[2], views, share, pointers, columns, out)
+
+
+@kernel(parallel=True)
+def back(copies: Array, views: Array, pointers: Array, columns: Array, values: Array, *plan: Any) -> None:
+    """The adjoint of `forward`. Each thread fills its own copy of the packed image."""
+    for thread in prange(len(copies)):
+        image = copies[thread].ravel()
+        image[:] = 0
+        _back(Plan(*plan), image, copies.shape[3], views, (np.int64(thread), len(copies)), pointers, columns, values)
+
+
+@kernel(parallel=True)
+def pack(image: Array, packed: Array, border: int) -> None:
+    """Copy (frame, z, y, x) into the middle of (y, x, row)."""
+    group, nz, ny, nx = image.shape
+    for y in prange(ny):
+        target = packed[y + border, border : border + nx]
+        for z in range(nz):
+            for frame in range(group):
+                line, lane = image[frame, z, y], np.uint64(z * group + frame)
+                for x in range(nx):
+                    target[x, lane] = line[x]
+
+
+@kernel(parallel=True)
+def unpack(copies: Array, image: Array, border: int) -> None:
+    """The adjoint of `pack`, summed over the copies."""
+    group, nz, ny, nx = image.shape
+    for y in prange(ny):
+        total = copies[0, y + border].ravel()
+        for copy in range(1, len(copies)):
+            other = copies[copy, y + border].ravel()
+            for i in range(len(total)):
+                total[i] += other[i]
+        source = copies[0, y + border, border : border + nx]
+        for z in range(nz):
+            for frame in range(group):
+                line, lane = image[frame, z, y], np.uint64(z * group + frame)
+                for x in range(nx):
+                    line[x] = source[x, lane]

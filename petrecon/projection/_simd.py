@@ -1,0 +1,85 @@
+"""Float32 vectors for numba, so that kernels can keep sums in registers. LLVM maps them onto any CPU.
+
+Kernels inline these. After an edit here, delete the cached kernels (`__pycache__/*.nb?`).
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(types.Type):
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"float32x{lanes}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(ir.FloatType(), vector.lanes))
+
+
+def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: int) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), ir.VectorType(ir.FloatType(), lanes).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`array[index : index + lanes]`, unchecked."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, array, args[0], args[1], lanes.literal_value), align=4)
+
+    return Vector(lanes.literal_value)(array, types.int64, lanes), build
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
+    """`array[index : index + lanes] = vector`, unchecked."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, array, args[0], args[1], vector.lanes), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, vector), build
+
+
+@intrinsic(prefer_literal=True)
+def splat(typing_context: Any, value: Any, lanes: Any) -> Any:
+    """A vector with `value` in every lane."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    n = lanes.literal_value
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        undefined = ir.Constant(ir.VectorType(ir.FloatType(), n), ir.Undefined)
+        first = builder.insert_element(undefined, args[0], cgutils.int32_t(0))
+        return builder.shuffle_vector(first, undefined, ir.Constant(ir.VectorType(cgutils.int32_t, n), None))
+
+    return Vector(n)(types.float32, lanes), build
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing_context: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return left(left, right), build
+
+    @overload(operation)
+    def _(left, right):  # type: ignore[no-untyped-def]  # numba wants the lambda's very signature
+        return (lambda left, right: apply(left, right)) if isinstance(left, Vector) and left == right else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,161 @@
+"""The system matrix A, in mm."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from petrecon._filters import gaussian_blur, mix
+from petrecon._jit import thread_count, using_threads
+from petrecon.data import DynamicImage, Volume
+from petrecon.errors import InputError, require_non_negative
+from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.geometry.grid import scanner_to_ras
+from petrecon.projection import _kernels
+from petrecon.projection.plan import make_plan
+
+MAX_RAYS = 32
+_ALL_COLUMNS = np.zeros(0, np.int32)
+_GROUP_BYTES = 10e6  # a packed image that stays in cache, with a copy per thread on the way back
+_MAX_GROUP = 32
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    buffer = np.zeros(math.prod(shape) + 16, np.float32)
+    start = -buffer.ctypes.data % 64 // 4
+    return buffer[start : start + math.prod(shape)].reshape(shape)
+
+
+class Projector:
+    """Line integrals of (frame, z, y, x) images by Joseph's method, and the exact adjoint.
+
+    Parameters
+    ----------
+    rays : lines averaged across each bin. By default there are enough to meet every pixel. Except with
+        `rays=1`, a bin also averages the image planes within its axial width.
+    psf_fwhm_mm : a Gaussian resolution model, applied to the image first.
+    radius_mm : lines are followed only this far from the axis.
+    """
+
+    def __init__(
+        self,
+        layout: SinogramLayout,
+        grid: ImageGrid,
+        *,
+        rays: int | None = None,
+        psf_fwhm_mm: float = 0.0,
+        radius_mm: float = math.inf,
+    ) -> None:
+        require_non_negative(psf_fwhm_mm=psf_fwhm_mm)
+        if psf_fwhm_mm > 100:
+            raise InputError(f"a resolution of {psf_fwhm_mm:g} mm is no scanner's; give the FWHM in mm")
+        if rays is not None and not 1 <= rays <= MAX_RAYS:
+            raise InputError(f"rays is {rays}; give 1 to {MAX_RAYS}")
+        self.layout, self.grid, self.psf_fwhm_mm = layout, grid, psf_fwhm_mm
+        needed = math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15)
+        self.rays = rays or min(max(needed, 1), MAX_RAYS)
+        self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, psf_fwhm_mm, rays != 1)
+        self._buffers: dict[tuple[int, int], np.ndarray] = {}
+
+    def __getstate__(self) -> dict:
+        return {**self.__dict__, "_buffers": {}}
+
+    @property
+    def frames_per_group(self) -> int:
+        """How many frames share one tracing of the rays."""
+        fitting = _GROUP_BYTES / (4 * self._plan.nz * self.grid.shape[1] * self.grid.shape[2])
+        least = _kernels.LANES if self._plan.nz == 1 else 1
+        return min(max(2 ** int(math.log2(max(fitting, 1))), least), _MAX_GROUP)
+
+    def groups(self, n_frames: int) -> Iterator[slice]:
+        step = self.frames_per_group
+        return (slice(start, min(start + step, n_frames)) for start in range(0, n_frames, step))
+
+    def forward(self, image: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
+        """([frame,] z, y, x) to ([frame,] [TOF,] plane, view, bin), for all views or the listed ones."""
+        if image.shape[-3:] != self.grid.shape or image.ndim > 4:
+            raise InputError(f"the image has shape {image.shape}; this projector takes ([frame,] *{self.grid.shape})")
+        views = self._views(views)
+        frames = image.reshape(-1, *self.grid.shape)
+        out = np.zeros((len(frames), len(views), self.layout.n_bins, *self.layout.shape[:-2]), np.float32)
+        for group in self.groups(len(frames)):
+            self.forward_at(frames[group], views, self._dense_pointers(group, views), _ALL_COLUMNS, out[group].ravel())
+        sinograms = np.moveaxis(out, (1, 2), (-2, -1))
+        return sinograms if image.ndim == 4 else sinograms[0]
+
+    def adjoint(self, sinogram: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
+        """Back-projection: the transpose of `forward`."""
+        views = self._views(views)
+        shape = (*self.layout.shape[:-2], len(views), self.layout.n_bins)
+        if sinogram.shape not in (shape, (len(sinogram), *shape)):
+            raise InputError(f"the sinogram has shape {sinogram.shape}; this projector takes ([frame,] *{shape})")
+        frames = np.moveaxis(sinogram if sinogram.ndim > len(shape) else sinogram[None], (-2, -1), (1, 2))
+        out = np.empty((len(frames), *self.grid.shape), np.float32)
+        for group in self.groups(len(frames)):
+            values = np.ascontiguousarray(frames[group], np.float32).ravel()
+            out[group] = self.adjoint_at(values, views, self._dense_pointers(group, views), _ALL_COLUMNS)
+        return out if sinogram.ndim > len(shape) else out[0]
+
+    def forward_at(
+        self, frames: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray, out: np.ndarray
+    ) -> np.ndarray:
+        """Project one group of frames into listed bins only. `out` must start as zeros.
+
+        The entries of (frame, ray) are `pointers[frame, ray] : pointers[frame, ray + 1]`, with rays counted
+        through `views`, and `columns` gives each entry's TOF bin x planes + plane.
+        """
+        image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+        packed = self._buffer(0, len(frames))[0]
+        _kernels.pack(image if self._axial is None else mix(self._axial, image, 1), packed, self._plan.n_pixels[2])
+        _kernels.forward(packed, views, pointers, columns, out, thread_count(), *self._plan)
+        return out
+
+    def adjoint_at(self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The transpose of `forward_at`."""
+        copies = self._buffer(min(thread_count(), len(views)), len(pointers))
+        _kernels.back(copies, views, pointers, columns, values, *self._plan)
+        image = np.empty((len(pointers), self._plan.nz, *self.grid.shape[1:]), np.float32)
+        _kernels.unpack(copies, image, self._plan.n_pixels[2])
+        if self._axial is not None:
+            image = mix(self._axial.T, image, 1)
+        return gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+
+    def _buffer(self, n_copies: int, n_frames: int) -> np.ndarray:
+        """Packed images. Number 0 is for projecting: nothing ever writes to its border."""
+        if (n_copies, n_frames) not in self._buffers:
+            ny, nx, border = self._plan.n_pixels
+            row = -(-self._plan.nz * n_frames // _kernels.LANES) * _kernels.LANES
+            self._buffers[n_copies, n_frames] = _aligned_zeros((n_copies or 1, ny + 2 * border, nx + 2 * border, row))
+        return self._buffers[n_copies, n_frames]
+
+    def _views(self, views: np.ndarray | None) -> np.ndarray:
+        every = np.arange(self.layout.n_views)
+        return every if views is None else every[views]
+
+    def _dense_pointers(self, group: slice, views: np.ndarray) -> np.ndarray:
+        n_rays, n_columns = len(views) * self.layout.n_bins, math.prod(self.layout.shape[:-2])
+        return (np.arange(group.stop - group.start)[:, None] * n_rays + np.arange(n_rays + 1)) * n_columns
+
+
+def project(
+    image: DynamicImage | Volume,
+    layout: SinogramLayout,
+    *,
+    rays: int | None = None,
+    psf_fwhm_mm: float = 0.0,
+    patient_position: str | None = None,
+    threads: int | None = None,
+) -> np.ndarray:
+    """One line integral per bin, in the image's unit x mm: (frame, [TOF,] plane, view, bin).
+
+    An image that has only an affine is placed by `patient_position`, with RAS (0, 0, 0) at the scanner's centre.
+    """
+    volumes = [image] if isinstance(image, Volume) else [image.volume(t) for t in range(len(image.values))]
+    to_ras = scanner_to_ras(patient_position)
+    grid = volumes[0].scanner_grid(to_ras)
+    values = np.stack([volume.on_grid(grid, to_ras) for volume in volumes])
+    if not np.isfinite(values).all():
+        raise InputError("the image holds NaN or infinite values; replace them with 0")
+    with using_threads(threads):
+        return Projector(layout, grid, rays=rays, psf_fwhm_mm=psf_fwhm_mm).forward(values)
