@@ -29,6 +29,32 @@ def _mix_rows(matrix: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
                         target[x] += weight * line[x]
 
 
+@kernel(parallel=True)
+def _mix_columns(columns: np.ndarray, weights: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
+    for row in prange(len(source)):
+        line, target = source[row], out[row]
+        for i in range(len(target)):
+            total = weights[i, 0] * line[columns[i, 0]]
+            for k in range(1, columns.shape[1]):
+                total += weights[i, k] * line[columns[i, k]]
+            target[i] = total
+
+
+def banded(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values of each row's nonzero entries, padded with zeros to one length."""
+    width = max(int((matrix != 0).sum(axis=1).max()), 1)
+    columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
+    return columns.astype(np.uint32), np.take_along_axis(matrix, columns, axis=1)
+
+
+def mix_last_axis(band: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Multiply by a `banded` matrix along the last axis."""
+    source = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    out = np.empty((len(source), len(band[0])), values.dtype)
+    _mix_columns(band[0], band[1].astype(values.dtype), source, out)
+    return out.reshape(*values.shape[:-1], -1)
+
+
 def mix(matrix: np.ndarray, values: np.ndarray, axis: int = 0, out: np.ndarray | None = None) -> np.ndarray:
     """Multiply by a small matrix along one axis. Zeros in the matrix cost next to nothing."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]

@@ -44,10 +44,10 @@ def ring_z_mm(scanner: Scanner) -> np.ndarray:
     return (np.arange(scanner.n_rings) - (scanner.n_rings - 1) / 2) * scanner.ring_spacing_mm
 
 
-def real_crystals(scanner: Scanner) -> np.ndarray:
-    """(ring, crystal): False for the virtual crystals that stand for gaps."""
+def real_crystals(scanner: Scanner, *, arc_corrected: bool = False) -> np.ndarray:
+    """(ring, crystal): False for the virtual crystals that stand for gaps. Arc correction fills those of a ring."""
     real = np.ones((scanner.n_rings, scanner.n_detectors), bool)
-    if scanner.gap_period:
+    if scanner.gap_period and not arc_corrected:
         real[:, :: scanner.gap_period] = False
     if scanner.ring_gap_period:
         real[scanner.ring_gap_period - 1 :: scanner.ring_gap_period] = False
@@ -69,10 +69,6 @@ def pair_sums(layout: SinogramLayout, crystal_values: np.ndarray) -> np.ndarray:
 
 
 def pair_counts(layout: SinogramLayout, *, gaps: bool = True) -> np.ndarray:
-    """(plane, view, bin): how many real crystal pairs each bin sums. Arc correction is taken to have filled gaps."""
-    real = real_crystals(layout.scanner)
-    if not gaps:
-        real[:] = True
-    elif layout.bin_size_mm:
-        real[:] = real.any(axis=1, keepdims=True)
-    return pair_sums(layout, real)
+    """(plane, view, bin): how many real crystal pairs each bin sums."""
+    real = real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
+    return pair_sums(layout, real if gaps else np.ones_like(real))

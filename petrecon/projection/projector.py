@@ -16,7 +16,7 @@ from petrecon.projection.plan import make_plan
 
 MAX_RAYS = 32
 _ALL_COLUMNS = np.zeros(0, np.int32)
-_GROUP_BYTES = 10e6  # a packed image that stays in cache, with a copy per thread on the way back
+_GROUP_BYTES = 5e6  # a packed image that stays in cache, with a copy per thread on the way back
 _MAX_GROUP = 32
 
 
@@ -56,10 +56,15 @@ class Projector:
         needed = math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15)
         self.rays = rays or min(max(needed, 1), MAX_RAYS)
         self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, psf_fwhm_mm, rays != 1)
+        self._options: dict = {"rays": rays, "psf_fwhm_mm": psf_fwhm_mm, "radius_mm": radius_mm}
         self._buffers: dict[tuple[int, int], np.ndarray] = {}
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_buffers": {}}
+
+    def without_tof(self) -> "Projector":
+        """The projector onto the sums of the TOF bins."""
+        return Projector(self.layout.without_tof(), self.grid, **self._options) if self.layout.is_tof else self
 
     @property
     def frames_per_group(self) -> int:

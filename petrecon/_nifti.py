@@ -1,0 +1,45 @@
+"""NIfTI files as arrays indexed [frame, z, y, x]."""
+
+import math
+import zlib
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from petrecon._text import PathLike
+from petrecon.errors import InputError, warn
+
+MAX_VALUES = 2**32
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
+_MAX_GZIP_RATIO = 1040  # deflate cannot do better
+
+
+def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 values and the affine in mm."""
+    size = Path(path).stat().st_size * (_MAX_GZIP_RATIO if str(path).lower().endswith(".gz") else 1)
+    try:
+        image = nibabel.load(path, mmap=False)
+        shape, dtype = image.shape, image.get_data_dtype()
+        if not isinstance(image, nibabel.Nifti1Pair) or dtype.kind not in "uif" or math.prod(shape[4:]) != 1:
+            raise InputError("is not a NIfTI image of up to four dimensions of real numbers; convert it to one")
+        if not 0 < math.prod(shape) <= min(MAX_VALUES, size / dtype.itemsize) or min(shape) < 1:
+            raise InputError(f"claims {shape} voxels, more than it holds or than {MAX_VALUES:,}; copy it again")
+        values = image.get_fdata(dtype=np.float32).reshape((*shape, 1, 1, 1)[:4], order="F").T
+        affine = np.diag([_MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)] * 3 + [1.0]) @ image.affine
+    except InputError:
+        raise
+    except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError, zlib.error, EOFError, OSError, ValueError, KeyError, OverflowError) as error:
+        raise InputError(f"is damaged or is not NIfTI ({str(error).splitlines()[0]:.80}); copy it again") from None
+    if not (image.header["sform_code"] or image.header["qform_code"]):
+        warn(f"{path} states no orientation, so left and right cannot be trusted; set its sform")
+    return values, affine
+
+
+def write_nifti(path: PathLike, values: np.ndarray, affine: np.ndarray) -> None:
+    """Write [z, y, x] or [frame, z, y, x]: labels as int32 and all else as float32, with both qform and sform."""
+    image = nibabel.Nifti1Image(values.T.astype(np.int32 if values.dtype.kind in "iub" else np.float32, copy=False), affine)
+    image.set_qform(affine, code="scanner")
+    image.set_sform(affine, code="scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    nibabel.save(image, path)

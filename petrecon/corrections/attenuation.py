@@ -1,0 +1,72 @@
+"""Attenuation at 511 keV, from a μ-map or from CT numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from petrecon.data import Volume
+from petrecon.errors import InputError, unknown, warn
+from petrecon.geometry import SinogramLayout
+from petrecon.geometry.grid import scanner_to_ras
+from petrecon.geometry.models import default_grid
+from petrecon.projection import Projector
+
+WATER_PER_MM = 0.0096
+_PER_MM = {"1/mm": 1.0, "1/cm": 0.1}
+# Above the break, μ = slope x (HU + 1000) + intercept, in 1/cm (Carney et al., Med Phys 33:976, 2006).
+_BONE_BY_KVP = {80: (3.64e-5, 6.26e-2, 50), 100: (4.43e-5, 5.44e-2, 52), 110: (4.92e-5, 4.88e-2, 43)}
+_BONE_BY_KVP |= {120: (5.10e-5, 4.71e-2, 47), 130: (5.51e-5, 4.24e-2, 37), 140: (5.64e-5, 4.08e-2, 30)}
+
+
+def mu_map_from_ct(ct: Volume, kvp: float = 120.0) -> Volume:
+    """Hounsfield units to μ in 1/mm, by the bilinear rule for the nearest tabulated tube voltage."""
+    if not 60 <= kvp <= 160:
+        raise InputError(f"a tube voltage of {kvp:g} kVp is outside 60 to 160; give the CT's own with --kvp")
+    if not np.nanmin(ct.values) < -500:
+        raise InputError("has no air near -1000, so it is not in Hounsfield units; rescale it, or give it as --mu-map")
+    slope, intercept, knee = _BONE_BY_KVP[min(_BONE_BY_KVP, key=lambda known: abs(known - kvp))]
+    shifted = np.maximum(np.nan_to_num(ct.values, nan=-1000) + 1000, 0)
+    per_mm = np.where(shifted < 1000 + knee, WATER_PER_MM / 1000 * shifted, (slope * shifted + intercept) / 10)
+    return replace(ct, values=per_mm.astype(np.float32), unit="1/mm")
+
+
+def in_per_mm(mu_map: Volume) -> Volume:
+    """The μ-map in 1/mm. Its unit must be stated, and its values must fit it."""
+    if mu_map.unit not in _PER_MM:
+        raise unknown("μ-map unit", str(mu_map.unit), _PER_MM)
+    if not np.isfinite(mu_map.values).all() or mu_map.values.min() < -0.1:
+        raise InputError("the μ-map holds NaN or negative values; clean it, or give CT numbers with --ct")
+    values = np.maximum(mu_map.values * np.float32(_PER_MM[mu_map.unit]), 0)
+    if values.any():
+        typical = float(np.median(values[values >= 0.2 * np.percentile(values[values > 0], 95)]))
+        if not WATER_PER_MM / 5 < typical < WATER_PER_MM * 5:
+            raise InputError(
+                f"read in {mu_map.unit}, the μ-map's tissue is {typical / WATER_PER_MM:.2g} times water; "
+                "state its unit with --mu-unit, or give CT numbers with --ct"
+            )
+    return replace(mu_map, values=values, unit="1/mm")
+
+
+def in_scanner(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None) -> Volume:
+    """The μ-map in 1/mm, on a grid along the scanner's axes that is no finer than the sinograms need."""
+    to_ras = scanner_to_ras(None) if to_ras is None else to_ras
+    mu_map, scanner = in_per_mm(mu_map), layout.scanner
+    grid = mu_map.scanner_grid(to_ras)
+    reach = scanner.n_rings * scanner.ring_spacing_mm / 2
+    z_mm, half_plane = grid.axis_mm(0), grid.voxel_size_mm[0] / 2
+    if z_mm[0] - half_plane > reach or z_mm[-1] + half_plane < -reach or max(map(abs, grid.offset_mm[1:])) > layout.fov_radius_mm:
+        raise InputError("lies outside the scanner; say where the scanner's centre is in this image with --centre X,Y,Z")
+    if mu_map.grid is None:
+        if z_mm[0] - 2 * half_plane > -reach + scanner.ring_spacing_mm or z_mm[-1] + 2 * half_plane < reach - scanner.ring_spacing_mm:
+            warn("the μ-map does not cover the scanner's whole length; the rest is taken as air. Check --centre")
+        size = max(min(grid.voxel_size_mm[1:]), 0.9 * layout.central_bin_mm)
+        width = 2 * min(grid.radius_mm + size, scanner.radius_mm)
+        grid = default_grid(layout).resized(voxel_size_mm=size, fov_mm=width)
+    return Volume(mu_map.on_grid(grid, to_ras), grid.affine(to_ras), "1/mm", grid=grid)
+
+
+def attenuation_factors(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None) -> np.ndarray:
+    """(plane, view, bin): the probability that both photons survive. `to_ras` is the scan's, for a NIfTI map."""
+    placed = in_scanner(mu_map, layout, to_ras)
+    grid = placed.scanner_grid(np.eye(4))
+    return np.exp(-Projector(layout.without_tof(), grid).forward(placed.values))

@@ -1,0 +1,164 @@
+"""The parallel proximal algorithm and its extensions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numba import prange
+
+from petrecon._jit import kernel
+from petrecon.errors import InputError
+from petrecon.proximal.driver import Solver, check_range, relative
+from petrecon.proximal.operators import Identity
+from petrecon.proximal.protocols import Array, Functional, Operator, as_operator, floats
+
+
+def _shares(weights: Sequence[float] | None, n: int) -> list[float]:
+    shares = np.ones(n) if weights is None else np.asarray(weights, float)
+    if shares.shape != (n,) or not np.all(shares > 0):
+        raise InputError(f"there are {n} functionals; give each a weight above 0")
+    return (shares / shares.sum()).tolist()
+
+
+class Term:
+    """The term f(L x) of a criterion. `weight` is η of PPXA+: it sets the speed, not the minimiser."""
+
+    def __init__(self, functional: Functional, operator: Any = None, *, weight: float = 1.0) -> None:
+        check_range("weight", weight, 0, np.inf)
+        self.functional, self.weight = functional, weight
+        self.operator: Operator | None = None if operator is None else as_operator(operator)
+
+    def __call__(self, x: Array) -> float:
+        return self.functional(x if self.operator is None else self.operator.forward(x))
+
+
+class Block(Protocol):
+    """A term of PPXA+ with its variable v. It keeps s = v - λ p, so that one prox per iteration is enough."""
+
+    def start(self, x: Array, relaxation: float) -> None:
+        """Set s so that the first step, with e = x, finds v = L x (or a better guess)."""
+
+    def step(self, e: Array, relaxation: float, pull: Array) -> float:
+        """v = s + λ L e; p = prox(v); s = v - λ p; pull += η Lᵀ(p - v). Returns ‖p - L e‖ / ‖L e‖, or 0."""
+
+
+class TermBlock:
+    """Any `Term`, as a block."""
+
+    def __init__(self, term: Term) -> None:
+        self.term, self.state = term, np.zeros(0)
+
+    def start(self, x: Array, relaxation: float) -> None:
+        self.operator = self.term.operator or Identity(x.shape)
+        self.state = (1 - relaxation) * self.operator.forward(x)
+
+    def step(self, e: Array, relaxation: float, pull: Array) -> float:
+        image = self.operator.forward(e)
+        v = self.state + relaxation * image
+        p = self.term.functional.prox(v, 1 / self.term.weight)
+        self.state = (v - relaxation * p).astype(v.dtype, copy=False)
+        pull += self.term.weight * self.operator.adjoint((p - v).astype(v.dtype, copy=False))
+        return relative(p - image, v)
+
+
+@kernel(parallel=True)
+def _advance(x: Array, e: Array, g: Array, relaxation: float) -> float:
+    moved, size = 0.0, 0.0
+    for chunk in prange(-(-len(x) // 4096)):
+        xs, es, gs = x[chunk * 4096 :][:4096], e[chunk * 4096 :], g[chunk * 4096 :]
+        for i in range(len(xs)):
+            es[i] = xs[i] + gs[i] + gs[i]
+            xs[i] += relaxation * gs[i]
+            moved += np.float64(gs[i]) ** 2
+            size += np.float64(xs[i]) ** 2
+    return 0.0 if moved == 0 else np.sqrt(moved / max(size, moved)) + 0 * moved
+
+
+def run_blocks(blocks: Sequence[Block], inverse: Callable[[Array], Array], x: Array, e: Array, relaxation: float) -> Solver:
+    """PPXA+ on started blocks. `x` and the extrapolated point `e`, at first a copy of x, change in place."""
+    pull = np.empty_like(x)
+    while True:
+        pull[...] = 0
+        gaps = [block.step(e, relaxation, pull) for block in blocks]
+        g = np.ascontiguousarray(inverse(pull), x.dtype)
+        yield x, float(np.max([_advance(x.ravel(), e.ravel(), g.ravel(), x.dtype.type(relaxation)), *gaps]))
+
+
+def ppxa_plus(
+    terms: Sequence[Term], x0: Array, *, inverse: Callable[[Array], Array] | None = None, relaxation: float = 1.5
+) -> Solver:
+    """Minimise Σ fᵢ(Lᵢ x) by PPXA+ (Pesquet 2010; Pustelnik 2010, Algorithm 13).
+
+        pᵢ = prox of fᵢ/ηᵢ at vᵢ;   g = Q⁻¹ Σ ηᵢ Lᵢᵀ(pᵢ - vᵢ);   vᵢ += λ (Lᵢ(x + 2g) - pᵢ);   x += λ g
+
+    `inverse` applies Q⁻¹ for any Q ⪰ Σ ηᵢ LᵢᵀLᵢ: the excess acts as one more term, the zero function. The closer
+    Q is, the faster. The default is the multiple of the identity Σ ηᵢ ‖Lᵢ‖². The relaxation λ lies in (0, 2).
+    """
+    check_range("relaxation", relaxation, 0, 2)
+    x = np.array(floats(x0), order="C")
+    blocks = [TermBlock(term) for term in terms]
+    for block in blocks:
+        block.start(x, relaxation)
+    bound = 1.0 if inverse else sum(block.term.weight * block.operator.norm_squared() for block in blocks)
+    return run_blocks(blocks, inverse or (lambda pull: pull / bound), x, x.copy(), relaxation)
+
+
+def ppxa(
+    functionals: Sequence[Functional],
+    x0: Array,
+    *,
+    step: float = 1.0,
+    weights: Sequence[float] | None = None,
+    relaxation: float = 1.5,
+) -> Solver:
+    """Minimise Σ fⱼ(x) by PPXA (Combettes and Pesquet 2008, Algorithm 3.1).
+
+        pⱼ = prox of γ fⱼ/ωⱼ at uⱼ;   p = Σ ωⱼ pⱼ;   uⱼ += λ (2p - x - pⱼ);   x += λ (p - x)
+
+    Any step γ > 0 converges. The iterate meets constraints only in the limit.
+    """
+    check_range("step", step, 0, np.inf)
+    terms = [Term(f, weight=share / step) for f, share in zip(functionals, _shares(weights, len(functionals)))]
+    return ppxa_plus(terms, x0, relaxation=relaxation)
+
+
+def accelerated_ppxa(
+    on_image: Sequence[Functional],
+    on_coefficients: Sequence[Functional],
+    frame: Operator,
+    image0: Array,
+    *,
+    step: float = 1.0,
+    weights: Sequence[float] | None = None,
+    relaxation: float = 1.5,
+) -> Solver:
+    """Minimise Σ gⱼ(Fᵀx) + Σ fⱼ(x) over the coefficients x of a tight frame (Pustelnik 2010, Algorithm 8).
+
+    The iterates are PPXA's, for three frame transforms per iteration however many image terms there are.
+    """
+    check_range("step", step, 0, np.inf)
+    check_range("relaxation", relaxation, 0, 2)
+    bound = frame.frame_bound
+    if not bound:
+        raise InputError("accelerated PPXA needs a tight frame; use ppxa_plus for other operators")
+    shares = _shares(weights, len(on_image) + len(on_coefficients))
+    image_shares, coefficient_shares = shares[: len(on_image)], shares[len(on_image) :]
+
+    def iterates() -> Solver:
+        x = frame.forward(floats(image0)) / bound
+        v, u, null = [floats(image0)] * len(on_image), [x] * len(on_coefficients), np.zeros_like(x)
+        while True:
+            q = [g.prox(vj, bound * step / share) for g, vj, share in zip(on_image, v, image_shares)]
+            r = [f.prox(uj, step / share) for f, uj, share in zip(on_coefficients, u, coefficient_shares)]
+            mean_image = sum((share * qj for share, qj in zip(image_shares, q)), np.zeros(frame.input_shape))
+            p = sum(image_shares) * null + frame.forward(mean_image) / bound
+            p = sum((share * rj for share, rj in zip(coefficient_shares, r)), p)
+            d = 2 * p - x
+            e = frame.adjoint(d)
+            v = [vj + relaxation * (e - qj) for vj, qj in zip(v, q)]
+            u = [uj + relaxation * (d - rj) for uj, rj in zip(u, r)]
+            null = null + relaxation * (d - frame.forward(e) / bound - null)
+            x = x + relaxation * (p - x)
+            yield x, max([relative(e - qj, e) for qj in q] + [relative(d - rj, d) for rj in r])
+
+    return iterates()

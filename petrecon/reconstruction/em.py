@@ -1,0 +1,67 @@
+"""Expectation maximisation: ML-EM (Shepp and Vardi 1982) and OSEM (Hudson and Larkin 1994)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numba import prange
+
+from petrecon._filters import gaussian_blur
+from petrecon._jit import kernel
+from petrecon.reconstruction.bin_operations import EM_RATIO
+from petrecon.reconstruction.data_term import PoissonData, per_frame
+
+_PILOT_FLOOR = 1e-3  # of a frame's level: keeps sparse subsets from zeroing voxels for good
+
+
+@kernel(parallel=True)
+def _update(images: np.ndarray, back: np.ndarray, sensitivity: np.ndarray) -> None:
+    """Voxels that the subset does not see stay as they are. Dying ones become 0 before they are slow denormals."""
+    for job in prange(images.shape[0] * images.shape[1]):
+        frame, z = job // images.shape[1], job % images.shape[1]
+        x, b, s = images[frame, z].ravel(), back[frame, z].ravel(), sensitivity[z].ravel()
+        for i in range(len(x)):
+            new = x[i] * max(b[i], np.float32(0)) / s[i] if s[i] > 0 else x[i]
+            x[i] = new if new > np.float32(1e-18) else np.float32(0)
+
+
+def uniform_start(data: PoissonData) -> np.ndarray:
+    """In each frame, the uniform image that would give its counts."""
+    level = data.scan.counts.totals / data.scales / (data.sensitivity * data.support).sum(dtype=float)
+    return per_frame(level) * data.support
+
+
+def subset_sensitivities(data: PoissonData) -> list[np.ndarray]:
+    found = [data.back_projected_factors(s) for s in range(data.n_subsets)] if data.n_subsets > 1 else [data.sensitivity]
+    return [np.where(each > 1e-6 * each.max(), each, 0) for each in found]
+
+
+def em_epochs(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarray]:
+    """Update `images` in place, and yield after each pass through the subsets."""
+    sensitivities, back = subset_sensitivities(data), np.empty_like(images)
+    while True:
+        for subset, sensitivity in enumerate(sensitivities):
+            _update(images, data.sweep(EM_RATIO, images, subset=subset, out=back), sensitivity)
+        yield images
+
+
+def mlem_iterations(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarray]:
+    """The same with all views at once, whatever the subsets of the data."""
+    back = np.empty_like(images)
+    while True:
+        _update(images, data.sweep(EM_RATIO, images, out=back), data.sensitivity)
+        yield images
+
+
+def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarray:
+    """A quick, smooth image to start from and to learn from: OSEM with smoothed updates."""
+    images = uniform_start(data)
+    floor = _PILOT_FLOOR * per_frame(images.max(axis=(1, 2, 3))) 
+    size, back = data.grid.voxel_size_mm, np.empty_like(images)
+    sensitivities = [gaussian_blur(each, fwhm_mm, size) for each in subset_sensitivities(data)]
+    for subset in list(range(data.n_subsets)) * epochs:
+        data.sweep(EM_RATIO, images, subset=subset, out=back)
+        for frames in data.projector.groups(len(images)):
+            _update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivities[subset])
+            np.maximum(images[frames], floor[frames], out=images[frames])
+            images[frames] *= data.support
+    return images

@@ -1,0 +1,68 @@
+"""Units in which every frame has the same noise, so that one step size and one weight serve them all."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from petrecon._filters import FWHM_PER_SIGMA
+from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.reconstruction.bin_operations import COUNTS
+from petrecon.reconstruction.data_term import PoissonData
+
+_BINS_PER_CELL = 4
+_QUIETEST_FRAME = 1e-4  # of the busiest one's counts: an empty frame is not infinitely precise
+
+
+def cell_mm(data: PoissonData) -> float:
+    """The size ℓ of the smallest structure that the scan resolves well."""
+    sizes = (_BINS_PER_CELL * data.scan.layout.central_bin_mm, 2 * data.projector.psf_fwhm_mm)
+    return max(*sizes, 2 * max(data.grid.voxel_size_mm[1:]))
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Activity is `noise` times the whitened image u, in which a cell of side ℓ has noise of order 1.
+
+    With the criterion multiplied by `voxels_per_cell`, the data term's curvature is about 2 / (ℓ |ω|) at angular
+    frequency ω, whatever the counts, scanner and voxel size. Prior weights are then pure numbers.
+    """
+
+    noise: np.ndarray
+    cell_mm: float
+    voxels_per_cell: float
+    typical_line: np.ndarray  # per frame, A x + offset on lines through the object
+    typical_factor: float
+    lowest_frequency: float  # rad/mm, below which the curvature stops growing
+
+
+def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
+    """Measure each frame's Fisher information in the object from its back-projected counts."""
+    grid, layout, length = data.grid, data.scan.layout, cell_mm(data)
+    mean_image = np.tensordot(data.scales, pilot, 1)
+    if not mean_image.any():
+        mean_image = data.support.astype(np.float32)
+    mean_image /= mean_image.sum(dtype=float)
+
+    def average(image: np.ndarray) -> float:
+        return float((mean_image * image).sum(dtype=float))
+
+    sensitivity = average(data.sensitivity)
+    counted = np.array([average(frame) for frame in data.sweep(COUNTS, None)])
+    counted = np.maximum(counted, _QUIETEST_FRAME * counted.max() or 1.0)
+    information, lowest = sensitivity**2 / counted, 2 / grid.radius_mm
+    if layout.is_tof and layout.scanner.tof_fwhm_ps and layout.tof_bin_ps:
+        width = layout.tof_bin_ps * MM_PER_PS
+        sigma = math.sqrt((layout.scanner.tof_fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA) ** 2 + width**2 / 12)
+        information *= min(1.0, width / (2 * math.sqrt(math.pi) * sigma))
+        lowest = max(lowest, 1 / (math.sqrt(2 * math.pi) * sigma))
+    depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
+    voxels = length**2 * depth / math.prod(grid.voxel_size_mm)
+    return Whitening(
+        noise=1 / (data.scales * np.sqrt(voxels * information * length)),
+        cell_mm=length,
+        voxels_per_cell=voxels,
+        typical_line=counted / sensitivity,
+        typical_factor=average(data.back_projected_factors(None, 2)) / sensitivity,
+        lowest_frequency=lowest,
+    )

@@ -1,0 +1,179 @@
+"""From a phantom and a scanner to a scan."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from petrecon._jit import using_threads
+from petrecon._progress import track
+from petrecon._text import PathLike
+from petrecon.corrections.attenuation import attenuation_factors
+from petrecon.corrections.scatter import single_scatter
+from petrecon.data import Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data.image import BQ_PER_ML
+from petrecon.data.nuclides import nuclide as find_nuclide
+from petrecon.data.sinograms import SparseSinogram
+from petrecon.errors import InputError, require_non_negative, require_positive, warn
+from petrecon.geometry import Frames, ImageGrid, ScannerModel, SinogramLayout, crystals, load_scanner
+from petrecon.geometry.grid import scanner_to_ras
+from petrecon.projection import Projector
+from petrecon.simulation.painting import Painting
+from petrecon.simulation.phantom import KINETICS, Phantom, load_phantom
+
+_BINS_AT_ONCE = 2**25
+_MAX_COUNTS = 1e13
+
+
+def simulate(
+    phantom: Phantom | PathLike,
+    scanner: ScannerModel | PathLike = "hrplus-2d",
+    *,
+    counts: float | None = None,
+    seed: int = 0,
+    frames: Frames | str | None = None,
+    nuclide: str | None = None,
+    extras: Sequence[str] = (),
+    attenuation: bool = True,
+    randoms_fraction: float = 0.1,
+    scatter: bool = False,
+    crystal_variation: float = 0.0,
+    tof: bool = True,
+    noise: bool = True,
+    voxel_size_mm: float | None = None,
+    fov_mm: float | None = None,
+    patient_position: str = "HFS",
+    threads: int | None = None,
+) -> Scan:
+    """Simulate a calibrated scan, with its truth. The data come from a grid twice as fine as the scan's own.
+
+    Parameters
+    ----------
+    phantom, scanner : objects, shipped names or TOML files.
+    counts : expected prompts in the last frame; by default a million for one ring and 20 million otherwise.
+    frames, nuclide : in place of the phantom's. `extras` names optional regions to turn on.
+    randoms_fraction : of the prompts in every frame.
+    scatter : add single scatter, computed from the activity and the μ-map.
+    crystal_variation : crystal efficiencies are drawn evenly within this much of 1.
+    tof : use the scanner's TOF bins, if it has any.
+    noise : draw Poisson counts from `seed`; otherwise the counts are their means.
+    voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
+    """
+    phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras))
+    model = scanner if isinstance(scanner, ScannerModel) else load_scanner(scanner)
+    layout = model.layout if tof else model.layout.without_tof()
+    is_3d = layout.scanner.n_rings > 1
+    counts = (2e7 if is_3d else 1e6) if counts is None else counts
+    require_positive(counts=counts)
+    require_non_negative(randoms_fraction=randoms_fraction, crystal_variation=crystal_variation, seed=seed)
+    if max(randoms_fraction, crystal_variation) >= 1 or counts > _MAX_COUNTS:
+        raise InputError(f"the randoms fraction and crystal variation must be below 1, and counts below {_MAX_COUNTS:g}")
+    frames = Frames.parse(frames) if isinstance(frames, str) else frames or phantom.frames
+    isotope = find_nuclide(nuclide or phantom.nuclide)
+    wide_enough = phantom.fov_mm if (phantom.fov_mm or 0) > 2 * model.grid.radius_mm else None
+    grid = model.grid.resized(voxel_size_mm=voxel_size_mm, fov_mm=fov_mm or wide_enough)
+    fine, to_ras = grid.refined((2 if is_3d else 1, 2, 2)), scanner_to_ras(patient_position)
+
+    with using_threads(threads):
+        painting = Painting(phantom, fine, to_ras, frames)
+        truth = _truth(phantom, painting, grid, to_ras, frames, isotope)
+        _check_visible(truth.image.values, grid, layout.fov_radius_mm)
+        mu_map = Volume(_coarsen(painting.mu_per_mm(), grid), truth.image.affine, "1/mm", grid=grid)
+        # Crystals belong to the scanner: the same for every noise draw.
+        real = crystals.real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
+        uneven = 1 + crystal_variation * np.random.default_rng(0).uniform(-1, 1, real.shape)
+        efficiency = crystals.pair_sums(layout, real * uneven)
+        factors = efficiency * attenuation_factors(mu_map, layout) if attenuation else efficiency
+        blur = layout.scanner.blur_fwhm_mm
+        sensitivity = Projector(layout.without_tof(), grid, psf_fwhm_mm=blur).adjoint(factors)
+        trues = np.array([np.vdot(sensitivity.astype(float), frame) for frame in truth.image.values])
+        scattered = _scatter(truth.image, mu_map, layout, efficiency) if scatter and attenuation else None
+        signal = trues + ([frame.sum(dtype=float) for frame in scattered] if scattered else 0)
+        if not signal[-1] > 0:
+            raise InputError("the last frame has no activity that the scanner sees; check the rate constants and positions")
+        scales = frames.duration_s * isotope.mean_decay(frames) * isotope.positron_fraction
+        calibration = float(scales[-1] * signal[-1] / (counts * (1 - randoms_fraction)))
+        scales = scales / calibration
+        randoms = scales * signal * randoms_fraction / (1 - randoms_fraction) / efficiency.sum(dtype=float)
+
+        def expected_background(frame: int) -> np.ndarray:
+            return np.float32(randoms[frame]) * efficiency + (np.float32(scales[frame]) * scattered[frame] if scattered else 0)
+
+        background = Sinograms((len(frames), *efficiency.shape), expected_background)
+        projector = Projector(layout, fine, psf_fwhm_mm=blur)
+        sparse: list[SparseSinogram] = []
+        for group in track(projector.groups(len(frames)), "Simulating"):
+            chosen = range(group.start, group.stop)
+            activity = np.stack([painting.activity(t) * np.float32(scales[t]) for t in chosen])
+            rngs = [np.random.default_rng([seed, t]) if noise else None for t in chosen]
+            sparse += _count(projector, activity, factors, [background[t] for t in chosen], rngs)
+
+    applied = {"normalisation": True, "attenuation": attenuation, "randoms": randoms_fraction, "scatter": scattered}
+    recipe = {"phantom": phantom.name, "seed": seed, "counts": counts, "noise": noise, "randoms_fraction": randoms_fraction}
+    return Scan(
+        counts=Counts((len(frames), *layout.shape), sparse.__getitem__),
+        layout=layout,
+        frames=frames,
+        factors=factors,
+        background=background if randoms_fraction or scattered else None,
+        nuclide=isotope,
+        calibration=calibration,
+        grid=grid,
+        psf_fwhm_mm=blur,
+        patient_position=patient_position,
+        mu_map=mu_map if attenuation else None,
+        corrections=tuple(name for name, present in applied.items() if present),
+        metadata={"Simulation": recipe} | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
+        truth=truth,
+    )
+
+
+def _scatter(activity: DynamicImage, mu_map: Volume, layout: SinogramLayout, efficiency: np.ndarray) -> Sinograms:
+    normalised = single_scatter(activity, mu_map, layout.without_tof())
+    return Sinograms(normalised.shape, lambda frame: efficiency * normalised[frame])
+
+
+def _count(
+    projector: Projector, activity: np.ndarray, factors: np.ndarray, background: list[np.ndarray], rngs: list
+) -> list[SparseSinogram]:
+    """Project a few views at a time, so that a TOF sinogram is never held whole."""
+    layout = projector.layout
+    n_parts = min(math.ceil(len(activity) * math.prod(layout.shape) / _BINS_AT_ONCE), layout.n_views)
+    parts: list[list[SparseSinogram]] = [[] for _ in rngs]
+    for views in np.array_split(np.arange(layout.n_views), n_parts):
+        for frame, mean in enumerate(projector.forward(activity, views)):
+            mean *= factors[:, views]
+            mean += background[frame][:, views] / layout.n_tof_bins
+            np.maximum(mean, 0, out=mean)
+            if rngs[frame]:
+                by_ray = np.moveaxis(mean, (-2, -1), (0, 1))
+                by_ray[...] = rngs[frame].poisson(by_ray)
+            parts[frame].append(SparseSinogram.from_dense(mean))
+    return [SparseSinogram.joined(each) for each in parts]
+
+
+def _coarsen(fine: np.ndarray, grid: ImageGrid) -> np.ndarray:
+    nz, ny, nx = grid.shape
+    return fine.reshape(nz, -1, ny, 2, nx, 2).mean(axis=1).sum(axis=2) @ np.full(2, 0.25, np.float32)
+
+
+def _truth(phantom: Phantom, painting: Painting, grid: ImageGrid, to_ras: np.ndarray, frames: Frames, isotope: Nuclide) -> Truth:
+    affine = grid.affine(to_ras)
+    values = np.stack([_coarsen(painting.activity(t), grid) for t in range(len(frames))])
+    names = {index + 1: region.name for index, region in enumerate(phantom.regions)}
+    labels = Painting(phantom, grid, to_ras, frames).labels()
+    parameters = {
+        region.name: {key: getattr(region, key) for key in KINETICS} for region in phantom.regions if not region.dip_depth
+    }
+    return Truth(
+        image=DynamicImage(values, affine, frames, BQ_PER_ML, True, isotope, grid, {"ReconMethodName": "truth"}),
+        labels=Volume(labels, affine, names=names, grid=grid),
+        blood=phantom.blood,
+        parameters=parameters,
+        anatomy=Volume(_coarsen(painting.anatomy(), grid), affine, grid=grid),
+    )
+
+
+def _check_visible(values: np.ndarray, grid: ImageGrid, fov_radius_mm: float) -> None:
+    if values[..., ~grid.disc(min(grid.radius_mm, fov_radius_mm))].sum(dtype=float) > 1e-3 * values.sum(dtype=float):
+        warn("the phantom reaches outside the field of view, where nothing is reconstructed; widen it with --fov")
