@@ -1,5 +1,6 @@
 """How every numba kernel is compiled, and how many threads it gets."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,14 +10,18 @@ from threadpoolctl import threadpool_limits
 
 from petrecon.errors import InputError
 
+# By default idle OpenMP threads spin for milliseconds, on the cores that the FFT's threads need next.
+os.environ.setdefault("GOMP_SPINCOUNT", "4000")
+
 # Enough to vectorise sums; full fastmath would also break the tests for NaN.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def kernel(*, parallel: bool = False, inline: bool = False, cache: bool = True) -> Callable[[Callable[..., Any]], Any]:
+def kernel(*, parallel: bool = False, inline: bool = False, cache: bool = True, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call and cache on disk, where there is a writable place.
 
     A cached kernel does not notice edits to kernels that it calls in other files: keep them together.
+    One that `allocates` nothing also skips reference counting, whose atomic updates make threads queue.
     """
     options = {
         "parallel": parallel,
@@ -24,6 +29,7 @@ def kernel(*, parallel: bool = False, inline: bool = False, cache: bool = True) 
         "error_model": "numpy",
         "nogil": True,
         "forceinline": inline,
+        "_nrt": allocates,
     }
 
     def compile_lazily(function: Callable[..., Any]) -> Any:

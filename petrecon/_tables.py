@@ -3,7 +3,9 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,8 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+")
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip().replace("\u2212", "-").replace("\u202f", " ").replace("\u2019", "'")
+    cell = re.sub(r"^'(?=\s*[-+=@])", "", cell.strip())  # the apostrophe that keeps a spreadsheet from running text
+    return cell.replace("\u2212", "-").replace("\u202f", " ").replace("\u2019", "'")
 
 
 def is_number(cell: str) -> bool:
@@ -49,6 +52,9 @@ class Table:
         if len(wide) > 1 and all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in wide[-1]):
             return [f"{name} {unit}".strip() for name, unit in zip(wide[-2], wide[-1] + [""] * len(wide[-2]))]
         return wide[-1] if wide else None
+
+    def without_first(self, n_rows: int) -> "Table":
+        return replace(self, rows=self.rows[n_rows:], line_numbers=self.line_numbers[n_rows:])
 
     def text(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
@@ -163,3 +169,14 @@ def split_unit(name: str) -> tuple[str, str | None]:
 def plain(name: str) -> str:
     """A column name without case, spaces or punctuation."""
     return re.sub(r"[^a-z0-9]", "", name.lower())
+
+
+def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
+    """A table as text for the terminal, with four significant digits."""
+
+    def cell(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float | np.floating) else re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value))
+
+    cells = [[cell(name), *map(cell, values)] for name, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    return "\n".join("  ".join(text.ljust(width) for text, width in zip(row, widths)).rstrip() for row in zip(*cells))

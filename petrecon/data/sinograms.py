@@ -10,6 +10,8 @@ import numpy as np
 
 from petrecon.errors import InputError
 
+NEGATIVE_COUNTS_CURE = "if randoms were subtracted, give them with --subtracted-randoms"
+
 
 def ray_major(sinogram: np.ndarray) -> np.ndarray:
     """([TOF,] plane, view, bin) as (ray, column): a ray is view x bin, a column is TOF bin x plane."""
@@ -127,8 +129,7 @@ class Counts(Sinograms):
 
         def compress(frame: int) -> SparseSinogram:
             sparse = SparseSinogram.from_dense(series[frame])
-            cure = "if randoms were subtracted, give them with --subtracted-randoms"
-            check_sinogram(sparse.values, f"frame {frame + 1} of the counts", cure)
+            check_sinogram(sparse.values, f"frame {frame + 1} of the counts", NEGATIVE_COUNTS_CURE)
             return sparse
 
         return Counts(series.shape, compress).cached()

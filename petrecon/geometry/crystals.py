@@ -72,3 +72,19 @@ def pair_counts(layout: SinogramLayout, *, gaps: bool = True) -> np.ndarray:
     """(plane, view, bin): how many real crystal pairs each bin sums."""
     real = real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
     return pair_sums(layout, real if gaps else np.ones_like(real))
+
+
+def fan_sums(layout: SinogramLayout, sinogram: np.ndarray, crystal_values: np.ndarray) -> np.ndarray:
+    """(ring, crystal): the sum over each crystal's pairs of the bin's value times the other crystal's value.
+
+    It is the gradient of ⟨sinogram, pair_sums⟩.
+    """
+    first, second = detector_pairs(layout)
+    planes, views, n = plane_of_ring_pair(layout), view_of_crystal_view(layout), layout.scanner.n_detectors
+    values, sums, pairs = np.asarray(crystal_values, np.float32), np.zeros(np.shape(crystal_values)), (first * n + second).ravel()
+    for plane in range(layout.n_planes):
+        rings1, rings2 = np.nonzero(planes == plane)
+        table = np.bincount(pairs, sinogram[plane][views].ravel(), n * n).reshape(n, n).astype(np.float32)
+        sums[rings1] += values[rings2] @ table.T
+        sums[rings2] += values[rings1] @ table
+    return sums

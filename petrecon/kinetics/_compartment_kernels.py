@@ -16,7 +16,7 @@ _RATE_SCALE = 0.02  # per minute: the table is even in ln(1 + rate / scale)
 _MAX_ITERATIONS = 150
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def modes(family: int, p: Array) -> tuple[float, float, float, float, float]:
     """The curve is a exp(-r t) * input + b exp(-s t) * input + c blood. Returns (a, r, b, s, c)."""
     if family == REFERENCE:
@@ -43,7 +43,7 @@ def table_rates(highest: float) -> tuple[Array, float]:
     return _RATE_SCALE * np.expm1((np.arange(TABLE_SIZE) - 1) * step), step
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _interpolate(table: Array, step: float, rate: float, out: Array, row: int) -> None:
     """Cubic interpolation of the convolution into out[row], and of its derivative by the rate into out[row + 1]."""
     position = math.log1p(rate / _RATE_SCALE) / step
@@ -57,7 +57,7 @@ def _interpolate(table: Array, step: float, rate: float, out: Array, row: int) -
         out[row + 1, t] = (linear + u * (2 * square + 3 * u * cube)) * chain
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _residual(family: int, p: Array, y: Array, model: Any, basis: Array, residual: Array) -> float:
     table, step, blood = model
     a, r, b, s, c = modes(family, p)
@@ -70,7 +70,7 @@ def _residual(family: int, p: Array, y: Array, model: Any, basis: Array, residua
     return cost
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _normal_equations(family: int, p: Array, free: Array, blood: Array, basis: Array, residual: Array, work: Any) -> None:
     """JᵀJ and Jᵀr over the free parameters. Only the five numbers of `modes` are differenced."""
     jacobian, normal, gradient = work
@@ -94,7 +94,7 @@ def _normal_equations(family: int, p: Array, free: Array, blood: Array, basis: A
             normal[i, j] = total
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _damped_step(normal: Array, gradient: Array, held: Array, damping: float, factor: Array, move: Array) -> None:
     """Marquardt's step by an LDLᵀ factorisation. Held parameters make the moves that `move` already has."""
     n = len(gradient)
@@ -120,7 +120,7 @@ def _damped_step(normal: Array, gradient: Array, held: Array, damping: float, fa
             move[i] -= factor[k, i] * move[k]
 
 
-@kernel()
+@kernel(allocates=False)
 def _descend(family: int, p: Array, y: Array, model: Any, free: Array, bounds: Array, tolerance: float, scratch: Any) -> Any:
     """Levenberg-Marquardt within bounds, from p and in place. Returns the cost and whether it converged."""
     basis, residual, work, factor, move, held, trial = scratch

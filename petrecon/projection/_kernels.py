@@ -18,6 +18,7 @@ from petrecon.projection._simd import load, splat, store
 Array = np.ndarray
 LANES = 8
 WIDE = 32
+_TILE = 6  # neighbouring views are traced together, bin by bin, while their pixels are in cache
 _ONE = 2.0**32  # positions across a ray are fixed-point numbers
 
 
@@ -32,6 +33,7 @@ class Plan(NamedTuple):
     first_pixel: Array
     pixel_size: Array
     nz: int
+    reach_z: int  # planes by which any line leaves the height of its middle
     z_fraction: float  # of a plane, by which sinogram planes lie above packed planes
     rise: Array  # per segment, in planes
     rise_mm: Array
@@ -55,12 +57,12 @@ class _Ray(NamedTuple):
     tap_weight: Array
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _trace(plan: Plan, view: int, bin_: int, row: int, ray: _Ray) -> Any:
     """Lay out steps and nodes. Returns the node count, the walk through the image, and lengths along the line."""
     cos, sin = math.cos(plan.angles[view]), math.sin(plan.angles[view])
     n_rays = plan.radial.shape[1]
-    s = plan.radial[bin_].mean()
+    s = (plan.radial[bin_, 0] + plan.radial[bin_, n_rays - 1]) / 2
     chord = 2 * math.sqrt(plan.ring_radius**2 - s * s)
     reach = math.sqrt(max(min(plan.clip_radius, plan.ring_radius) ** 2 - s * s, 0.0))
     # The line is s * normal + u * direction. It steps along axis a and interpolates along axis b.
@@ -98,12 +100,21 @@ def _trace(plan: Plan, view: int, bin_: int, row: int, ray: _Ray) -> Any:
     return _place_nodes(plan, ray, n_steps, start, step), walk, start, step, chord
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
+def _count_below(ascending: Array, value: float) -> int:
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
+@kernel(inline=True, allocates=False)
 def _place_nodes(plan: Plan, ray: _Ray, n_steps: int, start: float, step: float) -> int:
     if n_steps <= 0:
         return 0
     end = start + (n_steps - 1) * step
-    low, high = np.searchsorted(plan.kinks, start + 1e-7), np.searchsorted(plan.kinks, end - 1e-7)
+    low, high = _count_below(plan.kinks, start + 1e-7), _count_below(plan.kinks, end - 1e-7)
     if len(plan.tof_table) or high - low + 2 >= n_steps:
         n_nodes = n_steps
         for k in range(n_steps):
@@ -159,7 +170,7 @@ def _row_kernels(lanes: int) -> tuple[Any, Any]:
                     position, pixel, tau = position + slope, pixel + stride_a, tau + tau_step
 
     # Not cached on their own: the cache cannot tell closures apart. Their callers hold them.
-    return tuple(kernel(inline=True, cache=False)(each) for each in (gather, scatter))  # type: ignore[return-value]
+    return tuple(kernel(inline=True, cache=False, allocates=False)(each) for each in (gather, scatter))  # type: ignore[return-value]
 
 
 _gather32, _scatter32 = _row_kernels(32)
@@ -167,7 +178,7 @@ _gather16, _scatter16 = _row_kernels(16)
 _gather8, _scatter8 = _row_kernels(8)
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _walk(backward: bool, image: Array, nodes: Array, at: int, pitch: int, row: int, ray: _Ray, traced: Any) -> None:
     lane = 0
     while lane < row:
@@ -191,7 +202,7 @@ def _walk(backward: bool, image: Array, nodes: Array, at: int, pitch: int, row: 
             lane += 8
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _add_taps(plan: Plan, ray: _Ray, n: int, node: int, segment: int, weight: float, base: int, per_plane: int) -> int:
     """Append the one or two shifts by which a node and a segment are related."""
     shift = plan.z_fraction + ray.node_at[node] * plan.rise[segment] + 1e-6
@@ -202,7 +213,7 @@ def _add_taps(plan: Plan, ray: _Ray, n: int, node: int, segment: int, weight: fl
     return n + (2 if fraction > 1e-6 else 1)
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _tof_weight(plan: Plan, distance_mm: float, tof_bin: int) -> float:
     sample = abs(distance_mm - plan.tof_centres[tof_bin]) * plan.tof_samples_per_mm
     if sample >= len(plan.tof_table) - 1:
@@ -211,7 +222,7 @@ def _tof_weight(plan: Plan, distance_mm: float, tof_bin: int) -> float:
     return plan.tof_table[whole] + (sample - whole) * (plan.tof_table[whole + 1] - plan.tof_table[whole])
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_taps: int) -> None:
     """target[at + i] = sum of weight * source[offset + i]. May write a vector's width past `length`."""
     i = 0
@@ -230,12 +241,12 @@ def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_ta
         store(target, at + i, low)
 
 
-@kernel(inline=True)
+@kernel()
 def _scratch(plan: Plan, group: int, row: int) -> Any:
     """Nodes and segment sums, each with zeros on both sides as wide as the largest shift."""
     max_nodes = max(plan.n_pixels[0], plan.n_pixels[1]) + 2
     n_rows = len(plan.tof_centres) * len(plan.rise)
-    margin = -(-(int(np.abs(plan.rise).max() / 2) + 3) * group // 16) * 16
+    margin = -(-plan.reach_z * group // 16) * 16
     pitch = row + margin + WIDE
     n_taps = 2 * max(max_nodes, n_rows) + 2
     ray = _Ray(
@@ -247,16 +258,20 @@ def _scratch(plan: Plan, group: int, row: int) -> Any:
     )
     nodes = np.zeros(margin + (max_nodes + 1) * pitch, np.float32)
     sums = np.zeros(margin + (n_rows + 1) * pitch, np.float32)
-    column_at = margin + plan.column_row * pitch + plan.column_z * group
+    column_at = np.empty(len(plan.column_z), np.int64)
+    for column in range(len(column_at)):
+        column_at[column] = margin + plan.column_row[column] * pitch + plan.column_z[column] * group
     return ray, nodes, sums, column_at, margin, pitch, np.empty(len(plan.rise))
 
 
-@kernel()
-def _forward(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers: Array, columns: Array, out: Array) -> None:
+@kernel(allocates=False)
+def _forward(plan: Plan, image: Array, row: int, views: Array, share: Array, scratch: Any, pointers: Array, columns: Array, out: Array) -> None:
     group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
-    ray, nodes, sums, column_at, margin, pitch, length = _scratch(plan, group, row)
-    for v in range(share[0], len(views), share[1]):
-        for bin_ in range(n_bins):
+    ray, nodes, sums, column_at, margin, pitch, length = scratch
+    for tile in range(0, len(share), _TILE):
+        for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
+            bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
+            v = share[tile + i_view]
             r = v * n_bins + bin_
             if not _has_entries(pointers, r):
                 continue
@@ -290,12 +305,15 @@ def _forward(plan: Plan, image: Array, row: int, views: Array, share: Any, point
                         target[i] = source[np.uint64(column_at[i])]
 
 
-@kernel()
-def _back(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers: Array, columns: Array, values: Array) -> None:
+@kernel(allocates=False)
+def _back(plan: Plan, image: Array, row: int, views: Array, share: Array, scratch: Any, pointers: Array, columns: Array, values: Array) -> None:
     group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
-    ray, nodes, sums, column_at, margin, pitch, length = _scratch(plan, group, row)
-    for v in range(share[0], len(views), share[1]):
-        for bin_ in range(n_bins):
+    _clear(image)
+    ray, nodes, sums, column_at, margin, pitch, length = scratch
+    for tile in range(0, len(share), _TILE):
+        for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
+            bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
+            v = share[tile + i_view]
             r = v * n_bins + bin_
             if not _has_entries(pointers, r):
                 continue
@@ -304,7 +322,7 @@ def _back(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers
             if n_nodes == 0:
                 continue
             if len(columns):
-                sums[:] = 0
+                _clear(sums)
             for frame in range(group):
                 begin, end = pointers[frame, r], pointers[frame, r + 1]
                 source, target = values[begin:end], sums[frame:]
@@ -331,7 +349,13 @@ def _back(plan: Plan, image: Array, row: int, views: Array, share: Any, pointers
             _walk(True, image, nodes, margin, pitch, row, ray, traced)
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
+def _clear(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = 0
+
+
+@kernel(inline=True, allocates=False)
 def _has_entries(pointers: Array, ray: int) -> bool:
     for frame in range(len(pointers) - 1, -1, -1):  # noqa: SIM110
         if pointers[frame, ray + 1] > pointers[frame, ray]:
@@ -340,20 +364,24 @@ def _has_entries(pointers: Array, ray: int) -> bool:
 
 
 @kernel(parallel=True)
-def forward(packed: Array, views: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any) -> None:
-    """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them."""
+def forward(packed: Array, views: Array, order: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any) -> None:
+    """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them.
+
+    `order` sorts the views by angle. Each thread takes a run of it.
+    """
     for thread in prange(n_threads):
-        share = (np.int64(thread), n_threads)
-        _forward(Plan(*plan), packed.ravel(), packed.shape[2], views, share, pointers, columns, out)
+        share = order[thread * len(order) // n_threads : (thread + 1) * len(order) // n_threads]
+        scratch = _scratch(Plan(*plan), len(pointers), packed.shape[2])
+        _forward(Plan(*plan), packed.ravel(), packed.shape[2], views, share, scratch, pointers, columns, out)
 
 
 @kernel(parallel=True)
-def back(copies: Array, views: Array, pointers: Array, columns: Array, values: Array, *plan: Any) -> None:
+def back(copies: Array, views: Array, order: Array, pointers: Array, columns: Array, values: Array, *plan: Any) -> None:
     """The adjoint of `forward`. Each thread fills its own copy of the packed image."""
     for thread in prange(len(copies)):
-        image = copies[thread].ravel()
-        image[:] = 0
-        _back(Plan(*plan), image, copies.shape[3], views, (np.int64(thread), len(copies)), pointers, columns, values)
+        share = order[thread * len(order) // len(copies) : (thread + 1) * len(order) // len(copies)]
+        scratch = _scratch(Plan(*plan), len(pointers), copies.shape[3])
+        _back(Plan(*plan), copies[thread].ravel(), copies.shape[3], views, share, scratch, pointers, columns, values)
 
 
 @kernel(parallel=True)

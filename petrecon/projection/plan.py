@@ -38,6 +38,7 @@ def make_plan(
         first_pixel=np.array([grid.axis_mm(1)[0], grid.axis_mm(2)[0]], float),
         pixel_size=np.array(grid.voxel_size_mm[1:], float),
         nz=len(z_mm),
+        reach_z=int(np.abs(rise).max() / 2) + 3,
         z_fraction=z_fraction,
         rise=rise,
         rise_mm=layout.segment_rise_mm,

@@ -113,13 +113,13 @@ class Projector:
         image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
         packed = self._buffer(0, len(frames))[0]
         _kernels.pack(image if self._axial is None else mix(self._axial, image, 1), packed, self._plan.n_pixels[2])
-        _kernels.forward(packed, views, pointers, columns, out, thread_count(), *self._plan)
+        _kernels.forward(packed, views, np.argsort(views), pointers, columns, out, thread_count(), *self._plan)
         return out
 
     def adjoint_at(self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The transpose of `forward_at`."""
         copies = self._buffer(min(thread_count(), len(views)), len(pointers))
-        _kernels.back(copies, views, pointers, columns, values, *self._plan)
+        _kernels.back(copies, views, np.argsort(views), pointers, columns, values, *self._plan)
         image = np.empty((len(pointers), self._plan.nz, *self.grid.shape[1:]), np.float32)
         _kernels.unpack(copies, image, self._plan.n_pixels[2])
         if self._axial is not None:

@@ -9,6 +9,7 @@ from petrecon._jit import kernel
 from petrecon.reconstruction.shard import BinOperation, Bins
 
 _TINY_MEAN = np.float32(1e-6)  # counts; keeps a ratio finite where the image has gone to zero
+_SPARSE_MEAN = np.float32(0.25)  # counts; in emptier bins the metric stops following 1 / mean
 _PARALLEL_CHUNK = 16384
 
 
@@ -39,9 +40,6 @@ def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.n
     _metric_kernel(values, bins["counts"], bins["factors"], bins["offsets"], np.float32(typical[frame]), np.float32(factor_cap), bins["metric"])
 
 
-SPARSE = np.float32(0.25)
-
-
 @kernel()
 def _metric_kernel(
     values: np.ndarray, counts: np.ndarray, factors: np.ndarray, offsets: np.ndarray, typical: float, cap: float, metric: np.ndarray
@@ -51,13 +49,13 @@ def _metric_kernel(
         line = max(values[i] + offsets[i], _TINY_MEAN / factors[i])
         mean = factors[i] * line
         expected = min(factors[i] / line, min(factors[i], cap) / typical)
-        metric[i] = expected * min(counts[i] / max(mean, min(SPARSE, counts[i])), np.float32(1) / SPARSE)
+        metric[i] = expected * min(counts[i] / max(mean, min(_SPARSE_MEAN, counts[i])), np.float32(1) / _SPARSE_MEAN)
 
 
 def _start(gains: np.ndarray, typical: np.ndarray, relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
     """v = a + gradient / W, at which the prox returns a: the dual variable starts from the image's own gradient."""
     bins["metric"] *= np.float32(gains[frame])
-    line = np.maximum(values + bins["offsets"], np.float32(0.1 * typical[frame]))
+    line = np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
     bins["state"][:] = np.float32(1 - relaxation) * values - bins["counts"] / (line * bins["metric"])
 
 

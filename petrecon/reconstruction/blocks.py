@@ -24,13 +24,11 @@ class DataBlock:
         self.data, self.whitening, self.spectrum, self.weight = data, whitening, spectrum, weight
         self._scales = data.scales * whitening.noise
         self._gains = (whitening.voxels_per_cell * self._scales).astype(np.float32)
-        self._back = np.zeros(0, np.float32)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         whitening = self.whitening
         self.data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, scales=self._scales)
         gains = self.weight / curvature_bounds(self.data, whitening, self.spectrum)
-        self.gains = gains
         self.data.sweep(bin_operations.start_ppxa(gains, whitening.typical_line, relaxation), x, scales=self._scales)
 
     def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:

@@ -10,11 +10,12 @@ from petrecon._jit import kernel
 from petrecon.reconstruction.bin_operations import EM_RATIO
 from petrecon.reconstruction.data_term import PoissonData, per_frame
 
+PILOT_SUBSETS = 6
 _PILOT_FLOOR = 1e-3  # of a frame's level: keeps sparse subsets from zeroing voxels for good
 
 
 @kernel(parallel=True)
-def _update(images: np.ndarray, back: np.ndarray, sensitivity: np.ndarray) -> None:
+def em_update(images: np.ndarray, back: np.ndarray, sensitivity: np.ndarray) -> None:
     """Voxels that the subset does not see stay as they are. Dying ones become 0 before they are slow denormals."""
     for job in prange(images.shape[0] * images.shape[1]):
         frame, z = job // images.shape[1], job % images.shape[1]
@@ -40,7 +41,7 @@ def em_epochs(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarray]:
     sensitivities, back = subset_sensitivities(data), np.empty_like(images)
     while True:
         for subset, sensitivity in enumerate(sensitivities):
-            _update(images, data.sweep(EM_RATIO, images, subset=subset, out=back), sensitivity)
+            em_update(images, data.sweep(EM_RATIO, images, subset=subset, out=back), sensitivity)
         yield images
 
 
@@ -48,7 +49,7 @@ def mlem_iterations(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarra
     """The same with all views at once, whatever the subsets of the data."""
     back = np.empty_like(images)
     while True:
-        _update(images, data.sweep(EM_RATIO, images, out=back), data.sensitivity)
+        em_update(images, data.sweep(EM_RATIO, images, out=back), data.sensitivity)
         yield images
 
 
@@ -61,7 +62,7 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
     for subset in list(range(data.n_subsets)) * epochs:
         data.sweep(EM_RATIO, images, subset=subset, out=back)
         for frames in data.projector.groups(len(images)):
-            _update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivities[subset])
+            em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivities[subset])
             np.maximum(images[frames], floor[frames], out=images[frames])
             images[frames] *= data.support
     return images

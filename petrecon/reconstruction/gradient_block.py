@@ -67,7 +67,7 @@ def _step(
                     _row(e, state, pull, groups[g], groups[g + 1], z, y, relaxation, inverse, weights[g, z, y], widths[g], steps[g], edges, scratch)
 
 
-@kernel()
+@kernel(allocates=False)
 def _row(
     e: np.ndarray, state: np.ndarray, pull: np.ndarray, first: int, last: int, z: int, y: int, relaxation: float,
     inverse: np.ndarray, weight: np.ndarray, width: float, eta: float, edges: np.ndarray, scratch: np.ndarray,
@@ -76,7 +76,8 @@ def _row(
     n_axes = len(edges)
     share, along = scratch[3], scratch[4]
     above, below = min(z + 1, nz - 1), min(y + 1, ny - 1)
-    share[:] = 0
+    for x in range(nx):
+        share[x] = 0
     for k in range(first, last):
         here, right = e[k, z, y], e[k, z, y, 1:]
         for axis in range(3 - n_axes, 2):
@@ -118,9 +119,10 @@ def _row(
                 neighbour[x] -= flux[x]
 
 
-@kernel(inline=True)
+@kernel(inline=True, allocates=False)
 def _dot_edges(edges: np.ndarray, z: int, y: int, vectors: np.ndarray, out: np.ndarray) -> None:
-    out[:] = 0
+    for x in range(len(out)):
+        out[x] = 0
     for a in range(len(edges)):
         xi, vector = edges[a, z, y], vectors[a + 3 - len(edges)]
         for x in range(len(xi)):

@@ -11,20 +11,22 @@ from petrecon.reconstruction.bin_operations import WEIGH
 from petrecon.reconstruction.data_term import PoissonData, per_frame
 from petrecon.reconstruction.whitening import Whitening
 
-FLOOR = 0.1  # under the data's spectrum, for aliasing between views and at the edge of the support
-LANCZOS_STEPS = 6
-MARGIN = 1.15  # Lanczos approaches the largest eigenvalue from below
+_LANCZOS_STEPS = 6
+_MARGIN = 1.15  # Lanczos approaches the largest eigenvalue from below
 
 
 class Spectrum:
-    """The shapes, over cosine frequencies, of the whitened data term's curvature and of ℓ² ∇ᵀ∇."""
+    """The shapes, over cosine frequencies, of the whitened data term's curvature and of ℓ² ∇ᵀ∇.
 
-    def __init__(self, data: PoissonData, whitening: Whitening) -> None:
+    `floor` lies under the data's shape, for aliasing between views and at the edge of the support.
+    """
+
+    def __init__(self, data: PoissonData, whitening: Whitening, floor: float) -> None:
         grid, length = data.grid, whitening.cell_mm
         frequencies = np.ix_(*(np.pi * np.arange(n) / (n * size) for n, size in zip(grid.shape, grid.voxel_size_mm)))
         blur = np.exp(-((data.projector.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies))
         in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + whitening.lowest_frequency**2)
-        self.data = (2 * blur / (length * in_plane) + FLOOR).astype(np.float32)
+        self.data = (2 * blur / (length * in_plane) + floor).astype(np.float32)
         differences = (2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm))
         self.laplacian = np.asarray(sum(each**2 for each in differences), np.float32)
         self._axes = tuple(axis + 1 for axis in range(3) if grid.shape[axis] > 1)
@@ -62,10 +64,11 @@ def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum
 
     # Largest eigenvectors sit at low frequencies, or along the views at high ones: start with some of both.
     v = np.random.default_rng(0).standard_normal(data.shape, np.float32)
-    v *= spectrum.data
+    v *= np.sqrt(spectrum.data / spectrum.data.sum())
+    v[:, 0, 0, 0] = 1
     previous, diagonal, beside = np.zeros_like(v), [], [np.zeros(len(v))]
     v /= per_frame(np.sqrt(dot(v, v)))
-    for _ in range(LANCZOS_STEPS):
+    for _ in range(_LANCZOS_STEPS):
         w = spectrum.inverse(v * inverse_root)
         w = spectrum.transform(data.sweep(WEIGH, w, scales=scales, out=w))
         for t, gain in enumerate(whitening.voxels_per_cell * scales):
@@ -77,4 +80,4 @@ def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum
         w /= per_frame(np.maximum(beside[-1], 1e-20))
         previous, v = v, w
     largest = [eigvalsh_tridiagonal(a, b[1:-1])[-1] for a, b in zip(np.transpose(diagonal), np.transpose(beside))]
-    return MARGIN * np.maximum(largest, 1e-3)
+    return _MARGIN * np.maximum(largest, 1e-3)

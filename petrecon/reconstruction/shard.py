@@ -70,7 +70,7 @@ class Shard:
     def add_group(self, frames: slice, arrays: Bins) -> None:
         """Keep what `entries` made of the next group of frames."""
         store: MutableMapping[str, np.ndarray] = DiskArrays(self.folder / str(frames.start)) if self.folder else {}
-        store.update(arrays)
+        store.update({name: np.require(values, requirements="W") for name, values in arrays.items()})
         self._groups.append((frames, store))
 
     def sensitivity(self, subset: int | None, power: int = 1) -> np.ndarray:
@@ -108,7 +108,7 @@ class Shard:
         return self._groups[group][1][name]
 
     def put(self, group: int, name: str, values: np.ndarray) -> None:
-        self._groups[group][1][name] = values
+        self._groups[group][1][name] = np.require(values, requirements="W")
 
     def _part(self, subset: int | None) -> tuple[np.ndarray, slice]:
         if subset is None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA
+from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur
+from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.scanner import MM_PER_PS
 from petrecon.reconstruction.bin_operations import COUNTS
 from petrecon.reconstruction.data_term import PoissonData
@@ -14,10 +15,9 @@ _BINS_PER_CELL = 4
 _QUIETEST_FRAME = 1e-4  # of the busiest one's counts: an empty frame is not infinitely precise
 
 
-def cell_mm(data: PoissonData) -> float:
+def cell_mm(layout: SinogramLayout, grid: ImageGrid, psf_fwhm_mm: float) -> float:
     """The size ℓ of the smallest structure that the scan resolves well."""
-    sizes = (_BINS_PER_CELL * data.scan.layout.central_bin_mm, 2 * data.projector.psf_fwhm_mm)
-    return max(*sizes, 2 * max(data.grid.voxel_size_mm[1:]))
+    return max(_BINS_PER_CELL * layout.central_bin_mm, 2 * psf_fwhm_mm, 2 * max(grid.voxel_size_mm[1:]))
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,23 @@ class Whitening:
     typical_line: np.ndarray  # per frame, A x + offset on lines through the object
     typical_factor: float
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
+    level: np.ndarray  # the smooth image of all counts, over its own typical value
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Where the object is."""
+        return self.level > min(0.1, 0.5 * float(self.level.max()))
 
 
 def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     """Measure each frame's Fisher information in the object from its back-projected counts."""
-    grid, layout, length = data.grid, data.scan.layout, cell_mm(data)
+    grid, layout = data.grid, data.scan.layout
+    length = cell_mm(layout, grid, data.projector.psf_fwhm_mm)
     mean_image = np.tensordot(data.scales, pilot, 1)
     if not mean_image.any():
         mean_image = data.support.astype(np.float32)
+    level = gaussian_blur(mean_image, length, grid.voxel_size_mm)
+    level /= np.float32(np.square(level).sum(dtype=float) / level.sum(dtype=float))
     mean_image /= mean_image.sum(dtype=float)
 
     def average(image: np.ndarray) -> float:
@@ -50,7 +59,7 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     sensitivity = average(data.sensitivity)
     counted = np.array([average(frame) for frame in data.sweep(COUNTS, None)])
     counted = np.maximum(counted, _QUIETEST_FRAME * counted.max() or 1.0)
-    information, lowest = sensitivity**2 / counted, 2 / grid.radius_mm
+    information, lowest = sensitivity**2 / counted, 0.8 / grid.radius_mm
     if layout.is_tof and layout.scanner.tof_fwhm_ps and layout.tof_bin_ps:
         width = layout.tof_bin_ps * MM_PER_PS
         sigma = math.sqrt((layout.scanner.tof_fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA) ** 2 + width**2 / 12)
@@ -65,4 +74,5 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         typical_line=counted / sensitivity,
         typical_factor=average(data.back_projected_factors(None, 2)) / sensitivity,
         lowest_frequency=lowest,
+        level=level,
     )

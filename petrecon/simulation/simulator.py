@@ -1,6 +1,7 @@
 """From a phantom and a scanner to a scan."""
 
 import math
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,6 +60,8 @@ def simulate(
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.
     voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
     """
+    recipe = {name: str(value) if isinstance(value, os.PathLike) else value for name, value in locals().items() if name != "threads"}
+    repeatable = all(isinstance(value, str | int | float | list | tuple | None) for value in recipe.values())
     phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras))
     model = scanner if isinstance(scanner, ScannerModel) else load_scanner(scanner)
     layout = model.layout if tof else model.layout.without_tof()
@@ -109,7 +112,7 @@ def simulate(
             sparse += _count(projector, activity, factors, [background[t] for t in chosen], rngs)
 
     applied = {"normalisation": True, "attenuation": attenuation, "randoms": randoms_fraction, "scatter": scattered}
-    recipe = {"phantom": phantom.name, "seed": seed, "counts": counts, "noise": noise, "randoms_fraction": randoms_fraction}
+    made = {"arguments": recipe if repeatable else None, "randoms": (randoms * efficiency.sum(dtype=float)).tolist()}
     return Scan(
         counts=Counts((len(frames), *layout.shape), sparse.__getitem__),
         layout=layout,
@@ -123,9 +126,26 @@ def simulate(
         patient_position=patient_position,
         mu_map=mu_map if attenuation else None,
         corrections=tuple(name for name, present in applied.items() if present),
-        metadata={"Simulation": recipe} | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
+        metadata={"Simulation": made, "InjectionStart": 0.0} | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
         truth=truth,
     )
+
+
+def redraw(scan: Scan, seed: int) -> Scan:
+    """Another noise draw of a simulated scan."""
+    arguments = scan.metadata.get("Simulation", {}).get("arguments")
+    if not arguments:
+        raise InputError("the scan does not record how it was simulated; simulate each draw, and list them all")
+    return simulate(**arguments | {"seed": seed})
+
+
+def draw_delayeds(scan: Scan, seed: int = 0) -> Counts:
+    """The delayed coincidences that the scanner would have measured beside a simulated scan."""
+    layout, rng = scan.layout.without_tof(), np.random.default_rng([seed, 2**20])
+    pattern = np.asarray(scan.factors) / (attenuation_factors(scan.mu_map, layout) if scan.mu_map else 1)
+    means = (pattern * (total / pattern.sum(dtype=float)) for total in scan.metadata["Simulation"]["randoms"])
+    frames = [SparseSinogram.from_dense(rng.poisson(mean)) for mean in means]
+    return Counts((scan.n_frames, *layout.shape), frames.__getitem__)
 
 
 def _scatter(activity: DynamicImage, mu_map: Volume, layout: SinogramLayout, efficiency: np.ndarray) -> Sinograms:

@@ -1,0 +1,65 @@
+"""The simulated scans that the quality and kinetics benchmarks share, and a cache of their reconstructions."""
+
+import itertools
+import json
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from petrecon import DynamicImage, Scan, reconstruct, simulate
+from petrecon.simulation.comparison import best_on_truth
+
+PSF_SHARE = 0.9  # every method gets the same resolution model, 10 % too narrow
+RARE = ("washout-lesion", "dip")
+
+
+@dataclass(frozen=True)
+class Case:
+    phantom: str
+    scanner: str
+    counts: float
+    draws: int = 3
+    randoms_fraction: float = 0.1
+    extras: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.phantom}{'+rare' * bool(self.extras)} {self.scanner} {self.counts / 1e6:g}M"
+
+
+_LEVELS = list(itertools.product(("prt-1-2d", "hrplus-2d"), (3e5, 3e6)))
+CASES = [Case(phantom, *level) for level in _LEVELS for phantom in ("brain-fdg", "brain-fdg-smooth", "brain-raclopride")]
+CASES.append(Case("brain-fdg", "hrplus", 1e7, draws=1, randoms_fraction=0.3))
+RARE_CASES = [Case("brain-fdg", *level, extras=RARE) for level in _LEVELS]
+
+
+@lru_cache(maxsize=3)
+def scan_of(case: Case, draw: int) -> Scan:
+    return simulate(case.phantom, case.scanner, counts=case.counts, seed=draw + 1, randoms_fraction=case.randoms_fraction, extras=case.extras)
+
+
+def options_for(scan: Scan) -> dict[str, float]:
+    return {"psf_fwhm_mm": PSF_SHARE * scan.psf_fwhm_mm}
+
+
+def image_of(cache: Path, case: Case, draw: int, method: str, strength: float = 1.0) -> DynamicImage:
+    """Baselines use what is best on the first draw's truth. `metadata` holds what was chosen."""
+    scan = scan_of(case, draw)
+    path = cache / f"{method} {strength:g} {case.name} {draw}.npy"
+    if not path.exists():
+        blind, options = replace(scan, truth=None), options_for(scan)
+        if method == "ppxa":
+            image = reconstruct(blind, strength=strength, **options)
+            record = image.metadata["petrecon"]
+            chosen = {"factor": record["weights"]["factor"], "iterations": record["iterations"], "warnings": record["warnings"]}
+        elif draw == 0:
+            image, chosen = best_on_truth(blind, scan.truth, method, **options)
+        else:
+            chosen = image_of(cache, case, 0, method).metadata
+            image = reconstruct(blind, method, **chosen, **options)
+        cache.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".json").write_text(json.dumps(chosen))
+        np.save(path, image.values)
+    return scan.image(np.load(path), scan.grid, json.loads(path.with_suffix(".json").read_text()))

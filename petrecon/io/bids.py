@@ -1,0 +1,87 @@
+"""Writing PET-BIDS datasets (BIDS 1.11). Required facts that we do not have are asked for, never invented."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from petrecon._files import check_writable, staged
+from petrecon._nifti import write_nifti
+from petrecon._text import PathLike
+from petrecon._version import __version__
+from petrecon.data import DynamicImage
+from petrecon.errors import InputError, about
+from petrecon.io import sidecar
+from petrecon.io.acquisition import seconds_of_day
+from petrecon.io.fit_files import write_fit
+from petrecon.kinetics import Fit, Maps
+
+BIDS_VERSION = "1.11.0"
+_ASKED = ("Manufacturer", "ManufacturersModelName", "TracerName", "TracerRadionuclide", "InjectedRadioactivity", "InjectedRadioactivityUnits", "ModeOfAdministration", "TimeZero", "InjectionStart", "FrameDuration")
+_INFUSION = ("InfusionRadioactivity", "InfusionStart", "InfusionSpeed", "InfusionSpeedUnits", "InjectedVolume")
+# BIDS lets these be stated as unknown.
+_UNKNOWN = dict.fromkeys(("InjectedMass", "InjectedMassUnits", "SpecificRadioactivity", "SpecificRadioactivityUnits"), "n/a")
+_OPTIONS = {"InjectedRadioactivity": "--dose", "InjectedRadioactivityUnits": "--dose", "InjectionStart": "--injection-time", "TracerRadionuclide": "--nuclide", "FrameDuration": "--frames"}
+
+
+def _entities(subject: str, session: str | None) -> list[str]:
+    entities = [f"{key}-{label.removeprefix(key + '-')}" for key, label in (("sub", subject), ("ses", session)) if label is not None]
+    for entity in entities:
+        if not re.fullmatch(r"(sub|ses)-[A-Za-z0-9]+", entity):
+            raise InputError(f"{entity!r} is no BIDS label; use only letters and digits")
+    return entities
+
+
+def image_path(root: PathLike, subject: str, session: str | None = None) -> Path:
+    entities = _entities(subject, session)
+    return Path(root, *entities, "pet", "_".join([*entities, "pet.nii.gz"]))
+
+
+def require_facts(known: dict[str, Any]) -> None:
+    """Name every required fact that is missing."""
+    needed = _ASKED + (_INFUSION if known.get("ModeOfAdministration") == "bolus-infusion" else ())
+    missing = [f"{name} ({_OPTIONS[name]})" if name in _OPTIONS else name for name in needed if name not in known]
+    if missing:
+        raise InputError(f"PET-BIDS needs {', '.join(missing)}; give each with its option, or as --fact NAME=VALUE")
+    if not re.fullmatch(r"\d\d:\d\d:\d\d", str(known["TimeZero"])) or seconds_of_day(known["TimeZero"]) is None:
+        raise InputError(f"TimeZero is {known['TimeZero']!r}; give the start of the scan as hh:mm:ss")
+    for name in ("InjectedRadioactivity", *_INFUSION[:3], "InjectedVolume"):
+        if not isinstance(known.get(name, 0), int | float):
+            raise InputError(f"{name} is {known[name]!r}; give a number")
+
+
+def _describe_dataset(root: Path, stage: Path, kind: str) -> None:
+    if not (root / "dataset_description.json").exists():
+        description = {"Name": root.absolute().name, "BIDSVersion": BIDS_VERSION, "DatasetType": kind}
+        generator = {"GeneratedBy": [{"Name": "petrecon", "Version": __version__}]}
+        sidecar.write_json(stage / "dataset_description.json", description | generator, versioned=False)
+
+
+def write_bids(
+    image: DynamicImage, root: PathLike, subject: str, *, session: str | None = None, facts: dict[str, Any] | None = None, force: bool = False
+) -> Path:
+    """Add a reconstruction to a PET-BIDS dataset, new or existing. `facts` supplies sidecar entries by name."""
+    with about(root):
+        path, content = image_path(root, subject, session), _UNKNOWN | sidecar.describe(image) | (facts or {})
+        require_facts(content if "InjectionStart" in image.metadata | (facts or {}) else {k: v for k, v in content.items() if k != "InjectionStart"})
+        check_writable(path, force=force)
+        with staged(root, force=force) as stage:
+            target = stage / path.relative_to(root)
+            target.parent.mkdir(parents=True)
+            write_nifti(target, image.values, image.affine)
+            sidecar.write_json(sidecar.sidecar_path(target), content)
+            _describe_dataset(Path(root), stage, "raw")
+    return path
+
+
+def write_derivatives(result: Fit | Maps, root: PathLike, subject: str, *, session: str | None = None, force: bool = False) -> Path:
+    """Add kinetic results under ROOT/derivatives/petrecon, named after the draft for PET derivatives."""
+    with about(root):
+        entities, top = _entities(subject, session), Path(root, "derivatives", "petrecon")
+        prefix = "_".join([*entities, f"model-{result.model.replace('-', '')}"])
+        with staged(top, force=force) as stage:
+            folder = stage.joinpath(*entities, "pet")
+            folder.mkdir(parents=True)
+            names = {"parameters": f"{prefix}_kinpar", "curves": f"{prefix}_tacs"}
+            write_fit(folder, result, lambda name: names.get(name) or f"{prefix}_meas-{name.replace('_', '')}_mimap")
+            _describe_dataset(top, stage, "derivative")
+    return top.joinpath(*entities, "pet")

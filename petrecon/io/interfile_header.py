@@ -1,0 +1,242 @@
+"""Interfile headers: keys and values, and the binary data that they point to."""
+
+import gzip
+import math
+import re
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from petrecon._text import PathLike, read_text
+from petrecon.data import Nuclide, nuclide
+from petrecon.errors import InputError, about
+from petrecon.geometry import Frames
+from petrecon.geometry.frames import MAX_FRAMES
+from petrecon.geometry.grid import RAS_SIGNS
+
+_REQUIRED: Any = object()
+_MAX_GZIP_RATIO = 1040
+_NUMBER_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[\s!%_]", "", key.lower())
+
+
+class Header:
+    """All keys of a header. Order, case, spacing, `!`, `%` and comments do not matter."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self._values: dict[str, str] = {}
+        self.is_siemens = False
+        for line in re.sub(r"\\[ \t]*\n", "", read_text(path)).split("\n"):
+            key, separator, value = line.partition(":=")
+            if separator and not key.lstrip().startswith(";"):
+                self.is_siemens |= key.lstrip().startswith("%")
+                self._values[_plain(key)] = value.split(";")[0].strip()
+        if not self._values:
+            raise InputError("has no 'key := value' lines; give an Interfile header")
+
+    def __contains__(self, key: str) -> bool:
+        return bool(self._values.get(_plain(key)))
+
+    def has_key(self, key: str) -> bool:
+        return _plain(key) in self._values
+
+    def text(self, key: str, default: Any = _REQUIRED) -> Any:
+        if key not in self and default is _REQUIRED:
+            raise InputError(f"the header lacks '{key}'; add that line")
+        return self._values[_plain(key)] if key in self else default
+
+    def numbers(self, key: str) -> list[float]:
+        """A value such as `3` or `{ 1, 2, 3}`."""
+        text = self.text(key)
+        try:
+            values = [float(each) for each in text.strip("{} ").split(",")]
+        except ValueError:
+            values = [math.nan]
+        if not all(abs(value) < 1e18 for value in values):
+            raise InputError(f"'{key}' is {text!r:.40}; write a finite number, with a decimal point")
+        return values
+
+    def integers(self, key: str) -> list[int]:
+        values = self.numbers(key)
+        if any(value != int(value) for value in values):
+            raise InputError(f"'{key}' is {self.text(key)!r:.40}; write whole numbers")
+        return [int(value) for value in values]
+
+    def number(self, key: str, default: Any = _REQUIRED) -> Any:
+        return self._single(key, self.numbers(key)) if key in self or default is _REQUIRED else default
+
+    def integer(self, key: str, default: Any = _REQUIRED) -> Any:
+        return self._single(key, self.integers(key)) if key in self or default is _REQUIRED else default
+
+    def _single(self, key: str, values: list) -> Any:
+        if len(values) != 1:
+            raise InputError(f"'{key}' is {self.text(key)!r:.40}; write one number, with a decimal point")
+        return values[0]
+
+    def first_of(self, *keys: str) -> str:
+        """The first of several spellings that the header has, or else the first."""
+        return next((key for key in keys if key in self), keys[0])
+
+    def beside(self, name: str) -> Path:
+        """A file that the header names. One that moved along with the header is found too, as is a gzipped one."""
+        name = name.strip('"')
+        places = [self.path.parent / name, self.path.parent / PureWindowsPath(name).name]
+        for path in (*places, *(Path(f"{place}.gz") for place in places)):
+            if path.is_file():
+                return path
+        raise InputError(f"names the file {name}, which is not there; put it beside the header")
+
+    @property
+    def n_frames(self) -> int:
+        n = self.integer("number of time frames", 1)
+        if not 0 <= n <= MAX_FRAMES:
+            raise InputError(f"claims {n} time frames; the limit is {MAX_FRAMES}")
+        return max(n, 1)
+
+    def frames(self) -> Frames | None:
+        """The timing, if the header has it."""
+        keys = [
+            [self.first_of(f"{key}[{t + 1}]", *[key] * (t == 0)) for t in range(self.n_frames)]
+            for key in ("image relative start time (sec)", "image duration (sec)")
+        ]
+        if not any(self.number(key, 0) for key in keys[1]):
+            return None
+        starts = [self.number(key, 0.0 if self.n_frames == 1 else _REQUIRED) for key in keys[0]]
+        return Frames(starts, [self.number(key) for key in keys[1]])
+
+    def nuclide(self) -> Nuclide | None:
+        """The nuclide, with the header's own half-life and branching factor where it gives them."""
+        name = self.text(self.first_of("radionuclide name[1]", "isotope name"), "")
+        half_life = self.number(self.first_of("radionuclide halflife (sec)[1]", "isotope gamma halflife (sec)"), 0)
+        fraction = self.number(self.first_of("radionuclide branching factor[1]", "isotope branching factor"), 0)
+        try:
+            known = nuclide(name)
+        except InputError:
+            return Nuclide(name, half_life, fraction) if half_life > 0 and fraction > 0 else None
+        known = replace(known, half_life_s=half_life) if half_life > 0 else known
+        return replace(known, positron_fraction=fraction) if fraction > 0 else known
+
+    def patient_position(self) -> str | None:
+        orientation, rotation = (_plain(self.text(f"patient {key}", "")) for key in ("orientation", "rotation"))
+        code = {"headin": "HF", "feetin": "FF"}.get(orientation, orientation.upper())
+        code += {"supine": "S", "prone": "P"}.get(rotation, "") if len(code) == 2 else ""
+        return code if code in RAS_SIGNS else None
+
+    def data(self, n_values: int) -> "Binary":
+        """The data file, checked to hold `n_values` for every frame."""
+        kind = _NUMBER_KINDS.get(_plain(self.text("number format")))
+        size = self.integer("number of bytes per pixel")
+        if kind is None or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
+            raise InputError(f"holds {size}-byte '{self.text('number format')}' numbers; convert them to float or integer")
+        order = _plain(self.text("imagedata byte order", "littleendian" if self.is_siemens else "bigendian"))
+        if order not in ("littleendian", "bigendian"):
+            raise InputError(f"the byte order is {order!r}; write LITTLEENDIAN or BIGENDIAN")
+        offsets, scales = [], []
+        for t in range(1, self.n_frames + 1):
+            following = offsets[-1] + n_values * size if offsets else self.integer("data offset in bytes", 0)
+            offsets.append(self.integer(f"data offset in bytes[{t}]", following))
+            key = self.first_of(f"image scaling factor[{t}]", "image scaling factor", "quantification units")
+            is_number = key in self and (key != "quantification units" or re.match(r"[-+.\d]", self.text(key)))
+            scales.append(self.numbers(key) if is_number else [1.0])
+        binary = Binary(self.beside(self.text("name of data file")), np.dtype(f"{'<' if order[0] == 'l' else '>'}{kind}{size}"), offsets, scales)
+        binary.require(min(offsets), max(offsets) + n_values * size)
+        return binary
+
+
+@dataclass(frozen=True)
+class Binary:
+    """Raw numbers, plain or gzipped, with an offset and scale factors per frame."""
+
+    path: Path
+    dtype: np.dtype
+    offsets: list[int]
+    scales: list[list[float]]
+
+    @property
+    def _is_gzipped(self) -> bool:
+        return self.path.suffix.lower() == ".gz"
+
+    def require(self, first_byte: int, end_byte: int) -> None:
+        size = self.path.stat().st_size
+        if first_byte < 0 or end_byte > size * (_MAX_GZIP_RATIO if self._is_gzipped else 1):
+            raise InputError(
+                f"describes bytes {first_byte:,} to {end_byte:,}, but {self.path.name} has only {size:,}; "
+                "the data are truncated or the header's sizes are wrong"
+            )
+
+    def blocks(self, frame: int, shapes: list[tuple[int, ...]]) -> Any:
+        """A frame's values as float32 arrays of these shapes, one after the other, before scaling."""
+        with about(self.path), (gzip.open if self._is_gzipped else open)(self.path, "rb") as file:
+            try:
+                file.seek(self.offsets[frame])
+                for shape in shapes:
+                    raw = file.read(math.prod(shape) * self.dtype.itemsize)
+                    if len(raw) < math.prod(shape) * self.dtype.itemsize:
+                        raise EOFError
+                    with np.errstate(all="ignore"):
+                        values = np.frombuffer(raw, self.dtype).astype(np.float32)
+                    yield values.reshape(shape)
+            except (EOFError, zlib.error, gzip.BadGzipFile):
+                raise InputError("is truncated or damaged; copy it again") from None
+
+
+def one_line(text: object) -> str:
+    """Users' text made safe as a header value."""
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029;\\]|:=", " ", str(text)).strip()
+
+
+def study_lines(position: str | None, isotope: Nuclide | None, frames: Frames | None) -> list[str]:
+    """The header lines that sinograms and images share."""
+    lines = []
+    if position:
+        lines.append(f"patient orientation := {'head_in' if position[0] == 'H' else 'feet_in'}")
+        lines.append(f"patient rotation := {'supine' if position[2] == 'S' else 'prone'}")
+    if isotope:
+        lines += ["number of radionuclides := 1", f"radionuclide name[1] := {one_line(isotope.name)}"]
+        lines.append(f"radionuclide halflife (sec)[1] := {isotope.half_life_s:.9g}")
+        lines.append(f"radionuclide branching factor[1] := {isotope.positron_fraction:.9g}")
+    if frames:
+        lines.append(f"number of time frames := {len(frames)}")
+        for t, (start, duration) in enumerate(zip(frames.start_s, frames.duration_s), 1):
+            lines += [f"image duration (sec)[{t}] := {duration:.10g}", f"image relative start time (sec)[{t}] := {start:.10g}"]
+    return lines
+
+
+def write_header(path: Path, data_path: Path, system: str | None, lines: list[str]) -> None:
+    """A header for little-endian float32 data."""
+    if one_line(data_path.name) != data_path.name:
+        raise InputError(f"Interfile cannot name a data file {data_path.name!r}; choose a name without ; \\ or :=")
+    head = ["!INTERFILE :=", "!imaging modality := PT", f"name of data file := {data_path.name}"]
+    head += [f"originating system := {one_line(system)}"] * bool(system)
+    head += ["!version of keys := STIR6.0", "!GENERAL DATA :=", "!GENERAL IMAGE DATA :=", "!type of data := PET"]
+    head += ["imagedata byte order := LITTLEENDIAN", "!number format := float", "!number of bytes per pixel := 4"]
+    path.write_text("\n".join([*head, "!PET STUDY (General) :=", *lines, "!END OF INTERFILE :=", ""]), encoding="utf-8")
+
+
+def multi_members(header: Header) -> list[Header]:
+    """The headers that a "Multi" header lists; any other header stands for itself."""
+    if not header.has_key("multi"):
+        return [header]
+    n = header.integer("total number of data sets")
+    if not 1 <= n <= MAX_FRAMES:
+        raise InputError(f"lists {n} data sets; give 1 to {MAX_FRAMES}")
+    members = []
+    for path in (header.beside(header.text(f"data set[{i + 1}]")) for i in range(n)):
+        with about(path):
+            members.append(Header(path))
+    return members
+
+
+def joined_frames(parts: list[Frames | None]) -> Frames | None:
+    """The timing of a Multi header's members, if all have one."""
+    timed = [part for part in parts if part]
+    if len(timed) < len(parts):
+        return None
+    return Frames(np.concatenate([part.start_s for part in timed]), np.concatenate([part.duration_s for part in timed]))

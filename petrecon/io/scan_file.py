@@ -1,0 +1,178 @@
+"""Our own scan file: HDF5, compressed and versioned. docs/formats.md describes it."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from petrecon._text import PathLike
+from petrecon.data import Blood, Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data.image import BQ_PER_ML
+from petrecon.data.sinograms import SparseSinogram, check_sinogram
+from petrecon.errors import InputError, about
+from petrecon.geometry import Frames, ImageGrid, Scanner, SinogramLayout
+from petrecon.io.sidecar import jsonable
+
+FORMAT = "petrecon scan"
+FORMAT_VERSION = 1
+_MAX_GZIP_RATIO = 1040
+_IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
+_PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
+
+
+def _put(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
+    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True} if values.size else {}
+    return group.create_dataset(name, data=values, **packing)
+
+
+def _put_volume(group: h5py.Group, name: str, volume: Volume | None) -> None:
+    if volume is not None:
+        facts = {"affine": volume.affine, "unit": volume.unit, "names": volume.names, "grid": volume.grid and asdict(volume.grid)}
+        _put(group, name, volume.values).attrs["header"] = json.dumps(jsonable(facts))
+
+
+def write_scan(path: Path, scan: Scan) -> None:
+    header = {name: getattr(scan, name) for name in (*_PLAIN_FIELDS, "metadata", "live_fraction")}
+    header |= {"layout": asdict(scan.layout), "grid": asdict(scan.grid), "nuclide": scan.nuclide and asdict(scan.nuclide)}
+    header |= {"n_frames": scan.n_frames, "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s}}
+    with h5py.File(path, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        _put(file, "header", np.frombuffer(json.dumps(jsonable(header)).encode(), np.uint8))
+        for t in range(scan.n_frames):
+            sparse = scan.counts.sparse(t)
+            for name in ("pointers", "columns", "values"):
+                _put(file, f"counts/{t}/{name}", getattr(sparse, name))
+            if scan.background:
+                _put(file, f"background/{t}", scan.background[t])
+        if scan.factors is not None:
+            _put(file, "factors", scan.factors.astype(np.float32))
+        _put_volume(file, "mu_map", scan.mu_map)
+        if scan.truth:
+            truth = file.create_group("truth")
+            _put(truth, "parameters", np.frombuffer(json.dumps(scan.truth.parameters).encode(), np.uint8))
+            _put(truth, "activity", scan.truth.image.values)
+            _put_volume(truth, "labels", scan.truth.labels)
+            _put_volume(truth, "anatomy", scan.truth.anatomy)
+            for name, samples in scan.truth.blood.curves.items():
+                _put(truth, f"blood/{name}", np.array(samples))
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[h5py.File]:
+    """The file, with whatever damage does to reading it turned into one error."""
+    with about(path):
+        Path(path).open("rb").close()
+        try:
+            with h5py.File(path, "r") as file:
+                yield file
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError, OverflowError) as error:
+            raise InputError(f"is damaged or truncated ({str(error)[:70]!r}); copy or make it again") from None
+
+
+def _get(file: h5py.File, name: str) -> np.ndarray:
+    dataset = file[name]
+    if dataset.file != file or dataset.external or dataset.is_virtual or dataset.dtype.kind not in "uif":
+        raise InputError(f"{name} is not plain numbers stored in this file; make the file again")
+    if math.prod(dataset.shape) * dataset.dtype.itemsize > _MAX_GZIP_RATIO * file.id.get_filesize():
+        raise InputError(f"{name} claims the shape {dataset.shape}, more than the file can hold; make the file again")
+    return dataset[()]
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tuples(each) for key, each in value.items()}
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _get_volume(file: h5py.File, name: str) -> Volume | None:
+    if name not in file:
+        return None
+    facts = _tuples(json.loads(file[name].attrs["header"]))
+    names = {int(label): str(text) for label, text in facts["names"].items()}
+    return Volume(_get(file, name), np.array(facts["affine"], float), facts["unit"], names, facts["grid"] and ImageGrid(**facts["grid"]))
+
+
+def _read_counts(path: PathLike, frame: int, layout: SinogramLayout) -> SparseSinogram:
+    """Checked in full: the kernels index by these numbers without looking."""
+    with opened(path) as file:
+        pointers, columns, values = (_get(file, f"counts/{frame}/{name}") for name in ("pointers", "columns", "values"))
+        sparse = SparseSinogram(pointers.astype(np.int64), columns.astype(np.int32, copy=False), values.astype(np.float32, copy=False))
+        pointers, columns = sparse.pointers, sparse.columns
+        if not (
+            pointers.shape == (layout.n_views * layout.n_bins + 1,)
+            and columns.shape == values.shape == (pointers[-1],)
+            and pointers[0] == 0
+            and np.all(pointers[1:] >= pointers[:-1])
+            and 0 <= columns.min(initial=0) <= columns.max(initial=0) < layout.n_planes * layout.n_tof_bins
+        ):
+            raise InputError(f"the counts of frame {frame + 1} do not fit the sinogram layout; make the file again")
+        check_sinogram(sparse.values, f"frame {frame + 1} of the counts")
+        return sparse if sparse.values.all() else sparse.where(sparse.values > 0)
+
+
+def _read_background(path: PathLike, frame: int, shape: tuple[int, ...]) -> np.ndarray:
+    with opened(path) as file:
+        values = _get(file, f"background/{frame}").reshape(shape)
+        check_sinogram(values, f"frame {frame + 1} of the background")
+        return values
+
+
+def read_scan(path: PathLike) -> Scan:
+    path = Path(path).absolute()
+    with opened(path) as file:
+        if file.attrs.get("format") != FORMAT:
+            raise InputError("is HDF5 but not a petrecon scan; make one with petrecon import or petrecon simulate")
+        if file.attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(f"has format version {file.attrs['format_version']}, and this release reads up to {FORMAT_VERSION}; upgrade petrecon")
+        raw = json.loads(_get(file, "header").tobytes())
+        header, n_frames = _tuples(raw), raw["n_frames"]
+        layout = SinogramLayout(**header["layout"] | {"scanner": Scanner(**header["layout"]["scanner"])})
+        frames, isotope = header["frames"] and Frames(**header["frames"]), header["nuclide"] and Nuclide(**header["nuclide"])
+        if len(file["counts"]) != n_frames:
+            raise InputError(f"holds {len(file['counts'])} of its {n_frames} frames; copy or make it again")
+        counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout))
+        stored_bytes, background = sum(8 * file[f"counts/{t}/values"].size for t in range(n_frames)), None
+        if "background" in file:
+            shape = file["background/0"].shape
+            background = Sinograms((n_frames, *shape), lambda t: _read_background(path, t, shape))
+            stored_bytes += 4 * math.prod(background.shape)
+        if stored_bytes < _IN_MEMORY_BYTES:
+            counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__)
+            background = background and Sinograms.of(np.asarray(background))
+        return Scan(
+            counts=counts,
+            layout=layout,
+            frames=frames,
+            factors=_get(file, "factors") if "factors" in file else None,
+            background=background,
+            live_fraction=None if raw["live_fraction"] is None else np.array(raw["live_fraction"], float),
+            nuclide=isotope,
+            grid=ImageGrid(**header["grid"]),
+            mu_map=_get_volume(file, "mu_map"),
+            metadata=dict(raw["metadata"]),
+            truth=_read_truth(file, frames, isotope),
+            **{name: header[name] for name in _PLAIN_FIELDS},
+        )
+
+
+def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | None:
+    labels = _get_volume(file, "truth/labels")
+    if labels is None:
+        return None
+    blood: dict[str, Any] = {name: tuple(_get(file, f"truth/blood/{name}")) for name in file["truth/blood"]}
+    activity = _get(file, "truth/activity").reshape(len(frames), *labels.values.shape)
+    return Truth(
+        image=DynamicImage(activity, labels.affine, frames, BQ_PER_ML, True, isotope, labels.grid, {"ReconMethodName": "truth"}),
+        labels=labels,
+        blood=Blood(unit=BQ_PER_ML, **blood),
+        parameters=json.loads(_get(file, "truth/parameters").tobytes()),
+        anatomy=_get_volume(file, "truth/anatomy"),
+    )

@@ -1,0 +1,60 @@
+"""Direct parametric reconstruction: Patlak's slope and intercept, fitted to the sinograms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petrecon.data import Blood, DynamicImage, Scan, Volume
+from petrecon.errors import InputError
+from petrecon.geometry import ImageGrid
+from petrecon.kinetics import InputFunction, Maps, fit
+from petrecon.kinetics.graphical import frames_from
+from petrecon.kinetics.inputs import as_input
+from petrecon.reconstruction.entry import Resources, carry_out, choose_grid
+from petrecon.reconstruction.settings import Settings
+
+
+def reconstruct_patlak(
+    scan: Scan,
+    input: Blood | InputFunction,
+    *,
+    t_star_min: float,
+    delay_s: float = 0.0,
+    strength: float = 1.0,
+    anatomy: Volume | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    like: ImageGrid | DynamicImage | Volume | None = None,
+    voxel_size_mm: float | None = None,
+    fov_mm: float | None = None,
+    psf_fwhm_mm: float | None = None,
+    rays: int | None = None,
+    seed: int = 0,
+    **resources: Any,
+) -> Maps:
+    """Maps of Ki and the intercept, from the frames that start at or after t*.
+
+    It is the default reconstruction with every curve confined to Ki ∫Cp + intercept Cp, and takes its options.
+    """
+    if not (scan.calibration and scan.frames):
+        raise InputError("direct Patlak needs a calibrated scan, to compare with the blood; give --calibration and --nuclide")
+    late = scan.select_frames(np.flatnonzero(frames_from(scan.frames, t_star_min)).tolist())
+    frames, plasma_input = late.frames or scan.frames, as_input(input, scan.nuclide)
+    plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
+    settings = Settings(
+        method="ppxa",
+        grid=choose_grid(scan, like, voxel_size_mm, fov_mm),
+        psf_fwhm_mm=scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm,
+        rays=rays,
+        strength=strength,
+        anatomy=anatomy,
+        iterations=iterations,
+        tolerance=tolerance,
+        seed=seed,
+        subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma.on_frames(frames)], axis=1),
+    )
+    image = carry_out(late, settings, Resources(**resources))
+    maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
+    assert isinstance(maps, Maps)
+    return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

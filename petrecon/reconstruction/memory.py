@@ -1,0 +1,61 @@
+"""Whether a reconstruction fits in memory, and what must go to disk for it to fit."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import psutil
+
+from petrecon.data import Scan
+from petrecon.errors import InputError
+from petrecon.geometry import ImageGrid
+
+# Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
+_IMAGE_SERIES = {"ppxa": 12.5, "fb-dr": 16, "kernel-em": 7}
+_OTHER_IMAGE_SERIES = 4
+_SINOGRAMS = 6
+_BYTES_PER_ENTRY = 24
+_BYTES_PER_COUNTED_BIN = 8
+_CACHE_BYTES = 2**30
+_PROGRAM_BYTES = 4e8
+
+
+def parse_size(size: str | float) -> float:
+    """Bytes from text such as 8GB, 500 MB or 2GiB."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", size, re.IGNORECASE) if isinstance(size, str) else None
+    if match:
+        return float(match[1]) * (1024 if match[3] else 1000) ** ("kmgt".index(match[2].lower()) + 1)
+    if isinstance(size, str) or not size > 0:
+        raise InputError(f"the memory limit is {size!r}; write it with a unit, such as 8GB")
+    return size
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Bytes of memory with the bins in memory and with them on disk, and bytes of disk in that case."""
+
+    in_memory: float
+    streamed: float
+    disk: float
+
+
+def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
+    counted, layout = scan.counts.n_counted_bins, scan.layout
+    seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
+    entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
+    images = 4.0 * math.prod(grid.shape) * (scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 20 + 200 * (method == "kernel-em"))
+    held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES)
+    one_frame = 4.0 * _SINOGRAMS * math.prod(layout.shape[-3:]) + 2 * _BYTES_PER_ENTRY * float(counted.max())
+    streamed = _PROGRAM_BYTES + images + held + one_frame
+    return Needs(streamed + entries, streamed, entries)
+
+
+def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False) -> bool:
+    """Refuse a job that cannot fit. Without a limit, the memory that is free now is the limit."""
+    allowed = psutil.virtual_memory().available + psutil.Process().memory_info().rss if limit is None else parse_size(limit)
+    if needs.streamed > allowed:
+        raise InputError(
+            f"this reconstruction needs about {needs.streamed / 1e9:.2f} GB even with its sinograms on disk, and "
+            f"{allowed / 1e9:.2f} GB is {'free' if limit is None else 'allowed'}; use a larger --voxel-size, a smaller --fov or fewer frames"
+        )
+    return needs.in_memory > allowed and not remote

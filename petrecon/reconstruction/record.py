@@ -1,0 +1,86 @@
+"""What a reconstruction says about itself, in its sidecar."""
+
+from typing import Any
+
+import numpy as np
+
+from petrecon._version import __version__
+from petrecon.data import Scan
+from petrecon.errors import warn
+from petrecon.reconstruction.data_term import PoissonData
+from petrecon.reconstruction.settings import Outcome, Settings
+
+MOTION_LIMIT_MM = 2.0
+_MAKERS = {"Siemens": "Siemens", "GE": "GE", "ECAT": "Siemens", "HRRT": "Siemens", "microPET": "Siemens"}
+_OPTIONS = ("method", "solver", "strength", "psf_fwhm_mm", "rays", "max_activity", "iterations", "subsets", "tolerance", "filter_fwhm_mm", "seed")
+
+
+def settings_record(settings: Settings) -> dict[str, Any]:
+    """The arguments of `reconstruct` that bear on the result; None is a method's default."""
+    prior = settings.prior if isinstance(settings.prior, str) else f"{len(settings.prior)} terms of the user's"
+    return {name: getattr(settings, name) for name in _OPTIONS} | {"prior": prior, "anatomy": settings.anatomy is not None, "grid": vars(settings.grid)}
+
+
+def scan_facts(scan: Scan) -> dict[str, Any]:
+    """What the scan knows of the study, by BIDS names."""
+    name = scan.layout.scanner.name
+    maker = _MAKERS.get(name.partition(" ")[0])
+    known = {"Manufacturer": maker, "ManufacturersModelName": name} if maker else {}
+    return known | scan.metadata | {"PatientPosition": scan.patient_position or "unknown"}
+
+
+def warn_of_motion(motion_mm: np.ndarray | None) -> None:
+    moved = np.flatnonzero(np.nan_to_num(motion_mm) > MOTION_LIMIT_MM) if motion_mm is not None else []
+    if motion_mm is not None and len(moved):
+        frames = ", ".join(str(t + 1) for t in moved)
+        warn(f"the patient seems to have moved by up to {np.nanmax(motion_mm):.1f} mm in frame{'s' * (len(moved) > 1)} {frames}; a joint reconstruction mixes frames, so leave those out or use --method osem")
+
+
+def profiles(data: PoissonData, images: np.ndarray) -> dict[str, Any]:
+    """Measured and modelled counts across the sinogram, for quality control: a few views, all planes and frames."""
+    scan, layout = data.scan, data.scan.layout
+    views = np.arange(max(layout.n_views // 36, 1))
+    trues = data.projector.without_tof().forward(np.tensordot(data.scales, images, 1), views) * data.factors[:, views]
+    measured, background = np.zeros(layout.n_bins), np.zeros(layout.n_bins)
+    for t in range(scan.n_frames):
+        sparse = scan.counts.sparse(t)
+        ends = sparse.pointers[: len(views) * layout.n_bins + 1]
+        measured += np.diff(np.r_[0, np.cumsum(sparse.values[: ends[-1]], dtype=float)][ends]).reshape(len(views), -1).sum(axis=0)
+        if scan.background:
+            background += scan.background[t][..., : len(views), :].reshape(-1, layout.n_bins).sum(axis=0, dtype=float)
+    curves = {"radial_mm": layout.radial_mm(), "measured": measured, "modelled": trues.sum(axis=(0, 1)) + background, "background": background}
+    return {name: [float(f"{each:.5g}") for each in values] for name, values in curves.items()}
+
+
+def metadata(scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], extra: dict[str, Any]) -> dict[str, Any]:
+    record, applied = outcome.record, scan.applied_corrections
+    parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | ({"strength": settings.strength} if settings.method in ("ppxa", "fb-dr") else {})
+    notes = list(scan.notes)
+    if scan.patient_position is None:
+        notes.append("the patient position is unknown: the affine is for head first supine, so left and right are not assured (--position)")
+    if scan.frames is None:
+        notes.append("the frame has no timing: values are per the whole acquisition, not per second (--frames)")
+    elif scan.decay_corrected and "InjectionStart" not in scan.metadata:
+        notes.append("the injection time is not known: times count from, and decay is corrected to, the start of the scan (--injection-time)")
+    return scan_facts(scan) | {
+        "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
+        "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",
+        "ReconMethodName": settings.method.upper(),
+        "ReconMethodParameterLabels": list(parameters) or ["none"],
+        **({"ReconMethodParameterUnits": ["none"] * len(parameters), "ReconMethodParameterValues": list(parameters.values())} if parameters else {}),
+        **({"ReconFilterType": "Gaussian", "ReconFilterSize": record["filter_fwhm_mm"]} if record.get("filter_fwhm_mm") else {"ReconFilterType": "none"}),
+        "petrecon": {
+            "version": __version__,
+            "scanner": scan.layout.scanner.name,
+            "sinograms": scan.layout.describe(),
+            "counts": scan.counts.totals.tolist(),
+            "calibration": scan.calibration,
+            "corrections": applied,
+            "notes": notes,
+            "warnings": list(messages),
+            "settings": settings_record(settings),
+            "motion_mm": None if outcome.motion_mm is None else np.round(outcome.motion_mm, 2).tolist(),
+            **record,
+            **extra,
+        },
+    }

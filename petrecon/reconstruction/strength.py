@@ -1,0 +1,99 @@
+"""Choosing the prior's strength from the data alone, by the likelihood of counts that were held out."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petrecon._progress import task
+from petrecon.data import Counts, Scan, Sinograms
+from petrecon.data.sinograms import SparseSinogram
+from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.data_term import PoissonData
+from petrecon.reconstruction.em import PILOT_SUBSETS, pilot_image
+from petrecon.reconstruction.engine import Engine
+from petrecon.reconstruction.learned_prior import LearnedPrior
+from petrecon.reconstruction.rebinning import direct_planes
+from petrecon.reconstruction.settings import Settings
+from petrecon.reconstruction.time_basis import learn_basis
+from petrecon.reconstruction.whitening import cell_mm, whiten
+
+_HELD_OUT = 0.2
+_SLAB_CELLS = 3
+_TRIALS = (1.0, 2.0, 0.5)
+_ITERATIONS_PER_TRIAL = 14
+_LIMITS = (0.5, 2.5)
+_TRUST = 0.5  # the likelihood weighs errors otherwise than the image does, so it moves the rule only part of the way
+_MIN_COUNTS = 2000
+
+
+def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
+    """Two independent Poisson scans that add up to this one; the second has `share` of the counts."""
+    parts: tuple[list[SparseSinogram], list[SparseSinogram]] = ([], [])
+    for t in range(scan.n_frames):
+        sparse = scan.counts.sparse(t)
+        held = np.random.default_rng([seed, t]).binomial(sparse.values.astype(np.int64), share).astype(np.float32)
+        for part, values in zip(parts, (sparse.values - held, held)):
+            part.append(replace(sparse, values=values).where(values > 0))
+    live = np.ones(scan.n_frames) if scan.live_fraction is None else scan.live_fraction
+    background = scan.background and np.asarray(scan.background)
+
+    def scaled(part: list[SparseSinogram], fraction: float) -> Scan:
+        thin = None if background is None else Sinograms(background.shape, lambda t: fraction * background[t])
+        return replace(scan, counts=Counts(scan.counts.shape, part.__getitem__), background=thin, live_fraction=fraction * live)
+
+    return scaled(parts[0], 1 - share), scaled(parts[1], share)
+
+
+def _sample(scan: Scan, settings: Settings, level: np.ndarray) -> tuple[Scan, ImageGrid, float]:
+    """A small problem like the whole: the most active few slices, in pixels no smaller than bins; and their z."""
+    layout, grid, z_mm = scan.layout, settings.grid, 0.0
+    scanner, length = layout.scanner, cell_mm(layout, grid, settings.psf_fwhm_mm)
+    n_rings = max(math.ceil(_SLAB_CELLS * length / scanner.ring_spacing_mm), 3)
+    if scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1:
+        centre = np.average(grid.axis_mm(0), weights=level.sum(axis=(1, 2)) ** 4)
+        first = int(np.clip(round(centre / scanner.ring_spacing_mm + (scanner.n_rings - n_rings) / 2), 0, scanner.n_rings - n_rings))
+        z_mm = (first - (scanner.n_rings - n_rings) / 2) * scanner.ring_spacing_mm
+        scan = direct_planes(scan, length, first, n_rings)
+        grid = ImageGrid((scan.grid.shape[0], *grid.shape[1:]), (scan.grid.voxel_size_mm[0], *grid.voxel_size_mm[1:]), (0.0, *grid.offset_mm[1:]))
+    if max(grid.voxel_size_mm[1:]) < 0.85 * layout.central_bin_mm:
+        grid = grid.resized(voxel_size_mm=layout.central_bin_mm, fov_mm=2 * (grid.radius_mm + layout.central_bin_mm))
+    return scan, grid, z_mm
+
+
+def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[str, Any]:
+    """A factor on the rule's weights, with how it was found. The pilot and basis never see the held-out counts."""
+    if not scan.counts.are_whole:
+        return {"factor": 1.0, "by": "the rule alone: the data are not whole counts, so they cannot be thinned"}
+    sample, grid, z_mm = _sample(scan, settings, level)
+    if sample.counts.totals.sum() < _MIN_COUNTS:
+        return {"factor": 1.0, "by": "the rule alone: there are too few counts to hold any out"}
+    options: dict[str, Any] = {"psf_fwhm_mm": settings.psf_fwhm_mm, "n_subsets": min(PILOT_SUBSETS, scan.layout.n_views)}
+    training, held_out = (PoissonData(part, grid, **options) for part in thinned(sample, _HELD_OUT, settings.seed))
+    pilot = pilot_image(training, cell_mm(scan.layout, grid, settings.psf_fwhm_mm))
+    whitening = whiten(training, pilot)
+    in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
+    anatomy = settings.anatomy and settings.anatomy.on_grid(in_place, scan.to_ras)
+    prior = LearnedPrior(learn_basis(pilot, whitening, settings.subspace), whitening, grid, 1.0, anatomy)
+    engine = Engine(training, whitening, prior, pilot, settings.max_activity)
+    # A held-out count where the image is exactly 0 must not decide alone.
+    floors, steps, scores = 2e-3 * whitening.typical_line * _HELD_OUT, engine.steps(), []
+    images = pilot
+    with task("Choosing weights") as update:
+        for i, factor in enumerate(_TRIALS):
+            prior.rescale(factor / _TRIALS[max(i - 1, 0)])
+            while engine.iteration < prior.settled_after + (i + 1) * _ITERATIONS_PER_TRIAL:
+                next(steps)
+                update(engine.iteration / (prior.settled_after + len(_TRIALS) * _ITERATIONS_PER_TRIAL))
+            # Outside the object the iterates settle slowly, and clipping them would decide the score.
+            images = engine.images() if i == 0 else np.where(whitening.inside, engine.images(), images)
+            scores.append(float(held_out.divergence(images, floors).sum()))
+    curvature, slope, _ = np.polyfit(np.log(_TRIALS), np.subtract(scores, scores[0]), 2)
+    best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -2, 2)
+    return {
+        "factor": round(float(np.clip(np.exp(_TRUST * np.nan_to_num(best)), *_LIMITS)), 2),
+        "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
+        "trials": list(_TRIALS),
+        "held_out_divergence": scores,
+    }

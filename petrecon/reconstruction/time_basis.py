@@ -1,0 +1,40 @@
+"""An orthonormal basis for time, learned from the scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from petrecon.reconstruction.whitening import Whitening
+
+_SIGNAL_OVER_NOISE = 2.9  # in variance: the noise components' own spread stays below it
+_FRAMES_TO_SEE_NOISE = 6
+_MAX_SIGNAL_COMPONENTS = 8
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """Columns of `vectors` are the components, strongest first, with their RMS `amplitudes` in the object.
+
+    The first `rank` stand out from the noise. The rest are kept too: what is rare lives there.
+    """
+
+    vectors: np.ndarray
+    amplitudes: np.ndarray
+    rank: int
+
+
+def learn_basis(pilot: np.ndarray, whitening: Whitening, subspace: np.ndarray | None = None) -> TimeBasis:
+    """The principal components of the whitened pilot's curves, within the span of `subspace` if that is given."""
+    gram = np.zeros((len(pilot), len(pilot)))
+    for plane, inside in zip(pilot.swapaxes(0, 1), whitening.inside):
+        curves = plane[:, inside] / whitening.noise[:, None]
+        gram += curves @ curves.T / whitening.inside.sum()
+    span = np.eye(len(pilot)) if subspace is None else np.linalg.qr(subspace / whitening.noise[:, None])[0]
+    variances, rotation = np.linalg.eigh(span.T @ gram @ span)
+    variances, vectors = np.maximum(variances[::-1], 1e-6), span @ rotation[:, ::-1]
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(variances))])
+    rank = len(variances)
+    if rank >= _FRAMES_TO_SEE_NOISE:
+        standing_out = int((variances > _SIGNAL_OVER_NOISE * np.median(variances[rank // 3 :])).sum())
+        rank = min(max(standing_out, 2), _MAX_SIGNAL_COMPONENTS)
+    return TimeBasis(vectors, np.sqrt(variances), rank)
