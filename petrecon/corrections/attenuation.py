@@ -30,6 +30,13 @@ def mu_map_from_ct(ct: Volume, kvp: float = 120.0) -> Volume:
     return replace(ct, values=per_mm.astype(np.float32), unit="1/mm")
 
 
+def with_unit(mu_map: Volume, unit: str | None) -> tuple[Volume, list[str]]:
+    """The μ-map with the unit given, or its own; and a note if STIR's convention had to stand in for both."""
+    spelt = (unit or mu_map.unit or "1/cm").lower().replace("^", "")
+    notes = ["the μ-map states no unit: 1/cm, as in STIR, is assumed (--mu-unit)"] * (not (unit or mu_map.unit))
+    return replace(mu_map, unit={"cm-1": "1/cm", "mm-1": "1/mm", "/cm": "1/cm", "/mm": "1/mm"}.get(spelt, spelt)), notes
+
+
 def in_per_mm(mu_map: Volume) -> Volume:
     """The μ-map in 1/mm. Its unit must be stated, and its values must fit it."""
     if mu_map.unit not in _PER_MM:

@@ -13,7 +13,7 @@ from petrecon.errors import InputError, about
 from petrecon.io import sidecar
 from petrecon.io.acquisition import seconds_of_day
 from petrecon.io.fit_files import write_fit
-from petrecon.kinetics import Fit, Maps
+from petrecon.kinetics import Fit
 
 BIDS_VERSION = "1.11.0"
 _ASKED = ("Manufacturer", "ManufacturersModelName", "TracerName", "TracerRadionuclide", "InjectedRadioactivity", "InjectedRadioactivityUnits", "ModeOfAdministration", "TimeZero", "InjectionStart", "FrameDuration")
@@ -73,7 +73,7 @@ def write_bids(
     return path
 
 
-def write_derivatives(result: Fit | Maps, root: PathLike, subject: str, *, session: str | None = None, force: bool = False) -> Path:
+def write_derivatives(result: Fit, root: PathLike, subject: str, *, session: str | None = None, force: bool = False) -> Path:
     """Add kinetic results under ROOT/derivatives/petrecon, named after the draft for PET derivatives."""
     with about(root):
         entities, top = _entities(subject, session), Path(root, "derivatives", "petrecon")

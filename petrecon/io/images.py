@@ -78,7 +78,6 @@ def check_image_name(path: PathLike) -> None:
 
 def write_image(path: Path, image: DynamicImage) -> None:
     """NIfTI or Interfile, by the name, with a sidecar."""
-    check_image_name(path)
     if path.suffix.lower() == ".hv":
         interfile_image.write_image(path, image)
     else:
@@ -88,7 +87,6 @@ def write_image(path: Path, image: DynamicImage) -> None:
 
 def write_volume(path: Path, volume: Volume) -> None:
     """With a sidecar for its unit, or a table for its names."""
-    check_image_name(path)
     if path.suffix.lower() == ".hv":
         interfile_image.write_image(path, DynamicImage(volume.values[None], volume.affine, None, None, None, grid=volume.grid))
     else:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from petrecon._text import PathLike
-from petrecon.corrections.attenuation import attenuation_factors, in_scanner, mu_map_from_ct
+from petrecon.corrections.attenuation import attenuation_factors, in_scanner, mu_map_from_ct, with_unit
 from petrecon.corrections.normalisation import geometric_factors
 from petrecon.corrections.randoms import randoms_from_delayeds, shifted_poisson
 from petrecon.data import Counts, Nuclide, Scan, Sinograms, Volume
@@ -237,15 +237,11 @@ def _with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *
     with about("the μ-map" if isinstance(source, Volume) else source):
         is_dicom = not isinstance(source, Volume) and kind_of(source) is Kind.DICOM
         volume, stated_kvp = read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
-        notes = []
         if is_ct:
             volume = mu_map_from_ct(volume, kvp or stated_kvp or 120.0)
             notes = ["the CT's tube voltage is not stated: 120 kVp is assumed"] * (not (kvp or stated_kvp))
-        elif unit or volume.unit:
-            spelt = (unit or volume.unit or "").lower().replace("^", "")
-            volume = replace(volume, unit={"cm-1": "1/cm", "mm-1": "1/mm", "/cm": "1/cm", "/mm": "1/mm"}.get(spelt, spelt))
         else:
-            volume, notes = replace(volume, unit="1/cm"), ["the μ-map states no unit: 1/cm, as in STIR, is assumed (--mu-unit)"]
+            volume, notes = with_unit(volume, unit)
         if volume.grid is None and scan.patient_position is None:
             raise InputError("cannot be placed in the scanner, since the patient position is unknown; give --position")
         placed = in_scanner(volume, scan.layout, scan.to_ras)

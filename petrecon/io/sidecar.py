@@ -108,6 +108,15 @@ def check_decay_factors(content: dict[str, Any]) -> None:
             warn(f"the timing and DecayCorrectionFactor disagree: frame {t + 1} has {stored[t]:.4g} where its timing gives {expected[t]:.3g}; check the time units")
 
 
+def to_injection(corrected: bool | None, reference_s: float, isotope: Nuclide | None) -> float:
+    """The factor that moves a decay correction from `reference_s` after the injection to the injection."""
+    if not (corrected and reference_s):
+        return 1.0
+    if isotope is None or abs(reference_s) > 60 * isotope.half_life_s:
+        raise InputError("is decay-corrected to another time than the injection, without a nuclide that fits; correct TracerRadionuclide")
+    return 1 / float(isotope.remaining(reference_s))
+
+
 def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
     """The image with a sidecar's facts, on the injection's clock and corrected to the injection."""
     frames, values, corrected = image.frames, image.values, flag(content, "ImageDecayCorrected")
@@ -118,10 +127,8 @@ def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
         if "InjectionStart" not in content:
             warn("the sidecar has no InjectionStart; its times are taken to count from the injection")
     reference_s = number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
-    if corrected and reference_s:
-        if isotope is None:
-            raise InputError("is decay-corrected to another time than the injection, but names no nuclide; add TracerRadionuclide")
-        values = values / np.float32(isotope.remaining(reference_s))
+    if (factor := to_injection(corrected, reference_s, isotope)) != 1:
+        values = values * np.float32(factor)
     metadata = image.metadata | {key: value for key, value in content.items() if key not in _DERIVED} | {"InjectionStart": injection_s}
     unit = str(content["Units"]) if content.get("Units") else None
     return replace(image, values=values, frames=frames, unit=unit, decay_corrected=corrected, nuclide=isotope, metadata=metadata)

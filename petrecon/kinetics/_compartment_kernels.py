@@ -10,7 +10,7 @@ from petrecon._jit import kernel
 
 Array = np.ndarray
 
-PLASMA, REFERENCE = 0, 1  # parameters (K1, k2, k3, k4, vB) and (R1, k2, k2a)
+PLASMA, REFERENCE = 0, 1  # parameters (K1, k2, k3, k4, vB) and (R1, k2', BPND)
 TABLE_SIZE = 768
 _RATE_SCALE = 0.02  # per minute: the table is even in ln(1 + rate / scale)
 _MAX_ITERATIONS = 150
@@ -20,7 +20,8 @@ _MAX_ITERATIONS = 150
 def modes(family: int, p: Array) -> tuple[float, float, float, float, float]:
     """The curve is a exp(-r t) * input + b exp(-s t) * input + c blood. Returns (a, r, b, s, c)."""
     if family == REFERENCE:
-        return p[1] - p[0] * p[2], p[2], 0.0, 0.0, p[0]
+        apparent = p[0] * p[1] / (1 + p[2])
+        return p[0] * (p[1] - apparent), apparent, 0.0, 0.0, p[0]
     k2, k3, k4, scale = p[1], p[2], p[3], (1 - p[4]) * p[0]
     gap = math.sqrt((k2 - k4) ** 2 + k3 * (k3 + 2 * (k2 + k4)))
     fast = (k2 + k3 + k4 + gap) / 2
@@ -191,4 +192,36 @@ def fit_curves(
     for chunk in prange(-(-len(curves) // 16)):
         part = slice(16 * chunk, 16 * chunk + 16)
         _fit_chunk(family, curves[part], (table, step, blood), starts[part], free, bounds, tolerance, out[part])
+    return out
+
+
+@kernel(parallel=True)
+def best_single_basis(curves: Array, bases: Array) -> Array:
+    """For (frame, voxel) curves and unit-norm bases: the fractional index of the best basis, and its coefficient."""
+    out = np.empty((2, curves.shape[1]))
+    for chunk in prange(-(-curves.shape[1] // 128)):
+        start = 128 * chunk
+        n = min(128, curves.shape[1] - start)
+        block, products = np.zeros((len(curves), 128)), np.zeros((len(bases), 128))
+        best, index = np.full(128, -np.inf), np.zeros(128, np.int64)
+        for t in range(len(curves)):
+            source, target = curves[t, start:], block[t]
+            for v in range(n):
+                target[v] = source[v]
+        for j in range(len(bases)):
+            product = products[j]
+            for t in range(len(curves)):
+                weight, line = bases[j, t], block[t]
+                for v in range(128):
+                    product[v] += weight * line[v]
+            for v in range(128):
+                index[v] = j if product[v] > best[v] else index[v]
+                best[v] = max(best[v], product[v])
+        for v in range(n):
+            j, shift = index[v], 0.0
+            if 0 < j < len(bases) - 1:  # the top of the parabola through three neighbours
+                left, right = products[j - 1, v], products[j + 1, v]
+                shift = (right - left) / (2 * (2 * best[v] - left - right) + 1e-300)
+                best[v] += shift * (right - left) / 4
+            out[0, start + v], out[1, start + v] = j + shift, best[v]
     return out

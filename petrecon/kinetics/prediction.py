@@ -10,7 +10,7 @@ from petrecon.kinetics.convolution import Curve
 def tissue_curves(
     parameters: np.ndarray, driver: Curve, blood: np.ndarray, frames: Frames, *, family: int = PLASMA, averaged: bool = True
 ) -> np.ndarray:
-    """A curve per row of (K1, k2, k3, k4, vB), or of (R1, k2, k2a) for the reference family.
+    """A curve per row of (K1, k2, k3, k4, vB), or of (R1, k2', BPND) for the reference family.
 
     `driver` is the plasma or the reference curve; `blood` is whole blood, or the reference, in each frame.
     """

@@ -139,3 +139,17 @@ class ClusterData(PoissonData):
     def close(self) -> None:
         with suppress(Exception):
             self._client.run(_forget, self._token, on_error="ignore")
+
+
+def alone(function: Any, *args: Any) -> Any:
+    """Run a task on a worker's one computing thread: parallel kernels must not be called from several at once."""
+    return _one_at_a_time.submit(function, *args).result()
+
+
+def result_or(future: Any, if_killed: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return if_killed

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import Blood, DynamicImage, Scan, Volume
-from petrecon.errors import InputError
+from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid
-from petrecon.kinetics import InputFunction, Maps, fit
-from petrecon.kinetics.graphical import frames_from
+from petrecon.kinetics import Fit, InputFunction, fit
+from petrecon.kinetics.problem import frames_from
 from petrecon.kinetics.inputs import as_input
 from petrecon.reconstruction.entry import Resources, carry_out, choose_grid
 from petrecon.reconstruction.settings import Settings
+
+_DEFAULT_T_STAR_SHARE = 1 / 3
 
 
 def reconstruct_patlak(
     scan: Scan,
     input: Blood | InputFunction,
     *,
-    t_star_min: float,
+    t_star_min: float | None = None,
     delay_s: float = 0.0,
     strength: float = 1.0,
     anatomy: Volume | None = None,
@@ -32,13 +34,16 @@ def reconstruct_patlak(
     rays: int | None = None,
     seed: int = 0,
     **resources: Any,
-) -> Maps:
+) -> Fit:
     """Maps of Ki and the intercept, from the frames that start at or after t*.
 
     It is the default reconstruction with every curve confined to Ki ∫Cp + intercept Cp, and takes its options.
     """
     if not (scan.calibration and scan.frames):
         raise InputError("direct Patlak needs a calibrated scan, to compare with the blood; give --calibration and --nuclide")
+    if t_star_min is None:
+        t_star_min = float(scan.frames.end_s[-1]) / 60 * _DEFAULT_T_STAR_SHARE
+        warn(f"no t* was given: the frames from {t_star_min:.3g} min, a third of the scan, are used (--t-star)")
     late = scan.select_frames(np.flatnonzero(frames_from(scan.frames, t_star_min)).tolist())
     frames, plasma_input = late.frames or scan.frames, as_input(input, scan.nuclide)
     plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
@@ -56,5 +61,4 @@ def reconstruct_patlak(
     )
     image = carry_out(late, settings, Resources(**resources))
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
-    assert isinstance(maps, Maps)
     return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

@@ -14,7 +14,7 @@ class GradientBlock:
 
     ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ spares the part of the
     gradient along `edges` ξ, with |ξ| ≤ 1. huber(t) is t² / (2 width) below the group's `width`, then t - width / 2.
-    `groups` lists where each starts, then the end; `steps` is each group's η.
+    `groups` lists where each starts, then the end; `steps` is each group's η. Only the first `n_guided` groups use D.
     """
 
     def __init__(
@@ -25,38 +25,40 @@ class GradientBlock:
         widths: np.ndarray,
         steps: np.ndarray,
         edges: np.ndarray,
+        n_guided: int,
     ) -> None:
+        self.n_guided = n_guided
         self.spacing, self.groups = spacing, np.asarray(groups, np.int64)
         self.weights, self.widths, self.steps, self.edges = (np.asarray(a, np.float32) for a in (weights, widths, steps, edges))
 
-    def _guided_gradient(self, image: np.ndarray) -> np.ndarray:
-        gradient = Gradient(image.shape, self.spacing).forward(image)
-        return gradient - self.edges * (self.edges * gradient).sum(axis=0)
+    def _guided_gradient(self, x: np.ndarray, k: int) -> np.ndarray:
+        gradient = Gradient(x.shape[1:], self.spacing).forward(x[k])
+        return gradient - self.edges * (self.edges * gradient).sum(axis=0) if k < self.groups[self.n_guided] else gradient
 
     def __call__(self, x: np.ndarray) -> float:
         total = 0.0
         for g, width in enumerate(self.widths):
-            size = np.sqrt(sum(np.square(self._guided_gradient(each)).sum(axis=0) for each in x[self.groups[g] : self.groups[g + 1]]))
+            size = np.sqrt(sum(np.square(self._guided_gradient(x, k)).sum(axis=0) for k in range(*self.groups[g : g + 2])))
             total += (self.weights[g] * np.where(size < width, size**2 / (2 * width or 1), size - width / 2)).sum(dtype=float)
         return total
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         self.state = np.empty((len(x), len(self.spacing), *x.shape[1:]), np.float32)
-        for k, image in enumerate(x):
-            self.state[k] = (1 - relaxation) * self._guided_gradient(image)
+        for k in range(len(x)):
+            self.state[k] = (1 - relaxation) * self._guided_gradient(x, k)
 
     def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
         inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
         for parity in (0, 1):
-            _step(e, self.state, pull, parity, np.float32(relaxation), inverse, self.groups, self.weights, self.widths, self.steps, self.edges)
+            _step(e, self.state, pull, parity, np.float32(relaxation), inverse, self.groups, self.weights, self.widths, self.steps, self.edges, self.n_guided)
         return 0.0
 
 
 @kernel(parallel=True)
 def _step(
     e: np.ndarray, state: np.ndarray, pull: np.ndarray, parity: int, relaxation: float, inverse: np.ndarray,
-    groups: np.ndarray, weights: np.ndarray, widths: np.ndarray, steps: np.ndarray, edges: np.ndarray,
-) -> None:  # fmt: skip
+    groups: np.ndarray, weights: np.ndarray, widths: np.ndarray, steps: np.ndarray, edges: np.ndarray, n_guided: int,
+) -> None:
     _, nz, ny, nx = e.shape
     for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
         first = (2 * strip + parity) * _STRIP
@@ -64,20 +66,20 @@ def _step(
         for g in range(len(steps)):
             for z in range(nz):
                 for y in range(first, min(first + _STRIP, ny)):
-                    _row(e, state, pull, groups[g], groups[g + 1], z, y, relaxation, inverse, weights[g, z, y], widths[g], steps[g], edges, scratch)
+                    _row(e, state, pull, groups[g], groups[g + 1], z, y, relaxation, inverse, weights[g, z, y], widths[g], steps[g], edges, g < n_guided, scratch)
 
 
 @kernel(allocates=False)
 def _row(
     e: np.ndarray, state: np.ndarray, pull: np.ndarray, first: int, last: int, z: int, y: int, relaxation: float,
-    inverse: np.ndarray, weight: np.ndarray, width: float, eta: float, edges: np.ndarray, scratch: np.ndarray,
-) -> None:  # fmt: skip
+    inverse: np.ndarray, weight: np.ndarray, width: float, eta: float, edges: np.ndarray, guided: bool, scratch: np.ndarray,
+) -> None:
     _, nz, ny, nx = e.shape
     n_axes = len(edges)
     share, along = scratch[3], scratch[4]
     above, below = min(z + 1, nz - 1), min(y + 1, ny - 1)
     for x in range(nx):
-        share[x] = 0
+        share[x] = along[x] = 0
     for k in range(first, last):
         here, right = e[k, z, y], e[k, z, y, 1:]
         for axis in range(3 - n_axes, 2):
@@ -88,7 +90,8 @@ def _row(
         for x in range(nx - 1):
             difference[x] = (right[x] - here[x]) * scale
         difference[nx - 1] = 0
-        _dot_edges(edges, z, y, scratch, along)
+        if guided:
+            _dot_edges(edges, z, y, scratch, along)
         for a in range(n_axes):
             s, difference, xi = state[k, a, z, y], scratch[a + 3 - n_axes], edges[a, z, y]
             for x in range(nx):
@@ -103,7 +106,8 @@ def _row(
             for x in range(nx):
                 removed[x] = share[x] * s[x]
                 s[x] -= relaxation * (s[x] - removed[x])
-        _dot_edges(edges, z, y, scratch, along)
+        if guided:
+            _dot_edges(edges, z, y, scratch, along)
         target = pull[k, z, y]
         for a in range(n_axes):
             axis = a + 3 - n_axes

@@ -4,8 +4,6 @@ All numbers are in whitened units, with gradients per resolution cell, so they h
 They were set on simulations with other noise draws than the benchmark's. docs/method.md explains the choices.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from petrecon._filters import gaussian_blur
@@ -18,30 +16,18 @@ from petrecon.reconstruction.gradient_block import GradientBlock
 from petrecon.reconstruction.time_basis import TimeBasis
 from petrecon.reconstruction.whitening import Whitening
 
-
-@dataclass(frozen=True)
-class _Kind:
-    """How one kind of component is treated."""
-
-    weight: float  # of TV at first
-    adapted: float = 0.0  # of TV where no edge was found
-    floor: float = 0.0  # the share of that which is left on a strong edge
-    edge: float = 1.0  # the gradient at which half is left
-    sharpness: float = 2.0
-    smoothing: tuple[float, float] = (0.0, 0.0)  # in cells, of the component and then of its squared gradient
-    huber: float = 0.0
-    wavelet: float = 0.0
-
-
-_FIRST = _Kind(weight=0.17, huber=10.0, wavelet=0.06)
-_SIGNAL = _Kind(weight=0.25, adapted=0.6, floor=0.1, edge=4.25, smoothing=(0.3, 0.4), huber=0.1, wavelet=0.1)
-_REST = _Kind(weight=0.6, adapted=1.36, floor=0.22, edge=1.19, sharpness=4.0, smoothing=(0.8, 0.6))
-_FIRST_FOLLOWS = 0.18  # the first component's weight follows the others' edges, to this power
+# Weights of TV: on the first component; on the other signal components at first, then away from their edges.
+_FIRST, _SIGNAL_AT_FIRST, _SIGNAL = 0.19, 0.28, 0.65
+_REST = 1.1  # just above what noise can pull, so it is not lowered with the strength
+_WAVELET_FIRST, _WAVELET_SIGNAL, _WAVELET_DECAY = 0.06, 0.1, 0.45  # the decay is per level
+_HUBER_FIRST, _HUBER_PER_AMPLITUDE, _HUBER_SIGNAL = 10.0, 0.25, 0.1
 _LEVEL_POWER = -0.45  # where activity is low, so are its gradients
-_WAVELET_DECAY = 0.45  # per level
 _ADAPT_AT = (20, 32, 44)
-_ANATOMY_SPARES = 0.97  # of the gradient across a strong anatomical edge
-_ANATOMY_GAIN = 2.5  # with edges spared, the first component bears more weight
+_EDGE = 4.25  # the gradient at which half of the weight is left
+_EDGE_FLOOR = 0.1  # the share that is left on the strongest edge
+_FIRST_FOLLOWS = 0.18  # the first component's weight follows the others' edges, to this power
+_ANATOMY_SPARES = 0.93  # of the gradient across a strong anatomical edge
+_ANATOMY_GAIN = 2.5  # with edges spared, the signal components bear more weight
 
 
 class _Leading(TermBlock):
@@ -57,35 +43,31 @@ class _Leading(TermBlock):
 class LearnedPrior(Prior):
     """Each signal component has its own TV; the rest share one, so that it does not matter how noise turned them.
 
-    Early in the run the weights are lowered at the edges that have appeared, which gives small hot spots and
-    transients their contrast back. `anatomy`, on the grid, spares the gradient across its own edges.
+    Early in the run the weights are lowered at the edges that have appeared, which gives small hot spots their
+    contrast back. `anatomy`, on the grid, spares the gradient across its own edges.
     """
 
     def __init__(self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None) -> None:
-        n, rank = len(basis.amplitudes), basis.rank
-        self._grid, self._cell_mm = grid, whitening.cell_mm
+        n, rank, amplitude = len(basis.amplitudes), basis.rank, max(float(basis.amplitudes[0]), 0.1)
+        self._grid, self._cell_mm, self._rank = grid, whitening.cell_mm, rank
         self._spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
-        self._kinds = [_FIRST, *[_SIGNAL] * (rank - 1), *[_REST] * (rank < n)]
+        self._scale = strength * (1 if anatomy is None else _ANATOMY_GAIN)
+        self._level = np.maximum(whitening.level, np.float32(0.1)) ** np.float32(_LEVEL_POWER)
         groups = np.unique([*range(rank + 1), n])
         # The noise in a group's gradient grows with the root of its size.
-        self.scales = strength * (2 + np.sqrt(np.diff(groups))) / 3
-        self.scales[0] *= 1 if anatomy is None else _ANATOMY_GAIN
-        self._level = np.maximum(whitening.level, np.float32(0.1)) ** np.float32(_LEVEL_POWER)
-        amplitudes = np.maximum(basis.amplitudes[groups[:-1]], 0.1)
-        steps = np.minimum(np.where(groups[:-1] == 0, 0.7 * _FIRST.weight * self.scales[0], 0.25 * strength) / amplitudes, 0.4)
-        self._tv = GradientBlock(
-            self._spacing,
-            groups,
-            per_frame(self.scales * [kind.weight for kind in self._kinds]) * self._level,
-            np.array([kind.huber for kind in self._kinds]),
-            steps,
-            np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside),
-        )
+        self._rest = [_REST * max(strength, 1) * (2 + (n - rank) ** 0.5) / 3] * (rank < n)
+        weights = np.array([_FIRST * self._scale, *[_SIGNAL_AT_FIRST * self._scale] * (rank - 1), *self._rest])
+        widths = [max(_HUBER_FIRST, _HUBER_PER_AMPLITUDE * amplitude), *[_HUBER_SIGNAL] * (rank - 1), *[0.0] * (rank < n)]
+        # η is best near the weight over the gradients that the component has.
+        steps = np.minimum(0.7 * weights / np.maximum(basis.amplitudes[groups[:-1]], 0.1), 0.5)
+        edges = np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside)
+        self._tv = GradientBlock(self._spacing, groups, per_frame(weights) * self._level, np.array(widths), steps, edges, rank * (anatomy is not None))
+
         wavelet = Wavelet((rank, *grid.shape), axes=(1, 2, 3))
         level = (wavelet.subbands - 1) // (2 ** len(self._spacing) - 1)
         by_level = np.where(wavelet.subbands > 0, _WAVELET_DECAY ** level.astype(np.float32), 0).astype(np.float32)
-        self._sparsity = L1(strength * per_frame(np.array([kind.wavelet for kind in self._kinds[:rank]])) * by_level)
-        wavelet_step = min(0.3 / float(amplitudes[0]), 0.1)
+        self._sparsity = L1(per_frame(strength * np.array([_WAVELET_FIRST, *[_WAVELET_SIGNAL] * (rank - 1)])) * by_level)
+        wavelet_step = min(0.3 / amplitude, 0.1)
         blocks = [self._tv, _Leading(Term(self._sparsity, wavelet, weight=wavelet_step))]
         super().__init__(basis.vectors, blocks, np.repeat(steps, np.diff(groups)), wavelet_step * (np.arange(n) < rank), _ADAPT_AT[-1])
 
@@ -105,21 +87,17 @@ class LearnedPrior(Prior):
     def adapt(self, iteration: int, components: np.ndarray) -> None:
         if iteration not in _ADAPT_AT:
             return
-        groups, lowest = self._tv.groups, np.ones(self._grid.shape, np.float32)
-        for g, kind in enumerate(self._kinds):
-            # Once only for the rest: noise let in by a lower weight would lower it further.
-            if kind is _FIRST or (kind is _REST and iteration != _ADAPT_AT[0]):
-                continue
-            squared = sum(np.square(self._gradient(self._blur(each, kind.smoothing[0]))).sum(axis=0) for each in components[groups[g] : groups[g + 1]])
-            size = np.maximum(self._blur(np.asarray(squared), kind.smoothing[1]), 0) / kind.edge**2
-            share = kind.floor + (1 - kind.floor) / (1 + size ** (kind.sharpness / 2))
-            self._tv.weights[g] = self.scales[g] * kind.adapted * self._level * share
-            lowest = np.minimum(lowest, share) if kind is _SIGNAL else lowest
-        self._tv.weights[0] = self.scales[0] * _FIRST.weight * self._level * lowest**_FIRST_FOLLOWS
+        lowest = np.ones(self._grid.shape, np.float32)
+        for k in range(1, self._rank):
+            squared = self._blur(np.square(self._gradient(self._blur(components[k], 0.3))).sum(axis=0), 0.4)
+            share = _EDGE_FLOOR + (1 - _EDGE_FLOOR) / (1 + squared / _EDGE**2)
+            self._tv.weights[k] = self._scale * _SIGNAL * self._level * share
+            lowest = np.minimum(lowest, share)
+        self._tv.weights[0] = self._scale * _FIRST * self._level * lowest**_FIRST_FOLLOWS
 
     def rescale(self, factor: float) -> None:
-        """Change the strength of a prior that has settled."""
-        self._tv.weights *= factor
+        """Change the strength on the signal components of a prior that has settled."""
+        self._tv.weights[: self._rank] *= factor
         self._sparsity.weight = self._sparsity.weight * np.float32(factor)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -127,5 +105,5 @@ class LearnedPrior(Prior):
 
     def weights(self) -> dict[str, list[float]]:
         """Away from edges and at the typical activity, for the record."""
-        tv = [float(scale * (kind.adapted or kind.weight)) for scale, kind in zip(self.scales, self._kinds)]
+        tv = [self._scale * _FIRST, *[self._scale * _SIGNAL] * (self._rank - 1), *self._rest]
         return {"tv_weights": tv, "wavelet_weights": np.max(self._sparsity.weight, axis=(1, 2, 3)).tolist()}

@@ -31,7 +31,7 @@ def short_mlem(data: PoissonData) -> np.ndarray:
 def _learned(data: PoissonData, settings: Settings, whitening: Whitening, pilot: np.ndarray) -> tuple[Prior, dict[str, Any]]:
     facts = settings.checkpoint.facts
     if "choice" not in facts:
-        found = learn_basis(pilot, whitening, settings.subspace)
+        found = learn_basis(pilot, whitening, data.grid, settings.subspace)
         facts["basis"] = {"vectors": found.vectors.tolist(), "amplitudes": found.amplitudes.tolist(), "rank": found.rank}
         facts["choice"] = choose_strength(data.scan, settings, whitening.level)
     basis = TimeBasis(np.array(facts["basis"]["vectors"]), np.array(facts["basis"]["amplitudes"]), facts["basis"]["rank"])

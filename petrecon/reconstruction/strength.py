@@ -23,7 +23,7 @@ _HELD_OUT = 0.2
 _SLAB_CELLS = 3
 _TRIALS = (1.0, 2.0, 0.5)
 _ITERATIONS_PER_TRIAL = 14
-_LIMITS = (0.5, 2.5)
+_LIMITS = (0.6, 2.0)
 _TRUST = 0.5  # the likelihood weighs errors otherwise than the image does, so it moves the rule only part of the way
 _MIN_COUNTS = 2000
 
@@ -75,7 +75,7 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
     anatomy = settings.anatomy and settings.anatomy.on_grid(in_place, scan.to_ras)
-    prior = LearnedPrior(learn_basis(pilot, whitening, settings.subspace), whitening, grid, 1.0, anatomy)
+    prior = LearnedPrior(learn_basis(pilot, whitening, grid, settings.subspace), whitening, grid, 1.0, anatomy)
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
     # A held-out count where the image is exactly 0 must not decide alone.
     floors, steps, scores = 2e-3 * whitening.typical_line * _HELD_OUT, engine.steps(), []

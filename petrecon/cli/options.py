@@ -1,0 +1,108 @@
+"""Options that several commands share, and reading options from a file."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from petrecon._text import read_text, read_toml
+from petrecon.errors import InputError, about, unknown
+
+CONFIG_VERSION = 1
+_NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
+
+
+def option(flag: str, text: str, panel: str | None = None, metavar: str | None = None) -> Any:
+    return typer.Option(*flag.split(), help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text, show_default=False)
+
+
+def _read_config(context: typer.Context, path: Path | None) -> None:
+    """Make a TOML file's options, or those recorded in a result's sidecar, the defaults of this command."""
+    if path is None:
+        return
+    names = {flag.lstrip("-").replace("-", "_"): each for each in context.command.params for flag in (*each.opts, each.name or "")}
+    with about(path):
+        if path.suffix.lower() == ".json":
+            try:
+                record = json.loads(read_text(path))["petrecon"]
+                table = dict(record.get("command") or record["settings"]["command"])
+            except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+                raise InputError("does not record a petrecon command; give the sidecar of a result, or a TOML file") from None
+        else:
+            table = read_toml(path)
+        if table.pop("format_version", CONFIG_VERSION) != CONFIG_VERSION:
+            raise InputError(f"is not of format_version {CONFIG_VERSION}; upgrade petrecon")
+        defaults = {}
+        for key, value in table.items():
+            if key.replace("-", "_") not in names:
+                raise unknown("option", key, sorted(name.replace("_", "-") for name in names if len(name) > 1))
+            parameter = names[key.replace("-", "_")]
+            many = parameter.multiple or parameter.nargs == -1
+            if isinstance(value, dict) or (isinstance(value, list) and not many and key not in ("centre", "window", "dead-time")):
+                raise InputError(f"{key} is {value!r:.40}; give one value")
+            texts = [str(each) for each in (value if isinstance(value, list) else [value])]
+            defaults[str(parameter.name)] = texts if many else ",".join(texts)
+        context.default_map = defaults
+
+
+def given(context: typer.Context) -> dict[str, Any]:
+    """The command's arguments by their flags, for a result's record: `--config` reads them back."""
+    flags = {each.name: max(each.opts, key=len).lstrip("-") for each in context.command.params}
+    kept = {name: value for name, value in context.params.items() if name not in _NOT_REPEATED and value is not None and value is not False and value not in ([], ())}
+    return {flags[name]: str(value) if isinstance(value, Path) else value for name, value in kept.items()}
+
+
+def numbers(text: str | None, flag: str, count: int | None = None) -> Any:
+    """A comma-separated list as a tuple of floats, or None."""
+    try:
+        values = None if text is None else tuple(float(each) for each in text.split(","))
+    except ValueError:
+        values = ()
+    if values is not None and (not values or len(values) != (count or len(values)) or not all(abs(each) < 1e30 for each in values)):
+        raise InputError(f"{flag} is {text!r}; give {count or 'some'} numbers with commas between them")
+    return values
+
+
+def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
+    """NAME=VALUE options as a mapping."""
+    for text in texts or ():
+        if "=" not in text:
+            raise InputError(f"{flag} is {text!r}; write NAME=VALUE")
+    return {text.partition("=")[0].strip(): text.partition("=")[2].strip() for text in texts or ()}
+
+
+def names(text: str | None) -> list[str]:
+    return [each.strip() for each in (text or "").split(",") if each.strip()]
+
+
+def wrote(*paths: object) -> None:
+    print(f"wrote {', '.join(map(str, paths))}")
+
+
+Config = Annotated[Path | None, typer.Option("--config", callback=_read_config, is_eager=True, help="Take options from a TOML file, or repeat the run that a sidecar records.")]
+Force = Annotated[bool, option("--force", "Overwrite existing files.")]
+Threads = Annotated[int | None, option("--threads", "Threads to use; all by default.")]
+Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default.")]
+Scanner = Annotated[str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")]
+Psf = Annotated[float | None, option("--psf", "Gaussian resolution model.", "Scan", "FWHM_MM")]
+Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
+Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
+MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note) or 1/mm.", "Corrections")]
+Dose = Annotated[float | None, option("--dose", "Injected activity.", "Scan", "MBQ")]
+Weight = Annotated[float | None, option("--weight", "Body weight.", "Scan", "KG")]
+VoxelSize = Annotated[float | None, option("--voxel-size", "Transaxial voxel size.", "Grid", "MM")]
+Fov = Annotated[float | None, option("--fov", "Transaxial width of the image.", "Grid", "MM")]
+Rays = Annotated[int | None, option("--rays", "Lines across each bin; by default enough to meet every pixel.")]
+Inputs = Annotated[list[str] | None, option("--input", "A blood file; repeat it to merge several.", "Input", "BLOOD")]
+Units = Annotated[str | None, option("--units", "Activity unit of tables that state none, such as kBq/mL.", "Input")]
+TStar = Annotated[float | None, option("--t-star", "Use the frames that start from here.", "Model", "MIN")]
+Bids = Annotated[Path | None, option("--bids", "Write into this PET-BIDS dataset.", "BIDS", "ROOT")]
+Subject = Annotated[str | None, option("--subject", "Its subject label.", "BIDS", "ID")]
+Session = Annotated[str | None, option("--session", "Its session label, if it has sessions.", "BIDS", "ID")]
+Scheduler = Annotated[str | None, option("--scheduler", "Use the workers of this Dask scheduler.", "Resources", "ADDRESS")]
+Workers = Annotated[int | None, option("--workers", "Start so many Dask workers on this machine.", "Resources", "N")]

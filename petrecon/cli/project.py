@@ -1,0 +1,61 @@
+"""petrecon project"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from petrecon.cli import options
+from petrecon.cli.options import argument, option
+from petrecon.errors import InputError, about
+
+Like = Annotated[Path, option("--like", "A sinogram header or scan whose layout to use.", metavar="SINO")]
+Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
+
+
+def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
+    """The study that sinograms are to be made for, once it is certain that they can be written."""
+    from petrecon._files import check_writable
+    from petrecon.geometry import load_scanner
+    from petrecon.io.sources import read_study
+
+    if output.suffix.lower() != ".hs":
+        raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
+    check_writable(output, output.with_suffix(".s"), force=force)
+    return read_study(like, load_scanner(scanner) if scanner else None)
+
+
+def save_sinograms(sinograms: Any, study: Any, output: Path, force: bool) -> None:
+    from petrecon._files import staged_file
+    from petrecon.data import Sinograms
+    from petrecon.io.interfile_sinogram import write_sinograms
+
+    with staged_file(output, force=force) as target:
+        write_sinograms(target, Sinograms.of(sinograms), study)
+    options.wrote(output)
+
+
+def command(
+    image: Annotated[Path, argument("IMAGE", "A NIfTI or Interfile image.")],
+    like: Like,
+    output: Output,
+    rays: options.Rays = None,
+    psf: options.Psf = None,
+    scanner: options.Scanner = None,
+    position: options.Position = None,
+    force: options.Force = False,
+    threads: options.Threads = None,
+    config: options.Config = None,
+) -> None:
+    """Project an image: one line integral per bin, in activity x mm.
+
+    Example: `petrecon project activity.hv --like template.hs --rays 1 -o projection.hs`
+    """
+    from dataclasses import replace
+
+    from petrecon.io.images import load_image
+    from petrecon.projection import project
+
+    study, activity = template(like, scanner, output, force), load_image(image)
+    placed = (position or "").upper() or study.patient_position
+    with about(image):
+        sinograms = project(activity, study.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads)
+    save_sinograms(sinograms, replace(study, frames=activity.frames, patient_position=placed), output, force)

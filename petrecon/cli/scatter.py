@@ -1,0 +1,44 @@
+"""petrecon scatter"""
+
+from pathlib import Path
+from typing import Annotated
+
+from petrecon.cli import options, project
+from petrecon.cli.options import argument, option
+from petrecon.errors import about
+
+
+def command(
+    activity: Annotated[Path, argument("ACTIVITY", "A NIfTI or Interfile image.")],
+    mu_map: Annotated[Path, option("--mu-map", "Attenuation coefficients at 511 keV.", metavar="IMAGE")],
+    like: project.Like,
+    output: project.Output,
+    mu_unit: options.MuUnit = None,
+    scanner: options.Scanner = None,
+    position: options.Position = None,
+    force: options.Force = False,
+    threads: options.Threads = None,
+    config: options.Config = None,
+) -> None:
+    """Simulate single scatter, on the scale of a projection and without detector efficiencies.
+
+    Example: `petrecon scatter activity.hv --mu-map mu.hv --like prompts.hs -o scatter.hs`
+    """
+    from dataclasses import replace
+
+    from petrecon._jit import using_threads
+    from petrecon.corrections import single_scatter
+    from petrecon.corrections.attenuation import in_scanner, with_unit
+    from petrecon.geometry.grid import scanner_to_ras
+    from petrecon.io.images import load_image, load_volume
+
+    study, image = project.template(like, scanner, output, force), load_image(activity)
+    layout, to_ras = study.layout.without_tof(), scanner_to_ras((position or "").upper() or study.patient_position)
+    with about(mu_map):
+        attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
+        attenuation = in_scanner(attenuation, layout, to_ras)
+    for note in notes:
+        print(f"note: {note}")
+    with using_threads(threads), about(activity):
+        sinograms = single_scatter(image, attenuation, layout, to_ras)
+        project.save_sinograms(sinograms, replace(study, layout=layout, frames=image.frames), output, force)

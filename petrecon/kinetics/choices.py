@@ -1,0 +1,86 @@
+"""What a fit needs decided before it starts: frame weights, the delay, t* and k2'."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from petrecon.data import Nuclide
+from petrecon.errors import InputError, unknown, warn
+from petrecon.geometry import Frames
+from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
+from petrecon.kinetics.graphical import Logan, Mrtm
+from petrecon.kinetics.inputs import InputFunction
+from petrecon.kinetics.problem import MIN_FRAMES, Array, Model, Problem
+
+WEIGHT_SCHEMES = ("uniform", "duration", "decay", "decay-squared", "activity", "counts")
+_MAX_DELAY_S = 40.0
+_MAX_OFF_LINE = 0.1
+
+
+def frame_weights(scheme: str, frames: Frames, nuclide: Nuclide | None, overall: Array, trues: Array | None) -> Array:
+    """With D the duration and F the decay correction: 1, D, D/F, D/F², D/(F C) or D²/(F² trues).
+
+    C is the mean curve of all regions or voxels, never a curve's own noisy values.
+    """
+    if scheme not in WEIGHT_SCHEMES:
+        raise unknown("weights", scheme, WEIGHT_SCHEMES)
+    duration = frames.duration_s
+    if scheme in ("uniform", "duration"):
+        return duration if scheme == "duration" else np.ones(len(frames))
+    if nuclide is None:
+        raise InputError(f"{scheme} weights need the nuclide; give --nuclide")
+    left = nuclide.mean_decay(frames)
+    if scheme == "counts":
+        if trues is None or len(trues) != len(frames) or not np.any(trues > 0):
+            raise InputError("counts weights need the true counts of every frame; give a SIF that has them")
+        return (duration * left) ** 2 / np.maximum(trues, 1e-3 * np.max(trues))
+    activity = np.maximum(overall, 0.1 * np.abs(overall).max()) if scheme == "activity" else 1
+    return duration * left ** (2 if scheme == "decay-squared" else 1) / activity
+
+
+def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Model, averaged: bool) -> float:
+    """Search a grid on one low-noise curve, unweighted: weights often hide the rise, which is what fixes the delay."""
+    tissue = PlasmaCompartments("2tcm", model.absent if isinstance(model, PlasmaCompartments) and model.absent == ("k4",) else ())
+    if frames.start_s[0] > 60 or len(frames) < 8:
+        raise InputError("the tracer's arrival was not scanned, so the delay cannot be fitted; give --delay")
+
+    def cost(delay_s: float) -> float:
+        moved = source.delayed(delay_s)
+        blood = moved.whole_blood.on_frames(frames, averaged=averaged)
+        problem = Problem(frames=frames, weights=np.ones(len(frames)), driver=moved.plasma, blood=blood, averaged=averaged, thorough=False)
+        return float(np.square(tissue.predict(problem, tissue.estimate(problem, curve[None])[0])[0] - curve).sum())
+
+    best = 0.0
+    for reach, step in ((_MAX_DELAY_S, 2.0), (2.0, 0.5), (0.4, 0.1)):
+        best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
+    if abs(best) >= _MAX_DELAY_S:
+        warn(f"the best delay, {best:.1f} s, is at the end of the range searched; check that blood and scan share a clock")
+    return round(float(best), 1) + 0.0
+
+
+def automatic_t_star_min(model: Model, problem: Problem, curve: Array) -> float:
+    """The earliest start after which no point is more than 10 % off the line."""
+    plot, frames = Logan() if model.name == "ma1" else model, problem.frames
+    starts = frames.start_s[problem.used][: 1 - MIN_FRAMES]
+    for start_s in starts:
+        trial = replace(problem, weights=1.0 * (problem.used & (frames.start_s >= start_s)))
+        line = plot.linearise(trial, plot.estimate(trial, curve[None])[0][0], curve)
+        if np.all(np.abs(line.fitted / line.y - 1)[trial.used] <= _MAX_OFF_LINE):
+            return float(start_s) / 60
+    if not len(starts):
+        raise InputError(f"{model.name} needs {MIN_FRAMES} frames; give a longer series")
+    warn(f"the plot never straightens, so only the last {MIN_FRAMES} frames are used; check the model, or give --t-star")
+    return float(starts[-1]) / 60
+
+
+def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
+    """The median of a first, unconstrained pass over the curves with the most binding."""
+    late = (curves @ (problem.frames.duration_s * (problem.frames.mid_s > problem.frames.end_s[-1] / 3)).astype(curves.dtype))
+    late = np.nan_to_num(late, nan=-np.inf)
+    n = max(1, len(curves) // 3) if problem.thorough else min(max(len(curves) // 200, 1), 2000)
+    high = curves[np.argpartition(late, -n)[-n:]].astype(float)
+    first: Model = Srtm("srtm") if isinstance(model, Srtm) else Mrtm("mrtm")
+    found = first.parameters(problem, first.estimate(problem, high)[0])["k2prime"]
+    if not np.any(found > 0):
+        raise InputError("k2' could not be estimated from these curves; give --k2prime")
+    return float(np.median(found[found > 0]))

@@ -1,0 +1,207 @@
+"""From blood samples to the input function: parent plasma and whole blood at all times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize, signal
+
+from petrecon.data import Blood, Nuclide
+from petrecon.data.curves import Samples
+from petrecon.data.nuclides import nuclide as find_nuclide
+from petrecon.data.units import conversion
+from petrecon.errors import InputError, require_non_negative, unknown, warn
+from petrecon.geometry import Frames
+from petrecon.kinetics.convolution import Curve
+from petrecon.kinetics.feng import feng_blood
+
+_DENSE_STEP_S = 3.0  # samples this close come from an autosampler
+_FAR_SHARE = 0.15  # of the scan, beyond which extrapolating the blood gets a warning
+
+
+@dataclass(frozen=True, eq=False)
+class InputFunction:
+    """Decay-corrected parent plasma and whole blood. `notes` say how they were made."""
+
+    plasma: Curve
+    whole_blood: Curve
+    unit: str | None
+    tail: str = "hold"
+    notes: tuple[str, ...] = ()
+
+    def delayed(self, seconds: float) -> "InputFunction":
+        """A positive delay moves the blood later."""
+        return replace(self, plasma=self.plasma.delayed(seconds / 60), whole_blood=self.whole_blood.delayed(seconds / 60))
+
+    def prepared(self, unit: str | None, frames: Frames) -> "InputFunction":
+        """In the tissue's unit, and extended to the end of the scan."""
+        factor, end_min, notes = conversion(self.unit, unit), float(frames.end_s[-1]) / 60, self.notes
+        last_min = float(self.plasma.time_min[-1])
+        if last_min < end_min:
+            notes += (f"the plasma ends at {last_min:.4g} min and the scan at {end_min:.4g}; tail: {self.tail}",)
+            if last_min < 0.05 * end_min:
+                raise InputError(f"{notes[-1].partition(';')[0]}; check that both files' time units are stated rightly")
+            if end_min - last_min > _FAR_SHARE * end_min:
+                warn(f"{notes[-1]}. That is a long way to extrapolate")
+        plasma, blood = (_with_tail(Curve(each.time_min, factor * each.values), end_min + 2, self.tail) for each in (self.plasma, self.whole_blood))
+        return InputFunction(plasma, blood, unit, self.tail, notes)
+
+
+def _with_tail(curve: Curve, end_min: float, tail: str) -> Curve:
+    time, values = curve.time_min, curve.values
+    late = (time >= min(time[-1] / 2, time[max(len(time) - 3, 0)])) & (values > 0)
+    if tail == "hold" or time[-1] >= end_min or late.sum() < 2:
+        return curve
+    rate = min(np.polyfit(time[late], np.log(values[late]), 1)[0], 0)
+    more = np.linspace(time[-1], end_min, 60)[1:]
+    return Curve(np.r_[time, more], np.r_[values, values[-1] * np.exp(rate * (more - time[-1]))])
+
+
+def merge_blood(recordings: Sequence[Blood]) -> Blood:
+    """One set of samples from several files. The densest recording of a quantity is used for as long as it lasts."""
+    active = [each for each in recordings if set(each.curves) & set(Blood.ACTIVITIES)]
+    if len({each.decay_corrected for each in active}) > 1:
+        raise InputError("some blood files are decay-corrected and some are not; correct them all to the injection")
+    unit, notes = active[0].unit if active else None, [note for each in recordings for note in each.notes]
+    found: dict[str, list[Samples]] = {}
+    for blood in recordings:
+        factor = 1.0 if blood.unit == unit or blood not in active else conversion(blood.unit, unit)
+        for name, (time_s, values) in blood.curves.items():
+            found.setdefault(name, []).append((time_s, values * (factor if name in Blood.ACTIVITIES else 1.0)))
+        if len(recordings) > 1 and blood.plasma and blood.whole_blood and not any(each.plasma_to_blood for each in recordings):
+            found.setdefault("plasma_to_blood", []).append(_ratio(blood.plasma, blood.whole_blood))
+    merged: dict[str, Any] = {}
+    for name, parts in found.items():
+        (time_s, values), *others = sorted(parts, key=lambda part: -len(part[0]))
+        for other_s, other in others:
+            overlap = (other_s >= max(time_s[0], time_s[values.argmax()] + 30)) & (other_s <= time_s[-1]) & (other > 0)
+            if overlap.any():
+                nearby = [np.median(values[np.argsort(np.abs(time_s - each))[:11 if len(time_s) > 50 else 1]]) for each in other_s[overlap]]
+                notes.append(f"where they overlap, the denser {name.replace('_', ' ')} samples read {np.median(nearby / other[overlap]):.2f} times the others")
+            before, after = other_s < time_s[0], other_s > time_s[-1]
+            time_s, values = np.r_[other_s[before], time_s, other_s[after]], np.r_[other[before], values, other[after]]
+        merged[name] = time_s, values
+    return Blood(unit=unit, decay_corrected=all(each.decay_corrected for each in active), notes=tuple(dict.fromkeys(notes)), **merged)
+
+
+def _ratio(plasma: Samples, whole_blood: Samples) -> Samples:
+    """Plasma over whole blood, where there is enough activity to tell."""
+    blood = np.interp(plasma[0], *whole_blood)
+    usable = blood > 0.01 * blood.max()
+    if not usable.any():
+        raise InputError("the whole blood is 0 wherever plasma was sampled; check the columns")
+    return plasma[0][usable], plasma[1][usable] / blood[usable]
+
+
+def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
+    """true = measured + tau x its smoothed slope, on the opening run of dense samples."""
+    time_s, values = samples
+    n = int(np.argmax(np.r_[np.diff(time_s) > _DENSE_STEP_S, True])) + 1
+    if n < 9:
+        raise InputError("dispersion can be corrected only on samples a few seconds apart, from an autosampler; drop --dispersion")
+    slope = np.gradient(signal.savgol_filter(values[:n], 7, 2), time_s[:n])
+    return time_s, np.r_[values[:n] + tau_s * slope, values[n:]]
+
+
+def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray) -> np.ndarray:
+    t, fraction = samples[0] / 60, samples[1]
+    if np.any(fraction[t <= 0] < 0.5):
+        warn(f"the parent fraction is {fraction[t <= 0][-1]:g} at time 0, where 1 is expected; 1 is used")
+    t, fraction, at = np.r_[0, t[t > 0]], np.r_[1, fraction[t > 0]], np.maximum(time_s / 60, 0)
+    if kind == "linear":
+        return np.clip(np.interp(at, t, fraction), 0, 1)
+    shapes = {
+        "hill": (lambda t, a, b, c: 1 - (1 - a) * t**b / (c**b + t**b), [0.1, 1.2, 10], [0, 0.1, 1e-2], [1, 8, 1e4]),
+        "exponential": (lambda t, a, s, r, q: a + (1 - a) * (s * np.exp(-r * t) + (1 - s) * np.exp(-q * t)), [0.05, 0.5, 0.3, 0.02], [0] * 4, [1, 1, 20, 20]),
+    }
+    if kind not in shapes:
+        raise unknown("parent fraction model", kind, ["linear", *shapes])
+    shape, start, *bounds = shapes[kind]
+    if len(t) <= len(start):
+        raise InputError(f"a {kind} parent fraction needs {len(start)} samples after time 0; use the linear one")
+    return np.clip(shape(at, *optimize.least_squares(lambda p: shape(t, *p) - fraction, start, bounds=bounds).x), 0, 1)
+
+
+def input_function(
+    blood: Blood, *, parent_fraction: str = "linear", dispersion_s: float = 0.0, tail: str = "hold", nuclide: Nuclide | str | None = None
+) -> InputFunction:
+    """Process blood samples.
+
+    Parameters
+    ----------
+    parent_fraction : how it is filled in between samples: "linear", "hill" or "exponential".
+    dispersion_s : the time constant of the autosampler's tubing.
+    tail : after the last sample, "hold" its value or follow an "exponential" fitted to the later half.
+    nuclide : needed only for samples that are not decay-corrected.
+    """
+    require_non_negative(dispersion_s=dispersion_s)
+    if tail not in ("hold", "exponential"):
+        raise unknown("tail", tail, ["hold", "exponential"])
+    curves, notes = blood.curves, list(blood.notes)
+    activities = [name for name in Blood.ACTIVITIES if name in curves]
+    if not activities:
+        raise InputError("the blood files hold no plasma or whole-blood activity; add the file that does")
+    if not blood.decay_corrected:
+        if nuclide is None:
+            raise InputError("the blood is not decay-corrected and the nuclide is unknown; give --nuclide")
+        curves |= {name: (curves[name][0], curves[name][1] / find_nuclide(nuclide).remaining(curves[name][0])) for name in activities}
+        notes.append(f"the blood was corrected for the decay of {find_nuclide(nuclide).name}")
+    if dispersion_s:
+        densest = max(activities, key=lambda name: len(curves[name][0]))
+        curves[densest] = _without_dispersion(curves[densest], dispersion_s)
+        notes.append(f"the {densest.replace('_', ' ')} was corrected for a dispersion of {dispersion_s:g} s")
+    whole, plasma, parent = (curves.get(name) for name in Blood.ACTIVITIES)
+    if parent is None:
+        if whole and (plasma is None or len(whole[0]) > 2 * len(plasma[0])):
+            ratio = curves.get("plasma_to_blood") or (plasma and _ratio(plasma, whole))
+            notes.append("plasma is whole blood times the sampled plasma-to-blood ratio" if ratio else "no plasma was sampled: whole blood stands in for it")
+            plasma = whole[0], whole[1] * (np.interp(whole[0], *ratio) if ratio else 1)
+        assert plasma is not None
+        parent = plasma
+        if "parent_fraction" in curves:
+            time_s = np.union1d(plasma[0], np.linspace(plasma[0][0], plasma[0][-1], 200))
+            parent = time_s, np.interp(time_s, *plasma) * _parent_fraction(curves["parent_fraction"], parent_fraction, time_s)
+        notes.append(f"parent fraction: {parent_fraction}" if "parent_fraction" in curves else "no parent fraction: all activity in plasma counts as tracer")
+    if whole is None:
+        notes.append("no whole blood was sampled: plasma stands in for it")
+    if not parent[1].max() > 0 or parent[0][-1] <= 0:
+        raise InputError("the plasma has no activity after the injection; check the columns and the times")
+    if parent[0][0] > 120:
+        warn(f"the first blood sample is at {parent[0][0]:g} s, so the input's peak is missing from its integral")
+    plasma_curve, blood_curve = (Curve.from_zero(time_s / 60, values) for time_s, values in (parent, whole or plasma or parent))
+    return InputFunction(plasma_curve, blood_curve, blood.unit, tail, tuple(notes))
+
+
+def as_input(source: Blood | InputFunction, nuclide: Nuclide | None) -> InputFunction:
+    if not isinstance(source, Blood | InputFunction):
+        raise InputError(f"the input is a {type(source).__name__}; read blood files with petrecon.io.load_blood")
+    return source if isinstance(source, InputFunction) else input_function(source, nuclide=nuclide)
+
+
+def blood_from_frames(frames: Frames, means: np.ndarray, unit: str | None, *, keep_area: bool = True) -> Blood:
+    """Whole blood from frame means: a curve that keeps each frame's area, or one straight through the mid-times."""
+    if not keep_area:
+        return Blood(unit=unit, whole_blood=(frames.mid_s, means))
+    edges = np.unique(np.round(np.r_[frames.start_s, frames.end_s], 1))
+    nearest = np.abs(edges[:, None] - frames.mid_s) <= frames.duration_s / 2 + 0.11
+    # No edge may exceed twice a neighbouring mean, or that frame's middle would have to be negative.
+    at_edges = np.minimum(np.interp(edges, frames.mid_s, means), 2 * np.where(nearest, np.maximum(means, 0), np.inf).min(axis=1))
+    at_edges[0] *= edges[0] > 0
+    middles = 2 * means - (np.interp(frames.start_s, edges, at_edges) + np.interp(frames.end_s, edges, at_edges)) / 2
+    time_s, order = np.unique(np.r_[edges, frames.mid_s], return_index=True)
+    return Blood(unit=unit, whole_blood=(time_s, np.r_[at_edges, middles][order]))
+
+
+def population_input(samples: Blood, population: Blood | None = None) -> Blood:
+    """A population curve, by default Feng's for FDG, scaled by least squares to a few of the patient's samples."""
+    if not samples.decay_corrected:
+        raise InputError("the samples are not decay-corrected; correct them to the injection")
+    population = population or feng_blood(3 * 3600.0)
+    measured, usual = (each.parent_plasma or each.plasma or each.whole_blood for each in (samples, population))
+    expected = np.interp(measured[0], *usual) if measured and usual else np.zeros(0)
+    if measured is None or not expected.any():
+        raise InputError("the samples and the population curve have no activity at the same times; check both")
+    scale = float(expected @ measured[1] / (expected @ expected))
+    scaled: dict[str, Any] = {name: (time_s, values * scale) for name, (time_s, values) in population.curves.items() if name in Blood.ACTIVITIES}
+    return replace(population, unit=samples.unit, notes=(f"a population curve, scaled to {len(expected)} samples",), **scaled)

@@ -1,0 +1,78 @@
+"""The result of any kinetic fit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from petrecon._plotting import Plottable
+from petrecon._tables import aligned
+from petrecon.data import Volume
+from petrecon.errors import InputError, unknown
+from petrecon.geometry import Frames
+
+UNITS = dict.fromkeys(("K1", "Ki"), "mL/cm3/min") | dict.fromkeys(("k2", "k3", "k4", "k2prime"), "1/min")
+UNITS |= dict.fromkeys(("VT", "VND"), "mL/cm3") | {"SUV": "g/mL", "CMRglu": "umol/100g/min"}
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """One region's fit, in the plane in which it was made: against time, or the Patlak or Logan plot."""
+
+    x: np.ndarray
+    y: np.ndarray
+    fitted: np.ndarray
+    standard_errors: dict[str, float]
+    wrss: float
+    aic: float
+    flags: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Plottable):
+    """Parameters by name: `fit["Ki"]` has a value per region, or is a map indexed [z, y, x] if an image was fitted.
+
+    `regions` holds each region's errors, flags and fitted curve. An image has `affine` instead; its failed voxels
+    are NaN, and `voxel_flags` is 1 at a bound, 2 where not converged and 4 where failed or empty.
+    """
+
+    model: str
+    parameters: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    frames: Frames
+    weights: np.ndarray
+    axes: tuple[str, str]
+    regions: dict[str, CurveFit] = field(default_factory=dict)
+    affine: np.ndarray | None = None
+    voxel_flags: np.ndarray | None = None
+
+    def __getitem__(self, parameter: str) -> np.ndarray:
+        if parameter not in self.parameters:
+            raise unknown("parameter", parameter, self.parameters)
+        return self.parameters[parameter]
+
+    def unit(self, parameter: str) -> str:
+        if parameter == "intercept":
+            return "mL/cm3" if self.model == "patlak" else "min"
+        return UNITS.get(parameter, "unitless")
+
+    def map(self, parameter: str) -> Volume:
+        """One parametric map, with its affine and unit."""
+        if self.affine is None:
+            raise InputError("regional curves were fitted, so there are no maps; fit the image")
+        return Volume(self[parameter], self.affine, self.unit(parameter))
+
+    def table(self) -> dict[str, list]:
+        """Columns with a row per region: the parameters, their standard errors, the residual, AIC and flags."""
+        if self.affine is not None:
+            raise InputError("an image was fitted, so there is no table; fit its regional curves")
+        fits = self.regions.values()
+        columns: dict[str, list] = {"region": list(self.regions)} | {name: each.tolist() for name, each in self.parameters.items()}
+        columns |= {f"{name}_se": [each.standard_errors.get(name, np.nan) for each in fits] for name in self.parameters}
+        return columns | {"WRSS": [each.wrss for each in fits], "AIC": [each.aic for each in fits], "flags": ["; ".join(each.flags) or "ok" for each in fits]}
+
+    def __repr__(self) -> str:
+        if self.affine is not None:
+            voxels = ", ".join(f"{n:,} {name}" for name, n in self.settings["voxels"].items())
+            return f"Fit({self.model} maps of {', '.join(self.parameters)}; voxels: {voxels})"
+        return aligned({name: values for name, values in self.table().items() if not name.endswith("_se") and name != "WRSS"})

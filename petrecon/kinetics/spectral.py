@@ -1,0 +1,51 @@
+"""Spectral analysis (Cunningham and Jones 1993)."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.optimize import nnls
+
+from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+
+_N_RATES = 100
+
+
+class Spectral(Model):
+    """A non-negative sum of the plasma convolved with many exponentials, plus whole blood."""
+
+    name, needs, fixable, needs_uptake = "spectral", "plasma", ("vB",), False
+
+    @staticmethod
+    def _rates(problem: Problem) -> Array:
+        rates = np.geomspace(60 / (3 * problem.frames.end_s[-1]), 60 * 3 / problem.frames.duration_s.min(), _N_RATES)
+        return np.r_[0, rates] if problem.trapping else rates
+
+    def limits(self, problem: Problem) -> dict[str, tuple[float, float]]:
+        return {"rates": (float(self._rates(problem)[int(problem.trapping)]), float(self._rates(problem)[-1]))}
+
+    def _design(self, problem: Problem) -> Array:
+        return np.vstack([problem.driver.convolved(self._rates(problem), problem.frames, averaged=problem.averaged), problem.blood]).T
+
+    def estimate(self, problem: Problem, curves: Array) -> tuple[Array, None]:
+        root, vB = np.sqrt(problem.weights), problem.fixed.get("vB")
+        design = (self._design(problem) * root[:, None])[problem.used, : None if vB is None else -1]
+        norms = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
+        design, found = np.ascontiguousarray(design / norms), np.full((len(curves), len(norms) + (vB is not None)), vB or 0.0, np.float32 if len(curves) > 1000 else float)
+        for row, curve in enumerate(curves):
+            found[row, : len(norms)] = np.nan
+            with suppress(RuntimeError, ValueError):
+                found[row, : len(norms)] = nnls(design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000)[0] / norms
+        return found, None
+
+    def free(self, problem: Problem, coefficients: Array) -> Array:
+        return np.flatnonzero(coefficients[: -1 if "vB" in problem.fixed else None])
+
+    def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
+        vB = coefficients[:, -1]
+        amplitudes = coefficients[:, :-1] / (1 - vB[:, None])
+        outcome = {"Ki": amplitudes[:, 0]} if problem.trapping else {"VT": amplitudes @ (1 / self._rates(problem))}
+        return {"K1": amplitudes.sum(axis=1), "vB": vB} | outcome
+
+    def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
+        design = self._design(problem)
+        return Linearised(problem.frames.mid_s / 60, curve, design @ coefficients, design)

@@ -1,0 +1,5 @@
+"""Figures, descriptions and the HTML report."""
+
+from petrecon.report.page import write_report
+
+__all__ = ["write_report"]

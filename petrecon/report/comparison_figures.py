@@ -1,0 +1,63 @@
+"""Figures of methods side by side."""
+
+import numpy as np
+
+from petrecon.report.drawing import Figure, busiest_plane, display_range, log_y, panels, show_plane, styled, upright
+from petrecon.simulation import Comparison
+from petrecon.simulation.scores import arrived, region_curves
+
+_MAX_REGIONS = 12
+
+
+@styled
+def images_figure(comparison: Comparison) -> Figure:
+    """An early frame and the last, each on one colour scale."""
+    images = ({"truth": comparison.truth.image} if comparison.truth else {}) | {name: each.image for name, each in comparison.methods.items()}
+    first = next(iter(images.values()))
+    frames, plane = sorted({len(first.values) // 5, len(first.values) - 1}), busiest_plane(upright(first.values[-1], first.affine)[0])
+    figure, axes = panels(len(frames) * len(images), len(images), (2.9, 2.9))
+    for row, t in enumerate(frames):
+        in_row, limits = axes[row * len(images) : (row + 1) * len(images)], display_range(first.values[t])
+        for each, (name, image) in zip(in_row, images.items()):
+            picture = show_plane(each, image.values[t], image.affine, f"{name}, frame {t + 1}", limits, plane)
+        figure.colorbar(picture, ax=in_row, label=first.unit, shrink=0.8)
+    return figure
+
+
+@styled
+def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
+    figures, truth, methods = {"images": images_figure(comparison)}, comparison.truth, comparison.methods
+    if truth is None or truth.image.frames is None:
+        return figures
+    after, minutes = arrived(truth), truth.image.frames.mid_s / 60
+    figures["errors"], (left, right) = panels(2, size=(5, 3))
+    for name, each in methods.items():
+        left.plot(np.flatnonzero(after) + 1, each.mse.mean(axis=0)[after], "o-", label=name)
+        right.plot(np.flatnonzero(after) + 1, each.ssim.mean(axis=0)[after], "o-")
+    log_y(left)
+    left.set(xlabel="frame", ylabel="MSE, (Bq/mL)²")
+    right.set(xlabel="frame", ylabel="SSIM")
+    left.legend()
+
+    true = dict(list(region_curves(truth.image, truth).items())[-_MAX_REGIONS:])
+    figures["curves"], axes = panels(len(true), 3, (3.4, 2.3))
+    figures["bias"], (left, right) = panels(2, size=(5, 3.4))
+    for each_axes, (region, curve) in zip(axes, true.items()):
+        for name, each in methods.items():
+            each_axes.plot(minutes, each.curves[region].mean(axis=0), label=name)
+        each_axes.plot(minutes, curve, "ko", label="truth")
+        each_axes.set(title=region[:30], xlabel="time (min)", ylabel="Bq/mL")
+    axes[0].legend()
+    places, level = np.arange(len(true)), np.array([curve[after].mean() for curve in true.values()])
+    level = np.where(level > 0.1 * level.max(), level, np.nan)
+    for i, (name, each) in enumerate(methods.items()):
+        draws = np.array([each.curves[region][:, after] for region in true])
+        where, height = places + 0.8 * (i + 0.5) / len(methods) - 0.4, 0.8 / len(methods)
+        left.barh(where, 100 * (draws.mean(axis=(1, 2)) / level - 1), height, label=name)
+        if draws.shape[1] > 1:
+            right.barh(where, 100 * np.sqrt(draws.var(axis=1, ddof=1).mean(axis=1)) / level, height)
+    left.set(yticks=places, yticklabels=[region[:20] for region in true], xlabel="bias of the region's mean (%)")
+    right.set(yticks=places, yticklabels=[], ylim=left.get_ylim(), xlabel="its standard deviation over noise draws (%)")
+    right.set_visible(draws.shape[1] > 1)
+    left.legend()
+    return figures

@@ -1,0 +1,91 @@
+"""What all figures share. They are made without pyplot, so they need no screen and leave no global state."""
+
+import functools
+import io
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+import matplotlib.figure
+import numpy as np
+from nibabel import orientations
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+COLOURS = "magma"
+_STYLE: Any = {
+    "text.parse_math": False,  # a name with dollar signs is a name
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "legend.frameon": False,
+    "lines.markersize": 3.5,
+}
+
+
+class Figure(matplotlib.figure.Figure):
+    """Shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def styled(draw: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with matplotlib.rc_context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(n: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.4)) -> tuple[Figure, list[Any]]:
+    """A figure with n axes in rows."""
+    columns = min(n, columns)
+    rows = math.ceil(n / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
+
+
+def log_y(axes: Any) -> None:
+    """A logarithmic axis whose labels need no mathematical text."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    axes.yaxis.set_minor_formatter(lambda value, _: "")
+
+
+def upright(values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[..., z, y, x] turned so that the indices grow towards the head, the front and the right; and its affine."""
+    turn = orientations.io_orientation(affine)
+    new_affine = affine @ orientations.inv_ornt_aff(turn, values.shape[:-4:-1])
+    return orientations.apply_orientation(values.T, turn).T, new_affine
+
+
+def display_range(values: np.ndarray) -> tuple[float, float]:
+    """From 0 to just under the top, so that a few hot voxels do not darken the rest."""
+    sample = values.ravel()[:: values.size // 500_000 * 2 + 1]
+    positive = sample[np.isfinite(sample) & (sample > 0)]
+    return 0.0, float(np.percentile(positive, 99.7)) if len(positive) else 1.0
+
+
+def busiest_plane(volume: np.ndarray) -> int:
+    """The plane at the activity's centre, of an upright volume."""
+    per_plane = np.nan_to_num(np.maximum(volume, 0)).sum(axis=(1, 2), dtype=float)
+    return round(float(np.average(np.arange(len(volume)), weights=per_plane))) if per_plane.any() else len(volume) // 2
+
+
+def show_plane(axes: Any, volume: np.ndarray, affine: np.ndarray, title: str, limits: tuple[float, float], plane: int | None = None) -> Any:
+    """An axial plane as radiologists view it, with the patient's left on the right."""
+    values, affine = upright(volume, affine)
+    size = np.linalg.norm(affine[:3, :3], axis=0)
+    picture = axes.imshow(values[busiest_plane(values) if plane is None else plane, ::-1, ::-1], cmap=matplotlib.colormaps[COLOURS].with_extremes(bad="black"), vmin=limits[0], vmax=limits[1], aspect=size[1] / size[0])
+    for x, side in ((0.02, "R"), (0.94, "L")):
+        axes.text(x, 0.5, side, color="white", transform=axes.transAxes)
+    axes.set_title(title)
+    axes.set_axis_off()
+    return picture
