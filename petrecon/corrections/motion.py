@@ -9,7 +9,7 @@ from petrecon.data import DynamicImage
 _SAMPLES_ACROSS = 64
 _MIN_CORRELATION = 0.97  # below it the tracer has moved too much for the head's motion to be told apart
 _MAX_LEVEL_RATIO = 1.25
-_SIGNIFICANCE = 4.0
+_SIGNIFICANCE = 7.0  # in standard errors, which the tracer's own changes make too small
 
 
 def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.ndarray:

@@ -17,14 +17,14 @@ from petrecon.reconstruction.time_basis import TimeBasis
 from petrecon.reconstruction.whitening import Whitening
 
 # Weights of TV: on the first component; on the other signal components at first, then away from their edges.
-_FIRST, _SIGNAL_AT_FIRST, _SIGNAL = 0.19, 0.28, 0.65
+_FIRST, _SIGNAL_AT_FIRST, _SIGNAL = 0.19, 0.25, 0.65
 _REST = 1.1  # just above what noise can pull, so it is not lowered with the strength
 _WAVELET_FIRST, _WAVELET_SIGNAL, _WAVELET_DECAY = 0.06, 0.1, 0.45  # the decay is per level
 _HUBER_FIRST, _HUBER_PER_AMPLITUDE, _HUBER_SIGNAL = 10.0, 0.25, 0.1
 _LEVEL_POWER = -0.45  # where activity is low, so are its gradients
 _ADAPT_AT = (20, 32, 44)
-_EDGE = 4.25  # the gradient at which half of the weight is left
-_EDGE_FLOOR = 0.1  # the share that is left on the strongest edge
+_EDGE = 3.7  # the gradient at which half of the weight is left
+_EDGE_FLOOR = 0.06  # the share that is left on the strongest edge
 _FIRST_FOLLOWS = 0.18  # the first component's weight follows the others' edges, to this power
 _ANATOMY_SPARES = 0.93  # of the gradient across a strong anatomical edge
 _ANATOMY_GAIN = 2.5  # with edges spared, the signal components bear more weight
@@ -60,6 +60,7 @@ class LearnedPrior(Prior):
         widths = [max(_HUBER_FIRST, _HUBER_PER_AMPLITUDE * amplitude), *[_HUBER_SIGNAL] * (rank - 1), *[0.0] * (rank < n)]
         # η is best near the weight over the gradients that the component has.
         steps = np.minimum(0.7 * weights / np.maximum(basis.amplitudes[groups[:-1]], 0.1), 0.5)
+        steps[:rank] = np.minimum(steps[:rank], 0.04)  # a weak component may be one steep spot
         edges = np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside)
         self._tv = GradientBlock(self._spacing, groups, per_frame(weights) * self._level, np.array(widths), steps, edges, rank * (anatomy is not None))
 

@@ -13,6 +13,8 @@ from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.checkpoint import Arrays
 from petrecon.reconstruction.settings import Settings
 
+_AFTER_SETTLING = 26  # edges sharpen for some iterations after a change of weights, at a small residual
+
 
 def run(
     solver: Solver,
@@ -32,7 +34,7 @@ def run(
     def after_each(_: np.ndarray, residuals: list[float]) -> None:
         done = len(residuals) / limit
         if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
-            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + 10), 0.99))
+            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + _AFTER_SETTLING), 0.99))
         update(done)
         if settings.callback:
             settings.callback(len(residuals), images())
@@ -42,7 +44,7 @@ def run(
     reason = "iteration limit"
     with task("Reconstructing") as update, checkpoint.deferring_interrupts():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
-        for end, allowed in ((min(settled_after + 3, limit) if settled_after else 0, -1.0), (limit, target)):
+        for end, allowed in ((min(settled_after + _AFTER_SETTLING, limit) if settled_after else 0, -1.0), (limit, target)):
             if len(history) < end:
                 result = solve(solver, tolerance=allowed, max_iterations=end, callback=after_each, history=history)
                 history, reason = result.residuals, result.reason

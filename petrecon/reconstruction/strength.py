@@ -21,10 +21,12 @@ from petrecon.reconstruction.whitening import cell_mm, whiten
 
 _HELD_OUT = 0.2
 _SLAB_CELLS = 3
-_TRIALS = (1.0, 2.0, 0.5)
-_ITERATIONS_PER_TRIAL = 14
-_LIMITS = (0.6, 2.0)
-_TRUST = 0.5  # the likelihood weighs errors otherwise than the image does, so it moves the rule only part of the way
+_TRIALS = (1.0, 2.0, 0.5, 1.0)  # the repeat shows how much the score drifts as the solver goes on
+_ITERATIONS_PER_TRIAL = 12
+_LIMITS = (0.85, 2.0)
+# The likelihood weighs errors otherwise than the image does. Where the rule is best for the image, the likelihood
+# usually prefers 1.7 times its weights, and it scatters widely; so it moves the rule only part of the way.
+_USUAL_PREFERENCE, _TRUST = 1.7, 0.4
 _MIN_COUNTS = 2000
 
 
@@ -89,11 +91,12 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
             # Outside the object the iterates settle slowly, and clipping them would decide the score.
             images = engine.images() if i == 0 else np.where(whitening.inside, engine.images(), images)
             scores.append(float(held_out.divergence(images, floors).sum()))
-    curvature, slope, _ = np.polyfit(np.log(_TRIALS), np.subtract(scores, scores[0]), 2)
+    misfits = (np.array(scores) - np.linspace(scores[0], scores[-1], len(scores)))[:-1]
+    curvature, slope, _ = np.polyfit(np.log(_TRIALS[:-1]), misfits, 2)
     best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -2, 2)
     return {
-        "factor": round(float(np.clip(np.exp(_TRUST * np.nan_to_num(best)), *_LIMITS)), 2),
+        "factor": round(float(np.clip(np.exp(_TRUST * (np.nan_to_num(best) - math.log(_USUAL_PREFERENCE))), *_LIMITS)), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
-        "trials": list(_TRIALS),
-        "held_out_divergence": scores,
+        "trials": list(_TRIALS[:-1]),
+        "held_out_divergence": misfits.tolist(),
     }

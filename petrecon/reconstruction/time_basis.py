@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc
 
 from petrecon._filters import gaussian_blur, mix
 from petrecon.geometry import ImageGrid
@@ -13,7 +13,9 @@ _SIGNAL_OVER_NOISE = 2.9  # in variance: the noise components' own spread stays 
 _FRAMES_TO_SEE_NOISE = 6
 _MAX_SIGNAL_COMPONENTS = 8
 _MAX_RARE_COMPONENTS = 3
-_FALSE_ALARMS = 0.5  # expected per scan; one costs about 1 % in MSE, and a miss erases a lesion
+_FALSE_ALARMS = 0.05  # per scan, were the noise level known; one costs about 1 % in MSE, and a miss erases a lesion
+_TRANSIENT_FRAMES = (2, 3, 4, 6)
+_CANDIDATES = 4000
 _GAUSSIAN_AMPLITUDE = 1.5  # weaker frames have so few counts per cell that their noise comes in spikes
 
 
@@ -56,9 +58,10 @@ def learn_basis(pilot: np.ndarray, whitening: Whitening, grid: ImageGrid, subspa
 
 
 def _rare_curve(pilot: np.ndarray, whitening: Whitening, grid: ImageGrid, known: np.ndarray, busy: np.ndarray) -> np.ndarray | None:
-    """The unexplained curve of the spot where it is least likely to be noise, by a chi-squared test, if there is one.
+    """The unexplained curve of the spot where it is least likely to be noise, if there is one.
 
-    A small lesion or a transient is too little of the whole variance to be a principal component.
+    A small lesion or a transient is too little of the whole variance to be a principal component. Chi-squared tests
+    look for any curve at all, and with more power for a step up or down that lasts a few frames.
     """
     others = np.linalg.qr(known[busy], mode="complete")[0][:, known.shape[1] :]
     n, cell, size, inside = others.shape[1], whitening.cell_mm, grid.voxel_size_mm, whitening.inside
@@ -76,7 +79,15 @@ def _rare_curve(pilot: np.ndarray, whitening: Whitening, grid: ImageGrid, known:
     # The noise follows the activity, and beyond that changes slowly; a spot must not raise its own threshold.
     energy /= np.maximum(whitening.level, np.float32(0.3))
     noise = local_mean(np.minimum(energy, 2.5 * local_mean(energy))) / n
-    statistic = np.where(inside, energy / np.maximum(noise, 1e-12), 0)
-    if statistic.max() < chdtri(n, _FALSE_ALARMS / max(inside.sum() / whitening.voxels_per_cell, 10)):
+    statistic = np.where(inside, energy / np.maximum(noise, 1e-12), 0).ravel()
+    spots = np.argsort(statistic)[-_CANDIDATES:]
+    curves = residuals.reshape(n, -1)[:, spots] * np.sqrt(statistic[spots] / np.maximum(np.square(residuals.reshape(n, -1)[:, spots]).sum(axis=0), 1e-30))
+    frame = np.arange(len(pilot))
+    steps = np.array([known[:, 0] * ((frame >= first) & (frame < first + length)) for length in _TRANSIENT_FRAMES for first in frame]) @ directions
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-6)
+    matches = np.square(steps @ curves).max(axis=1)
+    # Overlapping steps are far from independent: they count as about two tests per frame.
+    any_curve, a_step = chdtrc(n, statistic.max()), 2 * n * chdtrc(1, matches.max())
+    if min(any_curve, a_step) * max(inside.sum() / whitening.voxels_per_cell, 10) > _FALSE_ALARMS:
         return None
-    return directions @ residuals.reshape(n, -1)[:, statistic.argmax()]
+    return directions @ (curves[:, -1] if any_curve < a_step else steps[matches.argmax()])
