@@ -13,7 +13,7 @@ from scipy import ndimage
 from petrecon._tables import aligned
 from petrecon.simulation.scores import arrived, frame_mse, frame_ssim, region_curves, summary_mse
 
-STRENGTHS = (0.7, 1.4, 2.0)
+STRENGTH_STEP = 1.4
 DIP_FRAMES, AROUND_DIP = [10, 11, 12], [8, 9, 13, 14]
 
 
@@ -39,17 +39,30 @@ def scores(cache, case, method):
     return {name: np.mean([row[name] for row in rows], axis=0) for name in rows[0]}
 
 
+def excess_over_best_strength(cache, case):
+    """On the first draw, go down and then up in steps for as long as the MSE falls."""
+    truth = scan_of(case, 0).truth
+
+    def error(steps):
+        return summary_mse(frame_mse(image_of(cache, case, 0, "ppxa", round(STRENGTH_STEP**steps, 2)), truth), truth)
+
+    best = 0
+    for direction in (-1, 1):
+        while best * direction >= 0 and error(best + direction) < error(best):
+            best += direction
+    return error(0) / error(best)
+
+
 def main_row(cache, case):
     ours, sieves, kernel = (scores(cache, case, method) for method in ("ppxa", "sieves", "kernel-em"))
     truth = scan_of(case, 0).truth
-    by_strength = [summary_mse(frame_mse(image_of(cache, case, 0, "ppxa", s), truth), truth) for s in (1.0, *STRENGTHS)]
     return {
         "case": case.name,
         "MSE/sieves": summary_mse(ours["mse"] / sieves["mse"], truth),
         "MSE/kernel EM": summary_mse(ours["mse"] / kernel["mse"], truth),
         "worst frame MSE/sieves": (ours["mse"] / sieves["mse"]).max(),
         "least SSIM gain": (ours["ssim"] - sieves["ssim"]).min(),
-        "MSE/best strength": by_strength[0] / min(by_strength),
+        "MSE/best strength": excess_over_best_strength(cache, case),
         "artery centre": ours["artery"][0],
         "(sieves)": sieves["artery"][0],
         "whole artery": ours["artery"][1],

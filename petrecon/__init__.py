@@ -23,10 +23,14 @@ _HOMES = {
     "write_report": "report",
 }
 
+_PACKAGES = {*_HOMES.values(), "corrections", "proximal"}
+
 __all__ = [*_HOMES, "__version__"]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"petrecon.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'petrecon' has no attribute {name!r}")
     return getattr(import_module(f"petrecon.{_HOMES[name]}"), name)

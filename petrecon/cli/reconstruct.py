@@ -121,7 +121,6 @@ def command(
         if bids:
             dataset.write_bids(image, bids, subject or "", session=session, force=force)
         print(image)
-    checkpoint.unlink(missing_ok=True)
     print(*(f"note: {note}" for note in record["notes"]), corrections_line(record["corrections"]), sep="\n")
     if "iterations" in record:
         print(f"{record['iterations']} iterations; stopped: {record['stopped']}")

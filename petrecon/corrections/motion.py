@@ -8,7 +8,7 @@ from petrecon.data import DynamicImage
 
 _SAMPLES_ACROSS = 64
 _MIN_CORRELATION = 0.97  # below it the tracer has moved too much for the head's motion to be told apart
-_MAX_LEVEL_RATIO = 1.25
+_MAX_LEVEL_RATIO = 1.15
 _SIGNIFICANCE = 7.0  # in standard errors, which the tracer's own changes make too small
 
 

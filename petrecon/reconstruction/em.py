@@ -11,6 +11,7 @@ from petrecon.reconstruction.bin_operations import EM_RATIO
 from petrecon.reconstruction.data_term import PoissonData, per_frame
 
 PILOT_SUBSETS = 6
+_SPARSE_COUNTS_PER_CELL = 3.0
 _PILOT_FLOOR = 1e-3  # of a frame's level: keeps sparse subsets from zeroing voxels for good
 
 
@@ -65,4 +66,11 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
             em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivities[subset])
             np.maximum(images[frames], floor[frames], out=images[frames])
             images[frames] *= data.support
+    # A frame with hardly a count per cell is mostly noise: it takes the shape of the whole scan instead.
+    overall = np.tensordot(data.scales, images, 1)
+    expected = data.scales * np.array([(frame * data.sensitivity).sum(dtype=float) for frame in images])
+    n_cells = overall.sum(dtype=float) ** 2 / max(np.square(overall).sum(dtype=float), 1e-30) * np.prod([min(each / fwhm_mm, 1) for each, n in zip(size, overall.shape) if n > 1])
+    for t, own in enumerate(1 / (1 + (_SPARSE_COUNTS_PER_CELL * n_cells / np.maximum(expected, 1e-9)) ** 2)):
+        if own < 0.99:
+            images[t] = own * images[t] + (1 - own) * expected[t] / max(expected.sum(), 1e-9) / data.scales[t] * overall
     return images

@@ -221,5 +221,8 @@ def _iterate(scan: Scan, settings: Settings, resources: Resources, folder: Path 
             except cluster.WorkerLost:
                 warn("a worker was lost; the run went on from its last checkpoint")
                 continue
+        if path:
+            for leftover in (path, path.with_name(path.name + ".part")):
+                leftover.unlink(missing_ok=True)
         return outcome, {"rays": data.projector.rays, "profiles": record.profiles(data, outcome.images)}
     raise InputError(f"workers died {_MAX_WORKER_LOSSES} times; look at their logs, and give them more memory")

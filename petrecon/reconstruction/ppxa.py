@@ -20,7 +20,7 @@ from petrecon.reconstruction.strength import choose_strength
 from petrecon.reconstruction.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.whitening import Whitening, cell_mm, whiten
 
-TOLERANCE = 1.5e-3
+TOLERANCE = 3.5e-3
 REFERENCE_ITERATIONS = 20  # of ML-EM, on which the published prior's weights are fitted
 
 

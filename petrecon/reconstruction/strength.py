@@ -27,6 +27,7 @@ _LIMITS = (0.85, 2.0)
 # The likelihood weighs errors otherwise than the image does. Where the rule is best for the image, the likelihood
 # usually prefers 1.7 times its weights, and it scatters widely; so it moves the rule only part of the way.
 _USUAL_PREFERENCE, _TRUST = 1.7, 0.4
+_QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
 _MIN_COUNTS = 2000
 
 
@@ -81,7 +82,7 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
     # A held-out count where the image is exactly 0 must not decide alone.
     floors, steps, scores = 2e-3 * whitening.typical_line * _HELD_OUT, engine.steps(), []
-    images = pilot
+    images, busy = pilot, sample.counts.totals > _QUIET_SHARE * sample.counts.totals.max()
     with task("Choosing weights") as update:
         for i, factor in enumerate(_TRIALS):
             prior.rescale(factor / _TRIALS[max(i - 1, 0)])
@@ -90,7 +91,7 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
                 update(engine.iteration / (prior.settled_after + len(_TRIALS) * _ITERATIONS_PER_TRIAL))
             # Outside the object the iterates settle slowly, and clipping them would decide the score.
             images = engine.images() if i == 0 else np.where(whitening.inside, engine.images(), images)
-            scores.append(float(held_out.divergence(images, floors).sum()))
+            scores.append(float(held_out.divergence(images, floors)[busy].sum()))
     misfits = (np.array(scores) - np.linspace(scores[0], scores[-1], len(scores)))[:-1]
     curvature, slope, _ = np.polyfit(np.log(_TRIALS[:-1]), misfits, 2)
     best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -2, 2)
