@@ -31,7 +31,7 @@ def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.n
     if 0 in axes:
         region[:2] = region[-2:] = False
     points = np.argwhere(region)
-    if len(points) < 50:
+    if len(points) < 50 or not axes:
         return np.full(len(frames), np.nan)
     offsets = (points - points.mean(axis=0)) * size
     # Displacement fields: a shift along each axis, and a small turn in each pair of axes.

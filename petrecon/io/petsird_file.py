@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from petrecon.io.listmode import Events
 from petrecon.io.petsird_scanner import fit_cylinder, scanner_information
 
 _EVENTS_AT_ONCE = 2**18
+_DELAYEDS_TO_SEE_THE_FOV = 20000
 _BLOCKS_PER_FRAME = 10
 _MAX_EVENTS_WRITTEN = 2e8
 
@@ -76,10 +78,27 @@ class PetsirdListMode:
         with _reading(path) as (reader, _):
             header = reader.read_header()
             self._cylinder = fit_cylinder(header.scanner)
-            self.study = Study(layout=self._cylinder.layout, **_exam_facts(header.exam))
+            self.study = Study(layout=self._recorded(reader), **_exam_facts(header.exam))
             pairs = header.scanner.detection_efficiencies.module_pair_efficiencies_vectors
             if any(np.ptp(each.values) > 0 for row in pairs for vector in row for each in vector):
                 warn("the file's module-pair efficiencies are not applied; give a full normalisation with --norm")
+
+    def _recorded(self, reader: Any) -> SinogramLayout:
+        """The bins that the scanner records at all, which the first delayeds show, since they fill every bin."""
+        cylinder, layout, pairs, n_prompts = self._cylinder, self._cylinder.layout, [], 0
+        for block in reader.read_time_blocks():
+            if isinstance(block, _petsird().TimeBlock.EventTimeBlock):
+                pairs += [event.detection_bins for event in (block.value.delayed_events or [[[]]])[0][0]]
+                n_prompts += len((block.value.prompt_events or [[[]]])[0][0])
+            if len(pairs) >= _DELAYEDS_TO_SEE_THE_FOV or n_prompts > 20 * (len(pairs) + 1000):
+                break
+        if len(pairs) < _DELAYEDS_TO_SEE_THE_FOV:
+            return layout
+        ends, n = np.array(pairs).T // cylinder.n_energy_bins, layout.scanner.n_detectors
+        reach = int(np.abs(np.subtract(*cylinder.crystal[ends]) % n - n // 2).max())
+        widest = int(np.abs(np.subtract(*cylinder.ring[ends])).max())
+        layout = replace(layout, n_bins=min(2 * reach + 1, layout.n_bins))
+        return layout.rebinned(max_ring_difference=widest) if widest < 0.95 * layout.max_ring_difference - 1 else layout
 
     def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
         cylinder = self._cylinder

@@ -48,12 +48,12 @@ class _PlasmaLinear(_Linear):
 
 
 class Patlak(_PlasmaLinear):
-    """C / Cp = Ki ∫Cp / Cp + intercept (Patlak et al. 1983)."""
+    """C / Cp = Ki ∫Cp / Cp + intercept (Patlak et al. 1983), with the plasma at mid-times as is usual."""
 
     name, needs_uptake, weighted, axes = "patlak", False, False, ("∫Cp / Cp (min)", "C / Cp")
 
     def design(self, problem: Problem, curves: Array) -> tuple[Array, list[Array]]:
-        plasma = problem.driver.on_frames(problem.frames, averaged=problem.averaged)
+        plasma = problem.driver(problem.frames.mid_s / 60)
         return self.tissue(problem, curves) / plasma, [self.plasma_integral(problem) / plasma, np.ones_like(plasma)]
 
     def estimate(self, problem: Problem, curves: Array) -> tuple[Array, None]:
@@ -63,7 +63,7 @@ class Patlak(_PlasmaLinear):
         design, root = np.stack(columns, axis=1)[used], np.sqrt(problem.weights[used])
         if not np.isfinite(design).all():
             return np.full((len(curves), 2), np.nan), None
-        solver = np.linalg.pinv(design * root[:, None]) * root / problem.driver.on_frames(problem.frames, averaged=problem.averaged)[used]
+        solver = np.linalg.pinv(design * root[:, None]) * root / problem.driver(problem.frames.mid_s / 60)[used]
         return ((solver.astype(curves.dtype) @ curves.T[used]).T - (vB * solver @ problem.blood[used]).astype(curves.dtype)) / (1 - vB), None
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:

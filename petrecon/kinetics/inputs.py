@@ -185,12 +185,13 @@ def blood_from_frames(frames: Frames, means: np.ndarray, unit: str | None, *, ke
         return Blood(unit=unit, whole_blood=(frames.mid_s, means))
     edges = np.unique(np.round(np.r_[frames.start_s, frames.end_s], 1))
     nearest = np.abs(edges[:, None] - frames.mid_s) <= frames.duration_s / 2 + 0.11
-    # No edge may exceed twice a neighbouring mean, or that frame's middle would have to be negative.
+    # No edge may exceed twice a neighbouring mean, or that frame's curve would have to go below 0.
     at_edges = np.minimum(np.interp(edges, frames.mid_s, means), 2 * np.where(nearest, np.maximum(means, 0), np.inf).min(axis=1))
     at_edges[0] *= edges[0] > 0
-    middles = 2 * means - (np.interp(frames.start_s, edges, at_edges) + np.interp(frames.end_s, edges, at_edges)) / 2
-    time_s, order = np.unique(np.r_[edges, frames.mid_s], return_index=True)
-    return Blood(unit=unit, whole_blood=(time_s, np.r_[at_edges, middles][order]))
+    # The curve passes through each mean at its mid-time; points at the quarters make up the area.
+    left, right, quarter = np.interp(frames.start_s, edges, at_edges), np.interp(frames.end_s, edges, at_edges), frames.duration_s / 4
+    time_s, order = np.unique(np.r_[edges, frames.mid_s - quarter, frames.mid_s, frames.mid_s + quarter], return_index=True)
+    return Blood(unit=unit, whole_blood=(time_s, np.r_[at_edges, 1.5 * means - right / 2, means, 1.5 * means - left / 2][order]))
 
 
 def population_input(samples: Blood, population: Blood | None = None) -> Blood:

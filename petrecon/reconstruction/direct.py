@@ -57,7 +57,7 @@ def reconstruct_patlak(
         iterations=iterations,
         tolerance=tolerance,
         seed=seed,
-        subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma.on_frames(frames)], axis=1),
+        subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma(frames.mid_s / 60)], axis=1),
     )
     image = carry_out(late, settings, Resources(**resources))
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)

@@ -35,6 +35,7 @@ class Prior:
     laplacian: np.ndarray
     constant: np.ndarray
     settled_after: int = 0
+    checks_gaps: bool = False  # whether the residual also covers how far the terms' own variables are from the image
 
     def adapt(self, iteration: int, components: np.ndarray) -> None:
         """Called after every iteration."""
@@ -68,11 +69,11 @@ class Engine:
 
     def steps(self) -> Solver:
         """The residual is the step over the image, both in whitened units and inside the object."""
-        for x, _ in run_blocks(self._blocks, lambda pull: self._spectrum.solve(pull, self._q), self.x, self._e, RELAXATION):
+        for x, gap in run_blocks(self._blocks, lambda pull: self._spectrum.solve(pull, self._q), self.x, self._e, RELAXATION):
             self.iteration += 1
             self.prior.adapt(self.iteration, x)
             ahead, size = _sums_of_squares(x, self._e, self._inside)
-            yield x, float(np.sqrt(ahead / max(size, 1.0))) * RELAXATION / (2 - RELAXATION)
+            yield x, max(float(np.sqrt(ahead / max(size, 1.0))) * RELAXATION / (2 - RELAXATION), gap * self.prior.checks_gaps)
 
     def images(self) -> np.ndarray:
         """The activity. The iterate meets the box only in the limit, so it is clipped."""

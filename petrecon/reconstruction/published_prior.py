@@ -73,4 +73,4 @@ def terms_prior(terms: PriorTerms, whitening: Whitening, shape: tuple[int, ...],
         step = _SHARE_OF_Q * term.weight / (typical**2 * (term.operator.norm_squared() if term.operator else 1.0))
         blocks.append(_OnActivity(Term(whitening.voxels_per_cell * term.functional, term.operator, weight=step), whitening.noise))
     constant = _SHARE_OF_Q * sum(term.weight for term in listed) * (whitening.noise / typical) ** 2
-    return Prior(np.eye(shape[0]), blocks, np.zeros(shape[0]), constant)
+    return Prior(np.eye(shape[0]), blocks, np.zeros(shape[0]), constant, checks_gaps=True)

@@ -23,7 +23,8 @@ _HELD_OUT = 0.2
 _SLAB_CELLS = 3
 _TRIALS = (1.0, 2.0, 0.5, 1.0)  # the repeat shows how much the score drifts as the solver goes on
 _ITERATIONS_PER_TRIAL = 12
-_LIMITS = (0.85, 2.0)
+_REACH = math.log(4)  # how far beyond the trials a parabola through them is believed
+_LEAST_FACTOR = 0.85  # too little smoothing costs far more than too much
 # The likelihood weighs errors otherwise than the image does. Where the rule is best for the image, the likelihood
 # usually prefers 1.7 times its weights, and it scatters widely; so it moves the rule only part of the way.
 _USUAL_PREFERENCE, _TRUST = 1.7, 0.4
@@ -94,9 +95,9 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
             scores.append(float(held_out.divergence(images, floors)[busy].sum()))
     misfits = (np.array(scores) - np.linspace(scores[0], scores[-1], len(scores)))[:-1]
     curvature, slope, _ = np.polyfit(np.log(_TRIALS[:-1]), misfits, 2)
-    best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -2, 2)
+    best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -_REACH, _REACH)
     return {
-        "factor": round(float(np.clip(np.exp(_TRUST * (np.nan_to_num(best) - math.log(_USUAL_PREFERENCE))), *_LIMITS)), 2),
+        "factor": round(max(math.exp(_TRUST * (np.nan_to_num(best) - math.log(_USUAL_PREFERENCE))), _LEAST_FACTOR), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
         "trials": list(_TRIALS[:-1]),
         "held_out_divergence": misfits.tolist(),

@@ -12,6 +12,7 @@ from petrecon.corrections import compton
 from petrecon.data import Volume
 from petrecon.geometry import crystals
 from petrecon.io import load_volume
+from petrecon.io.petsird_file import write_petsird
 from petrecon.simulation.simulator import draw_delayeds
 
 
@@ -83,11 +84,10 @@ def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
     """Events, a CT, a uniform scan for the norm and the calibration, and nothing of the simulator's own factors."""
     pytest.importorskip("petsird")
     scanner = write_scanner(tmp_path / "ring.toml", rings=8, spacing=12, detector="gap_period = 20")
-    physics = ("--scanner", scanner, "--scatter", "--crystal-variation", 0.25, "--randoms", 0.2)
     scans = {}
-    for phantom, counts, frames in (("cylinder", 1.2e6, "300"), ("brain-fdg", 4e5, "60,240,2x300")):
-        cli("simulate", phantom, *physics, "--counts", counts, "--frames", frames, "-o", f"{phantom}.petsird")
+    for phantom, counts, frames in (("cylinder", 8e5, "300"), ("brain-fdg", 2.5e5, "60,240,2x300")):
         scans[phantom] = petrecon.simulate(phantom, scanner, counts=counts, frames=frames, scatter=True, crystal_variation=0.25, randoms_fraction=0.2)
+        write_petsird(Path(f"{phantom}.petsird"), scans[phantom], draw_delayeds(scans[phantom]))
         mu = scans[phantom].mu_map
         petrecon.save(Volume(np.where(mu.values < 0.01005, mu.values / 0.0096, (mu.values * 10 - 0.0471) / 0.051) * 1000 - 1000, mu.affine), f"{phantom}-ct.nii")
     # The simulator sets the counts through the scanner's sensitivity, so the cylinder stands for this much activity.

@@ -12,10 +12,10 @@ def test_published_numbers_of_sinograms(name, planes):
     assert load_scanner(name).layout.n_planes == planes
 
 
-def test_every_shipped_scanner_has_a_grid_within_its_ring():
+def test_every_shipped_scanner_has_planes_that_span_its_rings():
     for path in (ROOT / "scanner_models").glob("*.toml"):
         model = load_scanner(path.stem)
-        assert model.grid.radius_mm < model.scanner.radius_mm
+        assert model.grid.axis_mm(0)[-1] == pytest.approx(model.layout.plane_z_mm.max())
 
 
 def test_ge_span_2():

@@ -94,7 +94,7 @@ def test_pbr28_by_the_command_line(cli, tmp_path, model, options, parameter, nam
     cli(*given, fails="--units")
     cli(*given, "--units", "kBq/mL")
     theirs = [row for row in read_rows(PBR28 / "reference_kinfitr.tsv") if row["scan"] == "cgyu_2"]
-    assert column(read_rows("fit/parameters.tsv"), parameter) == pytest.approx(column(theirs, name), rel=0.01)
+    assert column(read_rows("fit/parameters.tsv"), parameter) == pytest.approx(column(theirs, name), rel={"2tcm": 0.02, "1tcm": 0.01}.get(model, 0.005))
     assert (tmp_path / "fit/fits.png").stat().st_size > 10000
 
 
@@ -144,7 +144,7 @@ def test_the_pmod_blood_examples():
         mixed = load_blood(sorted((PMOD / "mixed").glob("*.txt")))
     with pytest.warns(PetreconWarning, match="where 1 is expected"):
         source = input_function(mixed)
-    assert source.plasma(1.5833) == pytest.approx(3.4183177 * 0.558, rel=0.01)
+    assert source.plasma(1.5833) == pytest.approx(np.interp(1.5833 * 60, *mixed.whole_blood) * 0.98 * 0.558, rel=0.01)
 
 
 def test_stirs_plasma_file_is_decay_corrected_once():

@@ -93,7 +93,7 @@ def test_6_runs_join_on_one_clock_and_one_decay_reference(tmp_path):
 
 
 def test_7_decay_factors_are_checked_and_not_applied_again(tmp_path):
-    assert nuclide("C11").mean_decay(Frames([0], [600]))[0] == pytest.approx(0.8479, abs=1e-4)
+    assert nuclide("C11").mean_decay(Frames([0], [600]))[0] == pytest.approx(0.84776, abs=1e-4)
     with pytest.warns(PetreconWarning, match="disagree"):
         image = load(saved_with(tmp_path, DecayCorrectionFactor=(1.04 / nuclide("C11").mean_decay(FRAMES)).tolist()))
     assert np.array_equal(image.values, IMAGE.values)

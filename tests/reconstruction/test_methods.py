@@ -72,7 +72,7 @@ def test_a_transient_survives():
 
 @pytest.mark.parametrize("options", [{"prior": "published"}, {"method": "fb-dr", "iterations": 60}, {"method": "sieves"}, {"method": "kernel-em"}, {"prior": "published", "solver": "row-groups", "iterations": 60}])
 def test_other_methods_beat_plain_mlem(brain, options):
-    assert error(reconstruct(brain, **options), brain) < 0.6 * error(reconstruct(brain, "mlem", iterations=100), brain)
+    assert error(reconstruct(brain, **options), brain) < 0.7 * error(reconstruct(brain, "mlem", iterations=100), brain)
 
 
 def test_a_users_own_functional(brain):

@@ -35,7 +35,8 @@ def test_set_e_by_ppxa_from_its_multi_header(cli):
     image, true = petrecon.load("e.nii.gz"), petrecon.load(STIR / "E/E_activity.hv")
     assert "one line" in said.out and image.unit == "uncalibrated" and image.frames == true.frames
     assert np.allclose(image.affine, true.affine)
-    assert relative_error(image.values * 4.0 / 0.005, true.values) < 0.2
+    osem = petrecon.reconstruct(petrecon.load(STIR / "E/E_prompts.txt"), "osem", like=true, filter_fwhm_mm=4.0)
+    assert relative_error(image.values * 4.0 / 0.005, true.values) < 0.8 * relative_error(osem.values * 4.0 / 0.005, true.values)
     assert image.values[1:].sum(axis=(1, 2, 3)) * 4.0 / 0.005 == pytest.approx(true.values[1:].sum(axis=(1, 2, 3)), rel=0.08)
 
 
