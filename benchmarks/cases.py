@@ -30,14 +30,23 @@ class Case:
 
 
 _LEVELS = list(itertools.product(("prt-1-2d", "hrplus-2d"), (3e5, 3e6)))
-CASES = [Case(phantom, *level) for level in _LEVELS for phantom in ("brain-fdg", "brain-fdg-smooth", "brain-raclopride")]
+CASES = [
+    Case(phantom, *level) for level in _LEVELS for phantom in ("brain-fdg", "brain-fdg-smooth", "brain-raclopride")
+]
 CASES.append(Case("brain-fdg", "hrplus", 1e7, draws=1, randoms_fraction=0.3))
 RARE_CASES = [Case("brain-fdg", *level, extras=RARE) for level in _LEVELS]
 
 
 @lru_cache(maxsize=3)
 def scan_of(case: Case, draw: int) -> Scan:
-    return simulate(case.phantom, case.scanner, counts=case.counts, seed=draw + 1, randoms_fraction=case.randoms_fraction, extras=case.extras)
+    return simulate(
+        case.phantom,
+        case.scanner,
+        counts=case.counts,
+        seed=draw + 1,
+        randoms_fraction=case.randoms_fraction,
+        extras=case.extras,
+    )
 
 
 def options_for(scan: Scan) -> dict[str, float]:
@@ -53,7 +62,11 @@ def image_of(cache: Path, case: Case, draw: int, method: str, strength: float = 
         if method == "ppxa":
             image = reconstruct(blind, strength=strength, **options)
             record = image.metadata["petrecon"]
-            chosen = {"factor": record["weights"]["factor"], "iterations": record["iterations"], "warnings": record["warnings"]}
+            chosen = {
+                "factor": record["weights"]["factor"],
+                "iterations": record["iterations"],
+                "warnings": record["warnings"],
+            }
         elif draw == 0:
             image, chosen = best_on_truth(blind, scan.truth, method, **options)
         else:

@@ -41,19 +41,31 @@ def accuracy_row(cache, case):
         if "raclopride" in case.phantom:
             reference = replace(truth.labels, values=region(truth, "grey").astype(int))
             head, target = np.isin(truth.labels.values, [4, 5, 6, 7]), region(truth, "striatum")
-            maps = {name: fit(each, "srtm2", reference=reference, fixed={"k2prime": 0.37})["BPND"] for name, each in (images | {"true": truth.image}).items()}
+            maps = {
+                name: fit(each, "srtm2", reference=reference, fixed={"k2prime": 0.37})["BPND"]
+                for name, each in (images | {"true": truth.image}).items()
+            }
         else:
             head, target = truth.labels.values > 0, region(truth, "grey")
-            maps = {name: fit(each, "patlak", input=truth.blood, t_star_min=T_STAR_MIN)["Ki"] for name, each in (images | {"true": truth.image}).items()}
+            maps = {
+                name: fit(each, "patlak", input=truth.blood, t_star_min=T_STAR_MIN)["Ki"]
+                for name, each in (images | {"true": truth.image}).items()
+            }
             if draw == 0 and scan.grid.shape[0] == 1:
-                maps["direct"] = reconstruct_patlak(replace(scan, truth=None), truth.blood, t_star_min=T_STAR_MIN, **options_for(scan))["Ki"]
+                maps["direct"] = reconstruct_patlak(
+                    replace(scan, truth=None), truth.blood, t_star_min=T_STAR_MIN, **options_for(scan)
+                )["Ki"]
             derived = image_derived_input(images["ppxa"], diameter_mm=8.0)
             maps["image input"] = fit(images["ppxa"], "patlak", input=derived, t_star_min=T_STAR_MIN)["Ki"]
         true = maps.pop("true")
         for name, values in maps.items():
             scores.setdefault(name, []).append(errors(values, true, head, target))
-    means = {name: np.mean(scores.get(name, [[np.nan] * 2]), axis=0) for name in ("ppxa", "sieves", "direct", "image input")}
-    row = {"case": case.name} | {f"{name} RMS/sieves": rms / means["sieves"][0] for name, (rms, _) in means.items() if name != "sieves"}
+    means = {
+        name: np.mean(scores.get(name, [[np.nan] * 2]), axis=0) for name in ("ppxa", "sieves", "direct", "image input")
+    }
+    row = {"case": case.name} | {
+        f"{name} RMS/sieves": rms / means["sieves"][0] for name, (rms, _) in means.items() if name != "sieves"
+    }
     return row | {f"{name} bias %": bias for name, (_, bias) in means.items()}
 
 
@@ -64,10 +76,15 @@ def speed():
 
     def noisy(parameters, repeats=1):
         curves = np.repeat(tissue_curves(parameters, source.plasma, in_blood, frames), repeats, axis=0)
-        return (curves + rng.standard_normal(curves.shape) * 0.05 * np.sqrt(curves * curves[:, -1:] * 300 / frames.duration_s)).astype(np.float32)
+        return (
+            curves
+            + rng.standard_normal(curves.shape) * 0.05 * np.sqrt(curves * curves[:, -1:] * 300 / frames.duration_s)
+        ).astype(np.float32)
 
     def as_image(curves):
-        return DynamicImage(np.ascontiguousarray(curves.T).reshape(len(frames), -1, 100, 100), np.eye(4), frames, "Bq/mL", True)
+        return DynamicImage(
+            np.ascontiguousarray(curves.T).reshape(len(frames), -1, 100, 100), np.eye(4), frames, "Bq/mL", True
+        )
 
     curves = noisy(np.array([0.1, 0.13, 0.06, 0.01, 0.05]) * rng.uniform(0.5, 1.5, (20000, 5)))
     options = {"input": blood, "delay_s": 0.0, "weights": "duration"}
@@ -78,10 +95,24 @@ def speed():
     def residual(p, curve):
         return (tissue_curves(p, source.plasma, in_blood, frames)[0] - curve) * root
 
-    theirs = fastest(lambda: costs.extend(2 * least_squares(residual, [0.1, 0.1, 0.1, 0.01, 0.05], bounds=limits, args=(c,)).cost for c in curves[:500]), 1) / 500
+    theirs = (
+        fastest(
+            lambda: costs.extend(
+                2 * least_squares(residual, [0.1, 0.1, 0.1, 0.01, 0.05], bounds=limits, args=(c,)).cost
+                for c in curves[:500]
+            ),
+            1,
+        )
+        / 500
+    )
     found = np.stack([result[name].ravel() for name in ("K1", "k2", "k3", "k4", "vB")], axis=1)
-    no_worse = np.mean([np.square(residual(p, c)).sum() <= cost * (1 + 1e-4) for p, c, cost in zip(found, curves, costs)])
-    print(f"2TCM: {1e6 * ours:.0f} us per voxel, SciPy {1e6 * theirs:.0f} us: {theirs / ours:.0f} times faster; residual no worse (1e-4) in {no_worse:.1%}")
+    no_worse = np.mean(
+        [np.square(residual(p, c)).sum() <= cost * (1 + 1e-4) for p, c, cost in zip(found, curves, costs)]
+    )
+    print(
+        f"2TCM: {1e6 * ours:.0f} us per voxel, SciPy {1e6 * theirs:.0f} us: {theirs / ours:.0f} times faster; "
+        f"residual no worse (1e-4) in {no_worse:.1%}"
+    )
 
     million = noisy(np.array([0.1, 0.13, 0.03, 0.05, 0.05]) * rng.uniform(0.5, 1.5, (1000, 5)), 1000)
     reference = tissue_curves(np.array([0.1, 0.13, 0, 0, 0.05]), source.plasma, in_blood, frames)[0]

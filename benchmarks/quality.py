@@ -21,7 +21,10 @@ def artery_peaks(image, truth):
     """The peak of the curve over its true peak: in the artery's inner half, and in all of it."""
     mask = truth.labels.values == next(label for label, name in truth.labels.names.items() if name == "artery")
     depth = ndimage.distance_transform_edt(mask, truth.labels.voxel_size_mm)
-    return [image.values[:, part].mean(axis=1).max() / truth.image.values[:, part].mean(axis=1).max() for part in (depth > 0.5 * depth.max(), mask)]
+    return [
+        image.values[:, part].mean(axis=1).max() / truth.image.values[:, part].mean(axis=1).max()
+        for part in (depth > 0.5 * depth.max(), mask)
+    ]
 
 
 def scores(cache, case, method):
@@ -74,7 +77,12 @@ def main_row(cache, case):
 
 def rare_row(cache, case):
     ours, sieves = (scores(cache, case, method) for method in ("ppxa", "sieves"))
-    return {"case": case.name, "washout RMS/sieves": ours["washout"] / sieves["washout"], "dip depth %": ours["dip"], "(sieves)": sieves["dip"]}
+    return {
+        "case": case.name,
+        "washout RMS/sieves": ours["washout"] / sieves["washout"],
+        "dip depth %": ours["dip"],
+        "(sieves)": sieves["dip"],
+    }
 
 
 def show(rows):

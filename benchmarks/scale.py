@@ -33,16 +33,26 @@ def growth(folder):
 
     def measure(scan):
         save(replace(scan, truth=None), folder / "scan.h5", force=True)
-        return np.array(run_measured("reconstruct", folder / "scan.h5", "--iterations", 40, "--force", "-o", folder / "image.nii"))
+        return np.array(
+            run_measured("reconstruct", folder / "scan.h5", "--iterations", 40, "--force", "-o", folder / "image.nii")
+        )
 
     model = load_scanner("prt-1-2d")
     base = measure(simulate("brain-fdg", model, frames="0x600,1x60", voxel_size_mm=10))
     print(f"start-up: {base[0]:.1f} s, {base[1] / 1e6:.0f} MB")
     for n in (16, 48, 160):
         seconds, peak = measure(simulate("brain-fdg", model, frames=f"0x60,{n}x20", counts=3e5)) - base
-        print(f"{n:4} frames: {seconds:5.1f} s, {peak / 1e6:4.0f} MB; per frame {seconds / n:.3f} s, {peak / n / 1e6:.1f} MB", flush=True)
+        print(
+            f"{n:4} frames: {seconds:5.1f} s, {peak / 1e6:4.0f} MB; per frame {seconds / n:.3f} s, "
+            f"{peak / n / 1e6:.1f} MB",
+            flush=True,
+        )
     for views in (96, 384, 1536):
-        layout = replace(model.layout, scanner=replace(model.scanner, n_detectors=2 * max(views, 192), resolution_fwhm_mm=6.0), n_views=views)
+        layout = replace(
+            model.layout,
+            scanner=replace(model.scanner, n_detectors=2 * max(views, 192), resolution_fwhm_mm=6.0),
+            n_views=views,
+        )
         seconds, peak = measure(simulate("brain-fdg", replace(model, layout=layout), counts=3e3 * views)) - base
         print(f"{views * layout.n_bins:7} bins: {seconds:5.1f} s, {peak / 1e6:4.0f} MB", flush=True)
 
@@ -60,18 +70,37 @@ def listmode(folder):
         source, frames = open_list_mode(folder / "events.l.hdr"), Frames.parse(f"{n_blocks // 5}x50")
         seconds = fastest(lambda s=source, f=frames: histogram(s, s.study.layout, f), 2)
         peak = run_measured("info", folder / "events.l.hdr")[1]
-        imported = run_measured("import", folder / "events.l.hdr", "--frames", f"{n_blocks // 5}x50", "--force", "-o", folder / "scan.h5")[1]
-        print(f"{10 * n_blocks} million events: {10 * n_blocks / seconds:.0f} million/s; peak {peak / 1e9:.2f} GB to read, {imported / 1e9:.2f} GB to import", flush=True)
+        imported = run_measured(
+            "import", folder / "events.l.hdr", "--frames", f"{n_blocks // 5}x50", "--force", "-o", folder / "scan.h5"
+        )[1]
+        print(
+            f"{10 * n_blocks} million events: {10 * n_blocks / seconds:.0f} million/s; "
+            f"peak {peak / 1e9:.2f} GB to read, {imported / 1e9:.2f} GB to import",
+            flush=True,
+        )
 
 
 def mmr(folder):
     """24 frames of 15 million counts, span 11, 172 x 172 x 127. Memory peaks within the first few iterations."""
-    two = simulate("brain-fdg", "mmr", frames="0x900,2x60", counts=1.5e7, randoms_fraction=0.0, voxel_size_mm=4.17252, fov_mm=300)
+    two = simulate(
+        "brain-fdg", "mmr", frames="0x900,2x60", counts=1.5e7, randoms_fraction=0.0, voxel_size_mm=4.17252, fov_mm=300
+    )
     counts = Counts((24, *two.layout.shape), lambda t: two.counts.sparse(t % 2))
     grid = two.grid.resized(voxel_size_mm=2.08626, fov_mm=172 * 2.08626)
-    save(Scan(counts=counts, layout=two.layout, frames=Frames.parse("24x60"), factors=two.factors, grid=grid, psf_fwhm_mm=4.0), folder / "mmr.h5")
-    del two, counts
-    seconds, peak = run_measured("reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 3, "-o", folder / "mmr.nii")
+    save(
+        Scan(
+            counts=counts,
+            layout=two.layout,
+            frames=Frames.parse("24x60"),
+            factors=two.factors,
+            grid=grid,
+            psf_fwhm_mm=4.0,
+        ),
+        folder / "mmr.h5",
+    )
+    seconds, peak = run_measured(
+        "reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 3, "-o", folder / "mmr.nii"
+    )
     print(f"mMR, {grid.describe()}, 24 frames, --memory 8GB, 3 iterations: peak {peak / 1e9:.2f} GB in {seconds:.0f} s")
 
 

@@ -36,7 +36,13 @@ def stir_seconds(python, scan, folder, rays, repeats, subsets, subiterations):
     save(replace(last.truth.image, grid=grid, nuclide=None), folder / "image.hv", force=True)
     arguments = [folder / "last.hs", folder / "image.hv", rays, THREADS, repeats, subsets, subiterations]
     peer = [python, Path(__file__).with_name("stir_peer.py"), *arguments]
-    done = subprocess.run(list(map(str, peer)), capture_output=True, text=True, env=os.environ | {"OMP_NUM_THREADS": str(THREADS)}, cwd=folder)
+    done = subprocess.run(
+        list(map(str, peer)),
+        capture_output=True,
+        text=True,
+        env=os.environ | {"OMP_NUM_THREADS": str(THREADS)},
+        cwd=folder,
+    )
     if done.returncode:
         sys.exit(done.stderr[-2000:])
     return json.loads(done.stdout.splitlines()[-1])
@@ -49,7 +55,11 @@ def our_seconds(scan, repeats):
     sinograms = projector.forward(images)
     data = PoissonData(scan, scan.grid, psf_fwhm_mm=0.0, n_subsets=8)
     epochs = em_epochs(data, uniform_start(data))
-    work = {"forward": lambda: projector.forward(images), "back": lambda: projector.adjoint(sinograms), "epoch": lambda: next(epochs)}
+    work = {
+        "forward": lambda: projector.forward(images),
+        "back": lambda: projector.adjoint(sinograms),
+        "epoch": lambda: next(epochs),
+    }
     return {name: fastest(each, repeats) for name, each in work.items()}
 
 
@@ -59,15 +69,29 @@ def line(work, ours, theirs):
 
 def flat(python, folder):
     scan = simulate("brain-fdg", "hrplus-2d", counts=3e5)
-    ours, theirs = our_seconds(scan, 9), stir_seconds(python, scan, folder, Projector(scan.layout, scan.grid).rays, 9, 1, 250)
-    line("hrplus-2d, 16 frames, forward + back", ours["forward"] + ours["back"], 16 * (theirs["forward"] + theirs["back"]))
+    ours, theirs = (
+        our_seconds(scan, 9),
+        stir_seconds(python, scan, folder, Projector(scan.layout, scan.grid).rays, 9, 1, 250),
+    )
+    line(
+        "hrplus-2d, 16 frames, forward + back",
+        ours["forward"] + ours["back"],
+        16 * (theirs["forward"] + theirs["back"]),
+    )
     for counts in (3e5, 3e6):
         scan = simulate("brain-fdg", "hrplus-2d", counts=counts)
-        line(f"hrplus-2d, {counts:.0e} counts: default, against 250 ML-EM", fastest(lambda s=scan: reconstruct(s), 2), 16 * theirs["em"])
+        line(
+            f"hrplus-2d, {counts:.0e} counts: default, against 250 ML-EM",
+            fastest(lambda s=scan: reconstruct(s), 2),
+            16 * theirs["em"],
+        )
         image = reconstruct(scan)
         minimiser, head = reconstruct(scan, tolerance=0, iterations=600).values, scan.truth.labels.values > 0
         distance = np.linalg.norm((image.values - minimiser)[:, head]) / np.linalg.norm(minimiser[:, head])
-        print(f"  stopped after {image.metadata['petrecon']['iterations']} iterations, {distance:.1%} (RMS in the head) from iteration 600")
+        print(
+            f"  stopped after {image.metadata['petrecon']['iterations']} iterations, "
+            f"{distance:.1%} (RMS in the head) from iteration 600"
+        )
 
 
 def volume(python, folder):
@@ -83,11 +107,23 @@ def volume(python, folder):
     print(f"{THREADS} threads against one:", {work: round(alone[work] / seconds, 2) for work, seconds in ours.items()})
 
     # Per step of a ray and plane: two multiply-adds and two additions, on two rows of 4-byte values.
-    steps = scan.layout.n_views * np.pi * scan.grid.radius_mm**2 / scan.layout.central_bin_mm / scan.grid.voxel_size_mm[2] * 0.9
+    steps = (
+        scan.layout.n_views
+        * np.pi
+        * scan.grid.radius_mm**2
+        / scan.layout.central_bin_mm
+        / scan.grid.voxel_size_mm[2]
+        * 0.9
+    )
     values_per_s = steps * scan.grid.shape[0] * 16 / ours["forward"]
     peak, stream = peak_multiply_adds_per_s(), stream_bytes_per_s()
-    print(f"forward: {4 * values_per_s / peak:.0%} of the peak of {peak / 1e9:.0f} G multiply-adds/s in the walk alone;", end=" ")
-    print(f"it reads {8 * values_per_s / 1e9:.0f} GB/s, mostly from cache, where memory streams {stream / 1e9:.0f} GB/s")
+    print(
+        f"forward: {4 * values_per_s / peak:.0%} of the peak of {peak / 1e9:.0f} G multiply-adds/s in the walk alone;",
+        end=" ",
+    )
+    print(
+        f"it reads {8 * values_per_s / 1e9:.0f} GB/s, mostly from cache, where memory streams {stream / 1e9:.0f} GB/s"
+    )
 
     save(scan, folder / "scan.h5")
     del scan

@@ -9,7 +9,9 @@ import time
 
 import stir
 
-sinogram, image_header, rays, threads, repeats, subsets, subiterations = sys.argv[1:3] + [int(each) for each in sys.argv[3:]]
+sinogram, image_header, rays, threads, repeats, subsets, subiterations = sys.argv[1:3] + [
+    int(each) for each in sys.argv[3:]
+]
 stir.Verbosity.set(0)
 stir.set_num_threads(threads)
 counts = stir.ProjDataInMemory(stir.ProjData.read_from_file(sinogram))

@@ -17,7 +17,9 @@ os.environ.setdefault("GOMP_SPINCOUNT", "4000")
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
-def kernel(*, parallel: bool = False, inline: bool = False, cache: bool = True, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
+def kernel(
+    *, parallel: bool = False, inline: bool = False, cache: bool = True, allocates: bool = True
+) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first call and cache on disk, where there is a writable place.
 
     A cached kernel does not notice edits to kernels that it calls in other files: keep them together.

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 
 from petrecon._text import PathLike
 from petrecon.errors import InputError, warn
@@ -29,7 +31,16 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         affine = np.diag([_MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)] * 3 + [1.0]) @ image.affine
     except InputError:
         raise
-    except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError, zlib.error, EOFError, OSError, ValueError, KeyError, OverflowError) as error:
+    except (
+        ImageFileError,
+        HeaderDataError,
+        zlib.error,
+        EOFError,
+        OSError,
+        ValueError,
+        KeyError,
+        OverflowError,
+    ) as error:
         raise InputError(f"is damaged or is not NIfTI ({str(error).splitlines()[0]:.80}); copy it again") from None
     if not (image.header["sform_code"] or image.header["qform_code"]):
         warn(f"{path} states no orientation, so left and right cannot be trusted; set its sform")
@@ -38,7 +49,9 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
 def write_nifti(path: PathLike, values: np.ndarray, affine: np.ndarray) -> None:
     """Write [z, y, x] or [frame, z, y, x]: labels as int32 and all else as float32, with both qform and sform."""
-    image = nibabel.Nifti1Image(values.T.astype(np.int32 if values.dtype.kind in "iub" else np.float32, copy=False), affine)
+    image = nibabel.Nifti1Image(
+        values.T.astype(np.int32 if values.dtype.kind in "iub" else np.float32, copy=False), affine
+    )
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")

@@ -35,7 +35,10 @@ def task(description: str) -> Iterator[Update]:
     if not (console.is_jupyter if show is None else show):
         yield lambda fraction: None
     elif console.is_terminal and not console.is_jupyter:
-        columns = (progress.TextColumn("{task.description}", markup=False), *progress.Progress.get_default_columns()[1:])
+        columns = (
+            progress.TextColumn("{task.description}", markup=False),
+            *progress.Progress.get_default_columns()[1:],
+        )
         with shown(False), progress.Progress(*columns, console=console, transient=True) as bar:
             identifier = bar.add_task(description, total=1.0)
             yield lambda fraction: bar.update(identifier, completed=fraction)

@@ -83,7 +83,9 @@ class Table:
         except ValueError:
             value = np.nan
         if not abs(value) < 1e30:
-            raise InputError(f"line {line}: {cell!r:.40} is not a usable number; correct it, or write n/a if it is missing")
+            raise InputError(
+                f"line {line}: {cell!r:.40} is not a usable number; correct it, or write n/a if it is missing"
+            )
         return value / 100 if cell.endswith("%") else value
 
 
@@ -92,7 +94,9 @@ def _split(line: str, separator: str) -> list[str]:
         cells = re.split(r"\s+(?![\[(])", line.strip())
     else:
         try:
-            cells = next(csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True))
+            cells = next(
+                csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True)
+            )
         except csv.Error:
             cells = [line]
     cells = [_tidy(cell) for cell in cells]
@@ -107,7 +111,11 @@ def _separator(lines: list[str]) -> str:
 
     def score(separator: str) -> float:
         rows = [_split(line, separator) for line in sample]
-        return sum(np.mean([is_number(c) or is_missing(c) for c in row]) for row in rows if len(row) > 1 and any(map(is_number, row)))
+        return sum(
+            sum(is_number(c) or is_missing(c) for c in row) / len(row)
+            for row in rows
+            if len(row) > 1 and any(map(is_number, row))
+        )
 
     for separator in "\t;|":
         if 2 * sum(separator in line for line in sample) > len(sample):
@@ -137,7 +145,11 @@ def read_table(path: PathLike) -> Table:
     separator = declared[1] if declared else _separator([line for _, line in numbered])
     split = [(n, _split(line, separator)) for n, line in numbered[bool(declared) :]]
     split = [(n, cells) for n, cells in split if cells]
-    while split and all(not cells[0] for _, cells in split if len(cells) > 1 or not cells[0]) and any(len(c) > 1 for _, c in split):
+    while (
+        split
+        and all(not cells[0] for _, cells in split if len(cells) > 1 or not cells[0])
+        and any(len(c) > 1 for _, c in split)
+    ):
         split = [(n, cells if cells[0] else cells[1:]) for n, cells in split]
     first = next((i for i, (_, cells) in enumerate(split) if _is_data(cells, split[i + 1 : i + 2])), None)
     if first is None:
@@ -175,7 +187,11 @@ def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
     """A table as text for the terminal, with four significant digits."""
 
     def cell(value: Any) -> str:
-        return f"{value:.4g}" if isinstance(value, float | np.floating) else re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value))
+        return (
+            f"{value:.4g}"
+            if isinstance(value, float | np.floating)
+            else re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(value))
+        )
 
     cells = [[cell(name), *map(cell, values)] for name, values in columns.items()]
     widths = [max(map(len, column)) for column in cells]

@@ -13,7 +13,9 @@ from petrecon.geometry.layout import span_segments
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
 STIR, PUBLIC, KINETICS = REFERENCE / "stir", REFERENCE / "public" / "stir", REFERENCE / "public" / "kinetics"
-needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the reference data, ../shared/reference, are not here")
+needs_reference = pytest.mark.skipif(
+    not REFERENCE.is_dir(), reason="the reference data, ../shared/reference, are not here"
+)
 
 SMALL_SCANNER_TOML = """
 format_version = 1
@@ -43,13 +45,25 @@ def write_scanner(path, rings=1, spacing=8, detector="", sinogram=""):
 
 
 def small_layout(rings=1, span=1, detectors=160, bins=81, tof=False, radius_mm=200.0, **options):
-    scanner = Scanner(name="small", n_rings=rings, n_detectors=detectors, radius_mm=radius_mm, ring_spacing_mm=8.0, resolution_fwhm_mm=6.0, tof_fwhm_ps=300.0 if tof else None)
-    layout = SinogramLayout(scanner=scanner, segments=span_segments(span, rings - 1), n_views=detectors // 2, n_bins=bins)
+    scanner = Scanner(
+        name="small",
+        n_rings=rings,
+        n_detectors=detectors,
+        radius_mm=radius_mm,
+        ring_spacing_mm=8.0,
+        resolution_fwhm_mm=6.0,
+        tof_fwhm_ps=300.0 if tof else None,
+    )
+    layout = SinogramLayout(
+        scanner=scanner, segments=span_segments(span, rings - 1), n_views=detectors // 2, n_bins=bins
+    )
     return replace(layout, **({"n_tof_bins": 13, "tof_bin_ps": 250.0} if tof else {}), **options)
 
 
 def small_model(rings=1, span=1, pixels=64, **options):
-    return ScannerModel(small_layout(rings, span, **options), ImageGrid((2 * rings - 1, pixels, pixels), (4.0, 4.0, 4.0)))
+    return ScannerModel(
+        small_layout(rings, span, **options), ImageGrid((2 * rings - 1, pixels, pixels), (4.0, 4.0, 4.0))
+    )
 
 
 def relative_error(found, expected):

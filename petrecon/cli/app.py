@@ -14,9 +14,30 @@ from petrecon._progress import shown
 from petrecon._version import __version__
 from petrecon.errors import InputError, PetreconWarning
 
-_COMMANDS = ("demo", "simulate", "import", "reconstruct", "tacs", "fit", "compare", "report", "info", "project", "scatter", "normalise", "calibrate", "batch")
+_COMMANDS = (
+    "demo",
+    "simulate",
+    "import",
+    "reconstruct",
+    "tacs",
+    "fit",
+    "compare",
+    "report",
+    "info",
+    "project",
+    "scatter",
+    "normalise",
+    "calibrate",
+    "batch",
+)
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode="markdown", context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for _name in _COMMANDS:
     app.command(_name)(import_module(f"petrecon.cli.{_name}{'_' * (_name == 'import')}").command)
 
@@ -28,7 +49,11 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def _top(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False) -> None:
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
     """Dynamic PET reconstruction and kinetic modelling.
 
     Example: `petrecon demo`

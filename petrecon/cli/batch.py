@@ -38,7 +38,9 @@ def command(
     output: Annotated[Path, option("-o --output", "A folder; each image is named after its file.", metavar="DIR")],
     method: Annotated[str | None, option("--method", "As for reconstruct.")] = None,
     config: Annotated[Path | None, option("--config", "A TOML file of any options of reconstruct.")] = None,
-    draws: Annotated[int | None, option("--draws", "Reconstruct so many new noise draws of each simulated scan.")] = None,
+    draws: Annotated[
+        int | None, option("--draws", "Reconstruct so many new noise draws of each simulated scan.")
+    ] = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     force: Annotated[bool, option("--force", "Also redo those that are done.")] = False,
@@ -56,7 +58,11 @@ def command(
     if len(set(stems)) < len(stems) or (draws is not None and not 1 <= draws <= 100000):
         raise InputError("the files need different names, and --draws must be 1 or more; correct that")
     seeds: list[int | None] = [None] if draws is None else list(range(1, draws + 1))
-    jobs = [(path.absolute(), seed, (output / f"{stem}{f'_draw-{seed}' * bool(seed)}.nii.gz").absolute()) for path, stem in zip(scans, stems) for seed in seeds]
+    jobs = [
+        (path.absolute(), seed, (output / f"{stem}{f'_draw-{seed}' * bool(seed)}.nii.gz").absolute())
+        for path, stem in zip(scans, stems)
+        for seed in seeds
+    ]
     waiting = [job for job in jobs if force or not (job[2].exists() and sidecar_path(job[2]).exists())]
     check_writable(*(job[2] for job in waiting), force=True)
     print(f"{len(jobs) - len(waiting)} of {len(jobs)} are done already")
@@ -79,4 +85,6 @@ def command(
     with cluster.connected(scheduler, workers) as client:
         each = ["--threads", str(min(cluster.wait_for_workers(client).values()))] * (threads is None)
         futures = [client.submit(cluster.alone, _job, *job, flags + each, pure=False) for job in waiting]
-        report(cluster.result_or(future, (1, "error: its workers kept dying; give them more memory")) for future in futures)
+        report(
+            cluster.result_or(future, (1, "error: its workers kept dying; give them more memory")) for future in futures
+        )

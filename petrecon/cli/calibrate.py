@@ -8,7 +8,9 @@ from petrecon.errors import about
 
 
 def command(
-    image: Annotated[Path, argument("IMAGE", "A uniform cylinder, reconstructed with every correction but calibration.")],
+    image: Annotated[
+        Path, argument("IMAGE", "A uniform cylinder, reconstructed with every correction but calibration.")
+    ],
     activity: Annotated[float, option("--activity", "Its concentration at the injection time, in Bq/mL.")],
 ) -> None:
     """Print the factor to give as --calibration, from a cylinder of known activity.

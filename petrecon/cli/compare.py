@@ -27,7 +27,12 @@ def write_comparison(comparison: Any, folder: Path) -> None:
 def command(
     scans: Annotated[list[Path], argument("SCAN...", "A scan, or several noise draws of one simulation.")],
     output: Annotated[Path, option("-o --output", "A folder.", metavar="DIR")],
-    methods: Annotated[list[str] | None, option("--methods", "By default ppxa,osem,sieves,kernel-em,fbp; also mlem, fb-dr, published.", metavar="A,B,...")] = None,
+    methods: Annotated[
+        list[str] | None,
+        option(
+            "--methods", "By default ppxa,osem,sieves,kernel-em,fbp; also mlem, fb-dr, published.", metavar="A,B,..."
+        ),
+    ] = None,
     draws: Annotated[int, option("--draws", "Simulate further noise draws, up to so many in all.")] = 1,
     psf: options.Psf = None,
     force: options.Force = False,

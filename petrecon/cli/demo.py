@@ -12,7 +12,9 @@ _GLUCOSE_MMOL_PER_L = 5.0
 
 
 def command(
-    output: Annotated[Path, option("-o --output", "A folder; petrecon-demo by default.", metavar="DIR")] = Path("petrecon-demo"),
+    output: Annotated[Path, option("-o --output", "A folder; petrecon-demo by default.", metavar="DIR")] = Path(
+        "petrecon-demo"
+    ),
     scanner: Annotated[str, option("--scanner", "A scanner's name or TOML file; hrplus-2d by default.")] = "hrplus-2d",
     counts: Annotated[float | None, option("--counts", "Prompts in the last frame.")] = None,
     force: options.Force = False,
@@ -36,11 +38,20 @@ def command(
     truth, comparison = scan.truth, compare(scan, ["osem", "ppxa"], threads=threads)
     assert truth is not None
     images = {"true": truth.image} | {name: result.image for name, result in comparison.methods.items()}
-    patlak: dict = {"input": truth.blood, "t_star_min": _T_STAR_MIN, "glucose_mmol_per_l": _GLUCOSE_MMOL_PER_L, "threads": threads}
+    patlak: dict = {
+        "input": truth.blood,
+        "t_star_min": _T_STAR_MIN,
+        "glucose_mmol_per_l": _GLUCOSE_MMOL_PER_L,
+        "threads": threads,
+    }
     maps = fit(images["ppxa"], "patlak", **patlak)
     regional = {name: fit(tacs(image, truth.labels), "patlak", **patlak) for name, image in images.items()}
     table: dict = {"region": list(regional["true"].regions)}
-    table |= {f"{parameter}_{name}": each[parameter].round(5).tolist() for parameter in ("Ki", "CMRglu") for name, each in regional.items()}
+    table |= {
+        f"{parameter}_{name}": each[parameter].round(5).tolist()
+        for parameter in ("Ki", "CMRglu")
+        for name, each in regional.items()
+    }
     with staged(output, force=force) as folder:
         save(scan, folder / "scan.h5")
         save(truth.image, folder / "truth.nii.gz")
@@ -50,7 +61,12 @@ def command(
         for parameter in ("Ki", "CMRglu"):
             save(maps.map(parameter), folder / f"{parameter}.nii.gz")
         write_table(folder / "parameters.tsv", table)
-        results = {"Methods": comparison, "PPXA Patlak": maps, "PPXA regions": regional["ppxa"], "Beside the true values": table}
+        results = {
+            "Methods": comparison,
+            "PPXA Patlak": maps,
+            "PPXA regions": regional["ppxa"],
+            "Beside the true values": table,
+        }
         write_report(results, folder / "report.html", title="petrecon demo: an FDG brain")
     print(comparison, aligned(table), "Ki is in mL/cm3/min and CMRglu in umol/100g/min.", sep="\n\n")
     options.wrote(f"{output}; open {output / 'report.html'}")

@@ -15,21 +15,50 @@ from petrecon.errors import InputError, about, collected_warnings, unknown
 def command(
     context: typer.Context,
     data: Annotated[Path, argument("TACS_OR_IMAGE", "A table of curves, or a dynamic image with its sidecar.")],
-    model: Annotated[str, option("--model", "1tcm, 2tcm, 2tcm-irreversible, patlak, logan, ma1, spectral, srtm, srtm2, mrtm, mrtm2, reference-logan, suv or suvr.", "Model")],
+    model: Annotated[
+        str,
+        option(
+            "--model",
+            "1tcm, 2tcm, 2tcm-irreversible, patlak, logan, ma1, spectral, srtm, srtm2, mrtm, mrtm2, "
+            "reference-logan, suv or suvr.",
+            "Model",
+        ),
+    ],
     output: Annotated[Path | None, option("-o --output", "A folder.", metavar="DIR")] = None,
-    inputs: Annotated[list[str] | None, option("--input", "A blood file (repeat it to merge several), a column of the table, or 'image'.", "Input", "BLOOD")] = None,
-    reference: Annotated[str | None, option("--reference", "A region's name, or for an image a mask.", "Input", "REGION")] = None,
-    labels: Annotated[Path | None, option("--labels", "Labels in which --reference and --artery name regions.", "Input")] = None,
+    inputs: Annotated[
+        list[str] | None,
+        option(
+            "--input", "A blood file (repeat it to merge several), a column of the table, or 'image'.", "Input", "BLOOD"
+        ),
+    ] = None,
+    reference: Annotated[
+        str | None, option("--reference", "A region's name, or for an image a mask.", "Input", "REGION")
+    ] = None,
+    labels: Annotated[
+        Path | None, option("--labels", "Labels in which --reference and --artery name regions.", "Input")
+    ] = None,
     names: Names = None,
-    artery: Annotated[str | None, option("--artery", "For --input image: a mask or region; found automatically by default.", "Input")] = None,
-    artery_diameter: Annotated[float | None, option("--artery-diameter", "Helps the automatic search.", "Input", "MM")] = None,
-    population: Annotated[str | None, option("--population", "Scale this curve, or 'fdg', to the --input samples.", "Input", "BLOOD")] = None,
+    artery: Annotated[
+        str | None, option("--artery", "For --input image: a mask or region; found automatically by default.", "Input")
+    ] = None,
+    artery_diameter: Annotated[
+        float | None, option("--artery-diameter", "Helps the automatic search.", "Input", "MM")
+    ] = None,
+    population: Annotated[
+        str | None, option("--population", "Scale this curve, or 'fdg', to the --input samples.", "Input", "BLOOD")
+    ] = None,
     units: options.Units = None,
     time_unit: Annotated[str | None, option("--time-unit", "s or min, for tables that state none.", "Input")] = None,
-    frames: Annotated[str | None, option("--frames", "For a table without frame times: a SIF, .fdef or sidecar.", "Input")] = None,
+    frames: Annotated[
+        str | None, option("--frames", "For a table without frame times: a SIF, .fdef or sidecar.", "Input")
+    ] = None,
     nuclide: Annotated[str | None, option("--nuclide", "For decay correction and weights.", "Input")] = None,
-    parent_fraction: Annotated[str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")] = "linear",
-    dispersion: Annotated[float, option("--dispersion", "Time constant of the autosampler's tubing.", "Input", "S")] = 0.0,
+    parent_fraction: Annotated[
+        str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")
+    ] = "linear",
+    dispersion: Annotated[
+        float, option("--dispersion", "Time constant of the autosampler's tubing.", "Input", "S")
+    ] = 0.0,
     tail: Annotated[str, option("--tail", "After the last sample: hold (default) or exponential.", "Input")] = "hold",
     delay: Annotated[str | None, option("--delay", "Move the blood later by this, or 'fit'.", "Input", "S")] = None,
     t_star: options.TStar = None,
@@ -37,8 +66,12 @@ def command(
     k2prime: Annotated[float | None, option("--k2prime", "Fix the reference region's k2, per minute.", "Model")] = None,
     fix: Annotated[list[str] | None, option("--fix", "Fix any parameter.", "Model", "NAME=VALUE")] = None,
     bound: Annotated[list[str] | None, option("--bound", "Bound a parameter.", "Model", "NAME=LOW,HIGH")] = None,
-    weights: Annotated[str | None, option("--weights", "uniform, duration, decay, decay-squared, activity, counts or a SIF.", "Model")] = None,
-    sampling: Annotated[str, option("--sampling", "average (default) over each frame, or at its mid time.", "Model")] = "average",
+    weights: Annotated[
+        str | None, option("--weights", "uniform, duration, decay, decay-squared, activity, counts or a SIF.", "Model")
+    ] = None,
+    sampling: Annotated[
+        str, option("--sampling", "average (default) over each frame, or at its mid time.", "Model")
+    ] = "average",
     integration: Annotated[str, option("--integration", "trapezoid (default) or frames.", "Model")] = "trapezoid",
     trapping: Annotated[bool, option("--trapping", "Let spectral analysis give Ki.", "Model")] = False,
     window: Annotated[str | None, option("--window", "For SUV and SUVR, in minutes.", "Model", "START,END")] = None,
@@ -87,7 +120,9 @@ def command(
             t_star_min=t_star,
             delay_s=delay if delay in (None, "fit") else numbers(delay, "--delay", 1)[0],
             fixed=fixed,
-            bounds={name: numbers(value, "--bound", 2) for name, value in options.assignments(bound, "--bound").items()},
+            bounds={
+                name: numbers(value, "--bound", 2) for name, value in options.assignments(bound, "--bound").items()
+            },
             weights="counts" if weights and trues is not None else weights,
             trues=trues,
             sampling=sampling,
@@ -111,7 +146,12 @@ def command(
     written = [output, bids and write_derivatives(result, bids, subject or "", session=session, force=force)]
     chosen = [f"{name} {result.settings[name]:.4g}" for name in ("delay_s", "t_star_min") if name in result.settings]
     used = result.settings["frames_used"]
-    print(*(f"note: {note}" for note in result.settings["notes"]), ", ".join([*chosen, f"{len(used)} frames used ({used[0]} to {used[-1]})"]), result, sep="\n")
+    print(
+        *(f"note: {note}" for note in result.settings["notes"]),
+        ", ".join([*chosen, f"{len(used)} frames used ({used[0]} to {used[-1]})"]),
+        result,
+        sep="\n",
+    )
     options.wrote(*filter(None, written))
 
 
@@ -127,7 +167,11 @@ def _read_data(given: dict[str, Any]) -> tuple[Any, Any]:
     kind = kind_of(path)
     if kind not in (Kind.TABLE, Kind.NIFTI, Kind.INTERFILE_IMAGE):
         raise wrong_kind(kind, "a table of curves or a dynamic image; a scan must be reconstructed first")
-    data: Any = load_tacs(path, unit=given["units"], time_unit=given["time_unit"], frames=schedule) if kind is Kind.TABLE else load_image(path)
+    data: Any = (
+        load_tacs(path, unit=given["units"], time_unit=given["time_unit"], frames=schedule)
+        if kind is Kind.TABLE
+        else load_image(path)
+    )
     if given["weights"] and Path(given["weights"]).suffix:
         with about(given["weights"]):
             _, trues, isotope = read_sif(given["weights"])
@@ -144,7 +188,9 @@ def _mask(name: str, labels: Path | None, names: Path | None) -> Any:
             raise InputError(f"{name!r} is no file; give a mask image, or --labels in which it names a region")
         return load_volume(name)
     volume = read_labels(Path(labels), names)
-    found = [label for label, text in volume.names.items() if text.lower() == name.lower()] or [int(name) if name.isdecimal() else 0]
+    found = [label for label, text in volume.names.items() if text.lower() == name.lower()] or [
+        int(name) if name.isdecimal() else 0
+    ]
     if not found[0]:
         raise unknown("region", name, volume.names.values())
     return replace(volume, values=(volume.values == found[0]).astype("int32"))
@@ -164,13 +210,26 @@ def _input(data: Any, given: dict[str, Any]) -> tuple[Any, Any]:
     if "image" in inputs and not columns:
         inputs.remove("image")
         artery = given["artery"] and _mask(given["artery"], given["labels"], given["names"])
-        blood = image_derived_input(data, artery, diameter_mm=given["artery_diameter"], samples=read(inputs) if inputs else None)
+        blood = image_derived_input(
+            data, artery, diameter_mm=given["artery_diameter"], samples=read(inputs) if inputs else None
+        )
         blood = replace(blood, decay_corrected=data.decay_corrected)
     elif column:
-        blood = blood_from_frames(data.frames, data[column], data.unit, keep_area=given["model"].lower() in ("patlak", "logan", "ma1"))
-        blood, data = replace(blood, decay_corrected=data.decay_corrected), data.select([name for name in columns if name != column])
+        blood = blood_from_frames(
+            data.frames, data[column], data.unit, keep_area=given["model"].lower() in ("patlak", "logan", "ma1")
+        )
+        blood, data = (
+            replace(blood, decay_corrected=data.decay_corrected),
+            data.select([name for name in columns if name != column]),
+        )
     else:
         blood = read(inputs)
     if given["population"]:
         blood = population_input(blood, None if given["population"].lower() == "fdg" else read([given["population"]]))
-    return input_function(blood, parent_fraction=given["parent_fraction"], dispersion_s=given["dispersion"], tail=given["tail"], nuclide=data.nuclide), data
+    return input_function(
+        blood,
+        parent_fraction=given["parent_fraction"],
+        dispersion_s=given["dispersion"],
+        tail=given["tail"],
+        nuclide=data.nuclide,
+    ), data

@@ -42,4 +42,6 @@ def command(
         crystals = crystal_efficiencies(net, cylinder_sinogram(layout, radius), layout)
     efficiency = bin_efficiencies(crystals, layout)
     print(f"crystal efficiencies from {crystals[crystals > 0].min():.2f} to {crystals.max():.2f}")
-    project.save_sinograms((1 / np.where(efficiency > 0, efficiency, np.inf))[None], Study(layout=layout), output, force)
+    project.save_sinograms(
+        (1 / np.where(efficiency > 0, efficiency, np.inf))[None], Study(layout=layout), output, force
+    )

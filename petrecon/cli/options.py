@@ -25,14 +25,20 @@ def _read_config(context: typer.Context, path: Path | None) -> None:
     """Make a TOML file's options, or those recorded in a result's sidecar, the defaults of this command."""
     if path is None:
         return
-    names = {flag.lstrip("-").replace("-", "_"): each for each in context.command.params for flag in (*each.opts, each.name or "")}
+    names = {
+        flag.lstrip("-").replace("-", "_"): each
+        for each in context.command.params
+        for flag in (*each.opts, each.name or "")
+    }
     with about(path):
         if path.suffix.lower() == ".json":
             try:
                 record = json.loads(read_text(path))["petrecon"]
                 table = dict(record.get("command") or record["settings"]["command"])
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-                raise InputError("does not record a petrecon command; give the sidecar of a result, or a TOML file") from None
+                raise InputError(
+                    "does not record a petrecon command; give the sidecar of a result, or a TOML file"
+                ) from None
         else:
             table = read_toml(path)
         if table.pop("format_version", CONFIG_VERSION) != CONFIG_VERSION:
@@ -43,7 +49,9 @@ def _read_config(context: typer.Context, path: Path | None) -> None:
                 raise unknown("option", key, sorted(name.replace("_", "-") for name in names if len(name) > 1))
             parameter = names[key.replace("-", "_")]
             many = parameter.multiple or parameter.nargs == -1
-            if isinstance(value, dict) or (isinstance(value, list) and not many and key not in ("centre", "window", "dead-time")):
+            if isinstance(value, dict) or (
+                isinstance(value, list) and not many and key not in ("centre", "window", "dead-time")
+            ):
                 raise InputError(f"{key} is {value!r:.40}; give one value")
             texts = [str(each) for each in (value if isinstance(value, list) else [value])]
             defaults[str(parameter.name)] = texts if many else ",".join(texts)
@@ -53,7 +61,11 @@ def _read_config(context: typer.Context, path: Path | None) -> None:
 def given(context: typer.Context) -> dict[str, Any]:
     """The command's arguments by their flags, for a result's record: `--config` reads them back."""
     flags = {each.name: max(each.opts, key=len).lstrip("-") for each in context.command.params}
-    kept = {name: value for name, value in context.params.items() if name not in _NOT_REPEATED and value is not None and value is not False and value not in ([], ())}
+    kept = {
+        name: value
+        for name, value in context.params.items()
+        if name not in _NOT_REPEATED and value is not None and value is not False and value not in ([], ())
+    }
     return {flags[name]: str(value) if isinstance(value, Path) else value for name, value in kept.items()}
 
 
@@ -63,7 +75,9 @@ def numbers(text: str | None, flag: str, count: int | None = None) -> Any:
         values = None if text is None else tuple(float(each) for each in text.split(","))
     except ValueError:
         values = ()
-    if values is not None and (not values or len(values) != (count or len(values)) or not all(abs(each) < 1e30 for each in values)):
+    if values is not None and (
+        not values or len(values) != (count or len(values)) or not all(abs(each) < 1e30 for each in values)
+    ):
         raise InputError(f"{flag} is {text!r}; give {count or 'some'} numbers with commas between them")
     return values
 
@@ -84,11 +98,21 @@ def wrote(*paths: object) -> None:
     print(f"wrote {', '.join(map(str, paths))}")
 
 
-Config = Annotated[Path | None, typer.Option("--config", callback=_read_config, is_eager=True, help="Take options from a TOML file, or repeat the run that a sidecar records.")]
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        "--config",
+        callback=_read_config,
+        is_eager=True,
+        help="Take options from a TOML file, or repeat the run that a sidecar records.",
+    ),
+]
 Force = Annotated[bool, option("--force", "Overwrite existing files.")]
 Threads = Annotated[int | None, option("--threads", "Threads to use; all by default.")]
 Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default.")]
-Scanner = Annotated[str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")]
+Scanner = Annotated[
+    str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")
+]
 Psf = Annotated[float | None, option("--psf", "Gaussian resolution model.", "Scan", "FWHM_MM")]
 Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
 Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
@@ -104,5 +128,7 @@ TStar = Annotated[float | None, option("--t-star", "Use the frames that start fr
 Bids = Annotated[Path | None, option("--bids", "Write into this PET-BIDS dataset.", "BIDS", "ROOT")]
 Subject = Annotated[str | None, option("--subject", "Its subject label.", "BIDS", "ID")]
 Session = Annotated[str | None, option("--session", "Its session label, if it has sessions.", "BIDS", "ID")]
-Scheduler = Annotated[str | None, option("--scheduler", "Use the workers of this Dask scheduler.", "Resources", "ADDRESS")]
+Scheduler = Annotated[
+    str | None, option("--scheduler", "Use the workers of this Dask scheduler.", "Resources", "ADDRESS")
+]
 Workers = Annotated[int | None, option("--workers", "Start so many Dask workers on this machine.", "Resources", "N")]

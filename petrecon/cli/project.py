@@ -57,5 +57,7 @@ def command(
     study, activity = template(like, scanner, output, force), load_image(image)
     placed = (position or "").upper() or study.patient_position
     with about(image):
-        sinograms = project(activity, study.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads)
+        sinograms = project(
+            activity, study.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
+        )
     save_sinograms(sinograms, replace(study, frames=activity.frames, patient_position=placed), output, force)

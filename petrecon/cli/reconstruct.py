@@ -20,23 +20,37 @@ def command(
     context: typer.Context,
     data: Annotated[Path, argument("DATA", "A scan, sinograms, list mode or an array.")],
     scan_options: dict[str, Any],
-    output: Annotated[Path | None, option("-o --output", "A .nii.gz, .nii or .hv image; DATA's name with .nii.gz by default.")] = None,
-    method: Annotated[str, option("--method", "ppxa (default), mlem, osem, sieves, fbp, kernel-em or fb-dr.", "Method")] = "ppxa",
+    output: Annotated[
+        Path | None, option("-o --output", "A .nii.gz, .nii or .hv image; DATA's name with .nii.gz by default.")
+    ] = None,
+    method: Annotated[
+        str, option("--method", "ppxa (default), mlem, osem, sieves, fbp, kernel-em or fb-dr.", "Method")
+    ] = "ppxa",
     strength: Annotated[float, option("--strength", "Below 1 is sharper, above 1 smoother.", "Method")] = 1.0,
-    anatomy: Annotated[Path | None, option("--anatomy", "A registered MR or CT image, whose edges guide the prior.", "Method", "IMAGE")] = None,
+    anatomy: Annotated[
+        Path | None, option("--anatomy", "A registered MR or CT image, whose edges guide the prior.", "Method", "IMAGE")
+    ] = None,
     prior: Annotated[str, option("--prior", "learned (default) or published.", "Method")] = "learned",
-    solver: Annotated[str, option("--solver", "circulant (default), or row-groups with --prior published.", "Method")] = "circulant",
+    solver: Annotated[
+        str, option("--solver", "circulant (default), or row-groups with --prior published.", "Method")
+    ] = "circulant",
     iterations: Annotated[int | None, option("--iterations", "Passes over the data, at most.", "Method")] = None,
     subsets: Annotated[int | None, option("--subsets", "Of views, for OSEM; 8 by default.", "Method")] = None,
     tolerance: Annotated[float | None, option("--tolerance", "The residual at which PPXA stops.", "Method")] = None,
-    filter_fwhm_mm: Annotated[float | None, option("--filter", "A Gaussian after a method without a prior.", "Method", "FWHM_MM")] = None,
-    max_activity: Annotated[float | None, option("--max-activity", "The upper end of the box constraint.", "Method")] = None,
+    filter_fwhm_mm: Annotated[
+        float | None, option("--filter", "A Gaussian after a method without a prior.", "Method", "FWHM_MM")
+    ] = None,
+    max_activity: Annotated[
+        float | None, option("--max-activity", "The upper end of the box constraint.", "Method")
+    ] = None,
     like: Annotated[Path | None, option("--like", "Use this image's grid.", "Grid", "IMAGE")] = None,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
     rays: options.Rays = None,
     seed: options.Seed = 0,
-    direct: Annotated[str | None, option("--direct", "patlak: fit Ki to the sinograms. Needs --input.", "Model", "MODEL")] = None,
+    direct: Annotated[
+        str | None, option("--direct", "patlak: fit Ki to the sinograms. Needs --input.", "Model", "MODEL")
+    ] = None,
     t_star: options.TStar = None,
     delay: Annotated[float | None, option("--delay", "Move the blood later by this.", "Input", "S")] = None,
     inputs: options.Inputs = None,
@@ -44,11 +58,21 @@ def command(
     bids: options.Bids = None,
     subject: options.Subject = None,
     session: options.Session = None,
-    facts: Annotated[list[str] | None, option("--fact", "A sidecar entry, such as TracerName=FDG.", "BIDS", "NAME=VALUE")] = None,
-    memory: Annotated[str | None, option("--memory", "Stay under this, such as 8GB, by streaming from disk.", "Resources")] = None,
-    scratch: Annotated[Path | None, option("--scratch", "Where to stream; beside the output by default.", "Resources", "DIR")] = None,
-    resume: Annotated[bool, option("--resume", "Go on from the checkpoint of an interrupted run.", "Resources")] = False,
-    checkpoint_every: Annotated[float, option("--checkpoint-every", "Seconds between checkpoints; 60 by default.", "Resources")] = 60.0,
+    facts: Annotated[
+        list[str] | None, option("--fact", "A sidecar entry, such as TracerName=FDG.", "BIDS", "NAME=VALUE")
+    ] = None,
+    memory: Annotated[
+        str | None, option("--memory", "Stay under this, such as 8GB, by streaming from disk.", "Resources")
+    ] = None,
+    scratch: Annotated[
+        Path | None, option("--scratch", "Where to stream; beside the output by default.", "Resources", "DIR")
+    ] = None,
+    resume: Annotated[
+        bool, option("--resume", "Go on from the checkpoint of an interrupted run.", "Resources")
+    ] = False,
+    checkpoint_every: Annotated[
+        float, option("--checkpoint-every", "Seconds between checkpoints; 60 by default.", "Resources")
+    ] = 60.0,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     force: options.Force = False,
@@ -72,15 +96,20 @@ def command(
     if not (output or bids):
         output = Path(data.name.partition(".")[0] + ("-patlak" if direct else ".nii.gz"))
     into_folder = bool(direct and not str(output).lower().endswith(IMAGE_SUFFIXES))
-    targets = [*([output / "Ki.nii.gz" if into_folder else output] if output else []), *([dataset.image_path(bids, subject or "", session)] if bids else [])]
+    targets = [
+        *([output / "Ki.nii.gz" if into_folder else output] if output else []),
+        *([dataset.image_path(bids, subject or "", session)] if bids else []),
+    ]
     for target in targets:
         check_image_name(target)
         check_writable(target, sidecar.sidecar_path(target), force=force)
-    checkpoint = (bids if bids and not output else targets[0].parent) / f"{'.' * (not output)}{targets[0].name}.checkpoint"
+    checkpoint = (
+        bids if bids and not output else targets[0].parent
+    ) / f"{'.' * (not output)}{targets[0].name}.checkpoint"
 
     with collected_warnings() as messages:
         guide = anatomy and load_volume(anatomy)
-        like_image = like and load_image(like)
+        like_image = load_image(like) if like else None
         blood = load_blood(inputs, unit=units) if inputs else None
         scan = read_scan(data, scan_options, threads)
         scan = replace(scan, metadata=scan.metadata | stated)
@@ -95,7 +124,15 @@ def command(
                 guide.on_grid(grid, scan.to_ras)
         if force and not resume:
             checkpoint.unlink(missing_ok=True)
-        shared: dict[str, Any] = {"strength": strength, "anatomy": guide, "iterations": iterations, "tolerance": tolerance, "like": grid, "rays": rays, "seed": seed}
+        shared: dict[str, Any] = {
+            "strength": strength,
+            "anatomy": guide,
+            "iterations": iterations,
+            "tolerance": tolerance,
+            "like": grid,
+            "rays": rays,
+            "seed": seed,
+        }
         shared |= {"threads": threads, "memory": memory, "scheduler": scheduler, "workers": workers, "resume": resume}
         shared |= {"checkpoint": checkpoint, "checkpoint_every_s": checkpoint_every}
         shared["scratch"] = scratch or next(parent for parent in checkpoint.absolute().parents if parent.exists())
@@ -104,7 +141,16 @@ def command(
                 if blood and output:
                     maps = reconstruct_patlak(scan, blood, t_star_min=t_star, delay_s=delay or 0.0, **shared)
                 else:
-                    image = reconstruct(scan, method, prior=prior, solver=solver, subsets=subsets, filter_fwhm_mm=filter_fwhm_mm, max_activity=max_activity, **shared)
+                    image = reconstruct(
+                        scan,
+                        method,
+                        prior=prior,
+                        solver=solver,
+                        subsets=subsets,
+                        filter_fwhm_mm=filter_fwhm_mm,
+                        max_activity=max_activity,
+                        **shared,
+                    )
         except KeyboardInterrupt:
             print(f"interrupted{'; the same command with --resume goes on from here' * checkpoint.exists()}")
             raise
@@ -137,8 +183,12 @@ def _check_combination(given: dict[str, Any]) -> None:
         raise unknown("direct model", given["direct"], ["patlak"])
     elif not given["inputs"]:
         raise InputError("--direct patlak needs the blood; give --input")
-    elif (given["method"], given["prior"], given["solver"]) != ("ppxa", "learned", "circulant") or any(given[name] for name in ("bids", "subsets", "filter_fwhm_mm", "max_activity")):
-        raise InputError("--direct uses the default method and writes maps; drop the options of other methods, and --bids")
+    elif (given["method"], given["prior"], given["solver"]) != ("ppxa", "learned", "circulant") or any(
+        given[name] for name in ("bids", "subsets", "filter_fwhm_mm", "max_activity")
+    ):
+        raise InputError(
+            "--direct uses the default method and writes maps; drop the options of other methods, and --bids"
+        )
 
 
 def _parsed(text: str) -> Any:
@@ -160,4 +210,7 @@ def _save_maps(maps: Any, output: Path, into_folder: bool, force: bool) -> None:
     with staged(output.parent, force=force) as folder:
         for parameter, name in (("Ki", output.name), ("intercept", f"{stem}_intercept{output.name[len(stem) :]}")):
             save(maps.map(parameter), folder / name)
-            sidecar.write_json(sidecar.sidecar_path(folder / name), {"Units": maps.unit(parameter), "petrecon": {"settings": maps.settings}})
+            sidecar.write_json(
+                sidecar.sidecar_path(folder / name),
+                {"Units": maps.unit(parameter), "petrecon": {"settings": maps.settings}},
+            )

@@ -8,7 +8,9 @@ from petrecon.cli.options import argument, option
 
 
 def command(
-    results: Annotated[list[Path], argument("RESULT...", "Images, maps, scans, tables of curves, and folders of fits.")],
+    results: Annotated[
+        list[Path], argument("RESULT...", "Images, maps, scans, tables of curves, and folders of fits.")
+    ],
     output: Annotated[Path, option("-o --output", "An .html file.")],
     title: Annotated[str, option("--title", "The page's heading.")] = "petrecon report",
     force: options.Force = False,

@@ -11,32 +11,62 @@ from petrecon.cli.options import numbers, option
 
 
 def scan_arguments(
-    frames: Annotated[str | None, option("--frames", "Seconds like 6x10,4x60, or a .fdef, SIF or BIDS file.", "Scan")] = None,
+    frames: Annotated[
+        str | None, option("--frames", "Seconds like 6x10,4x60, or a .fdef, SIF or BIDS file.", "Scan")
+    ] = None,
     scanner: options.Scanner = None,
     span: Annotated[int | None, option("--span", "Axial compression, for list mode and arrays.", "Scan")] = None,
-    max_ring_difference: Annotated[int | None, option("--max-ring-difference", "For list mode and arrays.", "Scan")] = None,
-    mashing: Annotated[int | None, option("--mashing", "Views added together, for list mode and arrays.", "Scan")] = None,
+    max_ring_difference: Annotated[
+        int | None, option("--max-ring-difference", "For list mode and arrays.", "Scan")
+    ] = None,
+    mashing: Annotated[
+        int | None, option("--mashing", "Views added together, for list mode and arrays.", "Scan")
+    ] = None,
     no_tof: Annotated[bool, option("--no-tof", "Add up the TOF bins of list mode.", "Scan")] = False,
-    bins: Annotated[str | None, option("--bins", "Without a norm: summed (as measured) or single (as STIR simulates).", "Scan")] = None,
+    bins: Annotated[
+        str | None, option("--bins", "Without a norm: summed (as measured) or single (as STIR simulates).", "Scan")
+    ] = None,
     nuclide: options.Nuclide = None,
     psf_fwhm_mm: options.Psf = None,
     patient_position: options.Position = None,
-    centre: Annotated[str | None, option("--centre", "The scanner's centre in NIfTI or DICOM images, in RAS mm.", "Scan", "X,Y,Z")] = None,
-    injection_time: Annotated[str | None, option("--injection-time", "Seconds after the scan's start, or hh:mm:ss.", "Scan")] = None,
+    centre: Annotated[
+        str | None, option("--centre", "The scanner's centre in NIfTI or DICOM images, in RAS mm.", "Scan", "X,Y,Z")
+    ] = None,
+    injection_time: Annotated[
+        str | None, option("--injection-time", "Seconds after the scan's start, or hh:mm:ss.", "Scan")
+    ] = None,
     dose_mbq: options.Dose = None,
     weight_kg: options.Weight = None,
-    norm: Annotated[Path | None, option("--norm", "Factors that multiply measured data to correct it.", "Corrections", "SINO")] = None,
-    attenuation: Annotated[Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")] = None,
-    mu_map: Annotated[Path | None, option("--mu-map", "Attenuation coefficients at 511 keV.", "Corrections", "IMAGE")] = None,
+    norm: Annotated[
+        Path | None, option("--norm", "Factors that multiply measured data to correct it.", "Corrections", "SINO")
+    ] = None,
+    attenuation: Annotated[
+        Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")
+    ] = None,
+    mu_map: Annotated[
+        Path | None, option("--mu-map", "Attenuation coefficients at 511 keV.", "Corrections", "IMAGE")
+    ] = None,
     mu_unit: options.MuUnit = None,
     ct: Annotated[Path | None, option("--ct", "CT numbers: NIfTI or a DICOM folder.", "Corrections", "IMAGE")] = None,
     kvp: Annotated[float | None, option("--kvp", "The CT's tube voltage.", "Corrections")] = None,
-    background: Annotated[Path | None, option("--background", "Expected randoms plus scatter, in counts.", "Corrections", "SINO")] = None,
-    delayeds: Annotated[Path | None, option("--delayeds", "Delayed coincidences, to estimate randoms from.", "Corrections", "SINO")] = None,
-    subtracted_randoms: Annotated[Path | None, option("--subtracted-randoms", "The randoms, if the data are net of them.", "Corrections", "SINO")] = None,
-    dead_time: Annotated[str | None, option("--dead-time", "A correction factor per frame.", "Corrections", "F1,F2,...")] = None,
-    calibration: Annotated[float | None, option("--calibration", "From petrecon calibrate; gives Bq/mL.", "Corrections")] = None,
-    estimate_scatter: Annotated[bool, option("--estimate-scatter", "Simulate scatter from the data and the μ-map.", "Corrections")] = False,
+    background: Annotated[
+        Path | None, option("--background", "Expected randoms plus scatter, in counts.", "Corrections", "SINO")
+    ] = None,
+    delayeds: Annotated[
+        Path | None, option("--delayeds", "Delayed coincidences, to estimate randoms from.", "Corrections", "SINO")
+    ] = None,
+    subtracted_randoms: Annotated[
+        Path | None, option("--subtracted-randoms", "The randoms, if the data are net of them.", "Corrections", "SINO")
+    ] = None,
+    dead_time: Annotated[
+        str | None, option("--dead-time", "A correction factor per frame.", "Corrections", "F1,F2,...")
+    ] = None,
+    calibration: Annotated[
+        float | None, option("--calibration", "From petrecon calibrate; gives Bq/mL.", "Corrections")
+    ] = None,
+    estimate_scatter: Annotated[
+        bool, option("--estimate-scatter", "Simulate scatter from the data and the μ-map.", "Corrections")
+    ] = False,
 ) -> dict[str, Any]:
     """The options as keywords for `read_scan`."""
     found = dict(locals())

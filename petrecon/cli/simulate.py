@@ -8,24 +8,41 @@ from petrecon.cli.options import argument, option
 
 
 def command(
-    phantom: Annotated[str, argument("PHANTOM", "brain-fdg, brain-fdg-smooth, brain-raclopride, cylinder, torso, nema-iq, derenzo or a TOML file.")],
-    output: Annotated[Path, option("-o --output", "A scan (.h5), its counts as Interfile (.hs), or events (.petsird).")],
+    phantom: Annotated[
+        str,
+        argument(
+            "PHANTOM",
+            "brain-fdg, brain-fdg-smooth, brain-raclopride, cylinder, torso, nema-iq, derenzo or a TOML file.",
+        ),
+    ],
+    output: Annotated[
+        Path, option("-o --output", "A scan (.h5), its counts as Interfile (.hs), or events (.petsird).")
+    ],
     scanner: Annotated[str, option("--scanner", "A scanner's name or TOML file; hrplus-2d by default.")] = "hrplus-2d",
-    counts: Annotated[float | None, option("--counts", "Prompts in the last frame; 1e6 in 2D and 2e7 in 3D by default.")] = None,
+    counts: Annotated[
+        float | None, option("--counts", "Prompts in the last frame; 1e6 in 2D and 2e7 in 3D by default.")
+    ] = None,
     seed: options.Seed = 0,
     frames: Annotated[str | None, option("--frames", "In place of the phantom's: 6x10,4x60 or a file.")] = None,
     nuclide: options.Nuclide = None,
-    extras: Annotated[list[str] | None, option("--with", "Turn on an optional region, such as washout-lesion or dip.", metavar="REGION")] = None,
+    extras: Annotated[
+        list[str] | None,
+        option("--with", "Turn on an optional region, such as washout-lesion or dip.", metavar="REGION"),
+    ] = None,
     randoms: Annotated[float, option("--randoms", "Their fraction of the prompts; 0.1 by default.")] = 0.1,
     scatter: Annotated[bool, option("--scatter", "Add single scatter.")] = False,
-    crystal_variation: Annotated[float, option("--crystal-variation", "Crystal efficiencies vary by up to this fraction.")] = 0.0,
+    crystal_variation: Annotated[
+        float, option("--crystal-variation", "Crystal efficiencies vary by up to this fraction.")
+    ] = 0.0,
     no_attenuation: Annotated[bool, option("--no-attenuation", "Leave attenuation out.")] = False,
     no_tof: Annotated[bool, option("--no-tof", "Leave the scanner's TOF bins out.")] = False,
     no_noise: Annotated[bool, option("--no-noise", "Store the mean counts.")] = False,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
     position: options.Position = None,
-    truth: Annotated[Path | None, option("--truth", "Also write the true image, labels, blood, μ-map and MR here.", metavar="DIR")] = None,
+    truth: Annotated[
+        Path | None, option("--truth", "Also write the true image, labels, blood, μ-map and MR here.", metavar="DIR")
+    ] = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -69,7 +86,12 @@ def command(
     else:
         save(scan, output, force=force)
     if truth and scan.truth:
-        images = {"activity": scan.truth.image, "labels": scan.truth.labels, "mu-map": scan.mu_map, "mr": scan.truth.anatomy}
+        images = {
+            "activity": scan.truth.image,
+            "labels": scan.truth.labels,
+            "mu-map": scan.mu_map,
+            "mr": scan.truth.anatomy,
+        }
         with staged(truth, force=force) as folder:
             save(scan.truth.blood, folder / "blood.tsv")
             for name, image in images.items():

@@ -61,10 +61,19 @@ def in_scanner(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None
     grid = mu_map.scanner_grid(to_ras)
     reach = scanner.n_rings * scanner.ring_spacing_mm / 2
     z_mm, half_plane = grid.axis_mm(0), grid.voxel_size_mm[0] / 2
-    if z_mm[0] - half_plane > reach or z_mm[-1] + half_plane < -reach or max(map(abs, grid.offset_mm[1:])) > layout.fov_radius_mm:
-        raise InputError("lies outside the scanner; say where the scanner's centre is in this image with --centre X,Y,Z")
+    if (
+        z_mm[0] - half_plane > reach
+        or z_mm[-1] + half_plane < -reach
+        or max(map(abs, grid.offset_mm[1:])) > layout.fov_radius_mm
+    ):
+        raise InputError(
+            "lies outside the scanner; say where the scanner's centre is in this image with --centre X,Y,Z"
+        )
     if mu_map.grid is None:
-        if z_mm[0] - 2 * half_plane > -reach + scanner.ring_spacing_mm or z_mm[-1] + 2 * half_plane < reach - scanner.ring_spacing_mm:
+        if (
+            z_mm[0] - 2 * half_plane > -reach + scanner.ring_spacing_mm
+            or z_mm[-1] + 2 * half_plane < reach - scanner.ring_spacing_mm
+        ):
             warn("the μ-map does not cover the scanner's whole length; the rest is taken as air. Check --centre")
         size = max(min(grid.voxel_size_mm[1:]), 0.9 * layout.central_bin_mm)
         width = 2 * min(grid.radius_mm + size, scanner.radius_mm)

@@ -21,7 +21,11 @@ def total_cross_section(energy: np.ndarray | float) -> np.ndarray:
     """Klein and Nishina's, in units of the squared electron radius, at an energy in units of 511 keV."""
     k = np.asarray(energy, float)
     log = np.log1p(2 * k)
-    return 2 * np.pi * ((1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2)
+    return (
+        2
+        * np.pi
+        * ((1 + k) / k**2 * (2 * (1 + k) / (1 + 2 * k) - log / k) + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2)
+    )
 
 
 def detection_efficiency(energy: np.ndarray | float, resolution: float, window_kev: tuple[float, float]) -> np.ndarray:

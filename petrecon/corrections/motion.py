@@ -20,7 +20,12 @@ def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.n
     """
     size = np.array(image.voxel_size_mm)
     step = np.maximum(np.rint(size[2] * image.values.shape[3] / _SAMPLES_ACROSS / size), 1).astype(int)
-    frames = np.stack([gaussian_blur(each, smoothing_fwhm_mm, size)[:: step[0], :: step[1], :: step[2]] for each in image.values])
+    frames = np.stack(
+        [
+            gaussian_blur(each, smoothing_fwhm_mm, image.voxel_size_mm)[:: step[0], :: step[1], :: step[2]]
+            for each in image.values
+        ]
+    )
     size = size * step
     total = np.maximum(frames, 0).sum(axis=0)
     if len(frames) < 2 or not total.any():
@@ -36,12 +41,19 @@ def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.n
     offsets = (points - points.mean(axis=0)) * size
     # Displacement fields: a shift along each axis, and a small turn in each pair of axes.
     fields = [np.broadcast_to(np.eye(3)[a], offsets.shape) for a in axes]
-    fields += [np.outer(offsets[:, b], np.eye(3)[a]) - np.outer(offsets[:, a], np.eye(3)[b]) for a in axes for b in axes if a < b]
+    fields += [
+        np.outer(offsets[:, b], np.eye(3)[a]) - np.outer(offsets[:, a], np.eye(3)[b])
+        for a in axes
+        for b in axes
+        if a < b
+    ]
     modes = np.array(fields)
     independent = min(1.0, float(np.prod([size[a] / (1.5 * smoothing_fwhm_mm) for a in axes])))
     moves = [_align(frames[t - 1], frames[t], points, modes, size, independent) for t in range(1, len(frames))]
     told = np.array([move is not None for move in moves])
-    places = np.cumsum([np.zeros(len(modes)), *(np.zeros(len(modes)) if move is None else move for move in moves)], axis=0)
+    places = np.cumsum(
+        [np.zeros(len(modes)), *(np.zeros(len(modes)) if move is None else move for move in moves)], axis=0
+    )
     known = np.r_[told, False] | np.r_[False, told]
     if not known.any():
         return np.full(len(frames), np.nan)
@@ -58,7 +70,10 @@ def _align(
         return None
     # Compressed, so that the outline counts for more than a few hot spots whose uptake changes.
     before, after, move = np.tanh(before / level[0] / 1.5), np.tanh(after / level[1] / 1.5), np.zeros(len(modes))
-    gradients = [[np.gradient(each, size[a], axis=a) if each.shape[a] > 1 else 0 * each for a in range(3)] for each in (before, after)]
+    gradients = [
+        [np.gradient(each, size[a], axis=a) if each.shape[a] > 1 else 0 * each for a in range(3)]
+        for each in (before, after)
+    ]
     for _ in range(6):
         half = np.tensordot(move, modes, 1) / size / 2
         old, new = (
@@ -66,7 +81,9 @@ def _align(
             for frame, slopes, at in zip((before, after), gradients, (points - half, points + half))
         )
         mean = (old[0] + new[0]) / 2
-        design = np.vstack([-np.einsum("mpa,ap->mp", modes, (old[1:] + new[1:]) / 2), np.ones_like(mean), mean, mean**2]).T
+        design = np.vstack(
+            [-np.einsum("mpa,ap->mp", modes, (old[1:] + new[1:]) / 2), np.ones_like(mean), mean, mean**2]
+        ).T
         solution = np.linalg.lstsq(design, new[0] - old[0], rcond=None)[0]
         move += solution[: len(modes)]
     residual = new[0] - old[0] - design @ solution

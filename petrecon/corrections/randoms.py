@@ -13,7 +13,9 @@ _POOLED_PRIOR_COUNTS = 30
 _FRAME_PRIOR_COUNTS = 300
 
 
-def randoms_from_delayeds(delayeds: Counts | np.ndarray, layout: SinogramLayout, factors: np.ndarray | None = None) -> Sinograms:
+def randoms_from_delayeds(
+    delayeds: Counts | np.ndarray, layout: SinogramLayout, factors: np.ndarray | None = None
+) -> Sinograms:
     """Low-noise randoms per frame, (plane, view, bin), from the fan sums of the delayed coincidences.
 
     Randoms are the product of two crystals' singles rates. Those are solved for from each crystal's total, which
@@ -35,7 +37,12 @@ def randoms_from_delayeds(delayeds: Counts | np.ndarray, layout: SinogramLayout,
     def measured_fans() -> np.ndarray:
         pairs = crystals.pair_counts(layout)
         share = 1 / np.where(pairs > 0, pairs, np.inf)
-        return np.array([real * crystals.fan_sums(layout, counts.sparse(t).dense(layout.shape) * share, real) for t in range(len(counts))])
+        return np.array(
+            [
+                real * crystals.fan_sums(layout, counts.sparse(t).dense(layout.shape) * share, real)
+                for t in range(len(counts))
+            ]
+        )
 
     def drawn_towards(fans: np.ndarray, smooth: np.ndarray, prior_counts: float) -> np.ndarray:
         return fans + prior_counts * smooth / max(smooth[real > 0].mean(), 1e-30)
@@ -43,7 +50,11 @@ def randoms_from_delayeds(delayeds: Counts | np.ndarray, layout: SinogramLayout,
     @lru_cache(maxsize=1)
     def estimate(frame: int) -> np.ndarray:
         fans = measured_fans()
-        target = drawn_towards(fans[frame], drawn_towards(fans.sum(axis=0), modelled_fans(real), _POOLED_PRIOR_COUNTS), _FRAME_PRIOR_COUNTS * (len(fans) > 1) or _POOLED_PRIOR_COUNTS)
+        target = drawn_towards(
+            fans[frame],
+            drawn_towards(fans.sum(axis=0), modelled_fans(real), _POOLED_PRIOR_COUNTS),
+            _FRAME_PRIOR_COUNTS * (len(fans) > 1) or _POOLED_PRIOR_COUNTS,
+        )
         singles = real.copy()
         for _ in range(30):
             singles *= np.sqrt(target / np.maximum(modelled_fans(singles), 1e-30))

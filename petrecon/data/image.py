@@ -67,7 +67,9 @@ class Volume(Plottable):
             coarsening = np.linalg.norm(matrix, axis=1)
             sigma = np.sqrt(np.maximum(coarsening**2 - 1, 0) / 12)
             values = ndimage.gaussian_filter(values.astype(np.float32), sigma, mode="nearest")
-        return inside * ndimage.affine_transform(values, matrix, offset, shape, order=0 if labels else 1, mode="nearest")
+        return inside * ndimage.affine_transform(
+            values, matrix, offset, shape, order=0 if labels else 1, mode="nearest"
+        )
 
     def scanner_grid(self, to_ras: np.ndarray) -> ImageGrid:
         """The grid along the scanner's axes that has this image's voxels; a tilted image gets the box around it."""

@@ -156,7 +156,8 @@ class Scan(Plottable):
             frames=frames,
             background=background and Sinograms((len(chosen), *background.shape[1:]), lambda t: background[chosen[t]]),
             live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],
-            truth=truth and replace(truth, image=replace(truth.image, values=truth.image.values[chosen], frames=frames)),
+            truth=truth
+            and replace(truth, image=replace(truth.image, values=truth.image.values[chosen], frames=frames)),
         )
 
     def __repr__(self) -> str:

@@ -19,7 +19,8 @@ def detector_pairs(layout: SinogramLayout) -> tuple[np.ndarray, np.ndarray]:
 
 def view_of_crystal_view(layout: SinogramLayout) -> np.ndarray:
     """The sinogram view into which each crystal view is mashed."""
-    return np.minimum(np.arange(layout.scanner.n_detectors // 2) // layout.mashing, layout.n_views - 1)
+    n = layout.scanner.n_detectors // 2
+    return np.arange(n) * layout.n_views // n
 
 
 def plane_of_ring_pair(layout: SinogramLayout) -> np.ndarray:
@@ -58,7 +59,7 @@ def pair_sums(layout: SinogramLayout, crystal_values: np.ndarray) -> np.ndarray:
     """(plane, view, bin): the sum, over each bin's crystal pairs, of the product of their two values."""
     first, second = detector_pairs(layout)
     planes = plane_of_ring_pair(layout)
-    view_starts = np.searchsorted(view_of_crystal_view(layout), np.arange(layout.n_views))
+    view_starts = np.minimum(np.searchsorted(view_of_crystal_view(layout), np.arange(layout.n_views)), len(first) - 1)
     values = np.asarray(crystal_values, np.float32)
     sums = np.empty((layout.n_planes, layout.n_views, layout.n_bins), np.float32)
     for plane in range(layout.n_planes):
@@ -81,7 +82,11 @@ def fan_sums(layout: SinogramLayout, sinogram: np.ndarray, crystal_values: np.nd
     """
     first, second = detector_pairs(layout)
     planes, views, n = plane_of_ring_pair(layout), view_of_crystal_view(layout), layout.scanner.n_detectors
-    values, sums, pairs = np.asarray(crystal_values, np.float32), np.zeros(np.shape(crystal_values)), (first * n + second).ravel()
+    values, sums, pairs = (
+        np.asarray(crystal_values, np.float32),
+        np.zeros(np.shape(crystal_values)),
+        (first * n + second).ravel(),
+    )
     for plane in range(layout.n_planes):
         rings1, rings2 = np.nonzero(planes == plane)
         table = np.bincount(pairs, sinogram[plane][views].ravel(), n * n).reshape(n, n).astype(np.float32)

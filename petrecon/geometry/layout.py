@@ -50,7 +50,7 @@ class SinogramLayout:
                     f"{self.scanner.n_rings} rings; correct the segment table"
                 )
             previous = high
-        if (n_detectors // 2) % self.n_views and not 1 < n_detectors / 2 / self.n_views < self.n_views:
+        if self.n_views > n_detectors // (1 if self.bin_size_mm else 2):
             raise InputError(f"{self.n_views} views do not fit {n_detectors} detectors per ring; check both")
         if self.n_bins >= n_detectors * (4 if self.bin_size_mm else 1) or (
             self.fov_radius_mm >= self.scanner.line_radius_mm
@@ -79,7 +79,7 @@ class SinogramLayout:
     @property
     def mashing(self) -> int:
         """Crystal views summed into one view."""
-        return round(self.scanner.n_detectors / 2 / self.n_views)
+        return max(round(self.scanner.n_detectors / 2 / self.n_views), 1)
 
     @property
     def span(self) -> int:
@@ -124,7 +124,9 @@ class SinogramLayout:
 
     @property
     def view_angles_rad(self) -> np.ndarray:
-        mashing_offset = (self.mashing - 1) * np.pi / self.scanner.n_detectors
+        # As in STIR, a view lies amid those mashed into it only if it holds a whole number of them.
+        is_whole = self.scanner.n_detectors == 2 * self.mashing * self.n_views
+        mashing_offset = is_whole * (self.mashing - 1) * np.pi / self.scanner.n_detectors
         start = np.radians(self.scanner.view_offset_deg) + mashing_offset
         return start + np.arange(self.n_views) * np.pi / self.n_views
 

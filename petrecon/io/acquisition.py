@@ -47,4 +47,6 @@ def seconds_of_day(clock: str) -> float | None:
         hours, minutes, seconds = [*map(float, clock.split(":")), 0.0][:3]
     except ValueError:
         return None
-    return 3600 * hours + 60 * minutes + seconds if 0 <= hours < 24 and 0 <= minutes < 60 and 0 <= seconds < 61 else None
+    return (
+        3600 * hours + 60 * minutes + seconds if 0 <= hours < 24 and 0 <= minutes < 60 and 0 <= seconds < 61 else None
+    )

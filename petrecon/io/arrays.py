@@ -34,12 +34,19 @@ def _read(path: Path) -> np.ndarray:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     if path.suffix.lower() == ".npz":
         with zipfile.ZipFile(path) as archive:
-            name = _only({each.filename.removesuffix(".npy"): (max(each.file_size - 128, 0) // 8,) for each in archive.infolist()})
+            name = _only(
+                {
+                    each.filename.removesuffix(".npy"): (max(each.file_size - 128, 0) // 8,)
+                    for each in archive.infolist()
+                }
+            )
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
     if h5py.is_hdf5(path):
         with h5py.File(path) as file:
-            return file[_only({name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)})][()].T
+            return file[_only({name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)})][
+                ()
+            ].T
     name = _only({name: shape for name, shape, _ in scipy_io.whosmat(path)})
     return scipy_io.loadmat(path, variable_names=[name])[name]
 
@@ -50,7 +57,21 @@ def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms
         values = _read(Path(path))
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError, IndexError, EOFError, OSError, SyntaxError, MemoryError, NotImplementedError, zipfile.BadZipFile, zlib.error, scipy_io.matlab.MatReadError, tokenize.TokenError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        EOFError,
+        OSError,
+        SyntaxError,
+        MemoryError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+        zlib.error,
+        scipy_io.matlab.MatReadError,
+        tokenize.TokenError,
+    ) as error:
         raise InputError(f"is damaged or holds no plain array ({str(error)[:60]!r}); save the numbers again") from None
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "uif":
         raise InputError("does not hold real numbers; save the counts as a numeric array")
@@ -59,8 +80,9 @@ def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms
         for array in (np.squeeze(values), np.squeeze(values).T):
             if wanted in (array.shape, array.shape[1:]):
                 series = array[None] if array.shape == wanted else array
-                return Sinograms((len(series), *layout.shape), lambda t, s=series, shape=layout.shape: s[t].reshape(shape)), layout  # type: ignore[misc]
+                return Sinograms.of(series.reshape(len(series), *layout.shape)), layout
     raise InputError(
-        f"has shape {values.shape}, but {layouts[0].scanner.name} gives ([frame,] {', '.join(map(str, layouts[0].shape))}); "
+        f"has shape {values.shape}, but {layouts[0].scanner.name} gives ([frame,] "
+        f"{', '.join(map(str, layouts[0].shape))}); "
         "reorder the axes, or give --span, --mashing or a scanner file that fits"
     )

@@ -16,15 +16,38 @@ from petrecon.io.fit_files import write_fit
 from petrecon.kinetics import Fit
 
 BIDS_VERSION = "1.11.0"
-_ASKED = ("Manufacturer", "ManufacturersModelName", "TracerName", "TracerRadionuclide", "InjectedRadioactivity", "InjectedRadioactivityUnits", "ModeOfAdministration", "TimeZero", "InjectionStart", "FrameDuration")
+_ASKED = (
+    "Manufacturer",
+    "ManufacturersModelName",
+    "TracerName",
+    "TracerRadionuclide",
+    "InjectedRadioactivity",
+    "InjectedRadioactivityUnits",
+    "ModeOfAdministration",
+    "TimeZero",
+    "InjectionStart",
+    "FrameDuration",
+)
 _INFUSION = ("InfusionRadioactivity", "InfusionStart", "InfusionSpeed", "InfusionSpeedUnits", "InjectedVolume")
 # BIDS lets these be stated as unknown.
-_UNKNOWN = dict.fromkeys(("InjectedMass", "InjectedMassUnits", "SpecificRadioactivity", "SpecificRadioactivityUnits"), "n/a")
-_OPTIONS = {"InjectedRadioactivity": "--dose", "InjectedRadioactivityUnits": "--dose", "InjectionStart": "--injection-time", "TracerRadionuclide": "--nuclide", "FrameDuration": "--frames"}
+_UNKNOWN = dict.fromkeys(
+    ("InjectedMass", "InjectedMassUnits", "SpecificRadioactivity", "SpecificRadioactivityUnits"), "n/a"
+)
+_OPTIONS = {
+    "InjectedRadioactivity": "--dose",
+    "InjectedRadioactivityUnits": "--dose",
+    "InjectionStart": "--injection-time",
+    "TracerRadionuclide": "--nuclide",
+    "FrameDuration": "--frames",
+}
 
 
 def _entities(subject: str, session: str | None) -> list[str]:
-    entities = [f"{key}-{label.removeprefix(key + '-')}" for key, label in (("sub", subject), ("ses", session)) if label is not None]
+    entities = [
+        f"{key}-{label.removeprefix(key + '-')}"
+        for key, label in (("sub", subject), ("ses", session))
+        if label is not None
+    ]
     for entity in entities:
         if not re.fullmatch(r"(sub|ses)-[A-Za-z0-9]+", entity):
             raise InputError(f"{entity!r} is no BIDS label; use only letters and digits")
@@ -57,12 +80,22 @@ def _describe_dataset(root: Path, stage: Path, kind: str) -> None:
 
 
 def write_bids(
-    image: DynamicImage, root: PathLike, subject: str, *, session: str | None = None, facts: dict[str, Any] | None = None, force: bool = False
+    image: DynamicImage,
+    root: PathLike,
+    subject: str,
+    *,
+    session: str | None = None,
+    facts: dict[str, Any] | None = None,
+    force: bool = False,
 ) -> Path:
     """Add a reconstruction to a PET-BIDS dataset, new or existing. `facts` supplies sidecar entries by name."""
     with about(root):
         path, content = image_path(root, subject, session), _UNKNOWN | sidecar.describe(image) | (facts or {})
-        require_facts(content if "InjectionStart" in image.metadata | (facts or {}) else {k: v for k, v in content.items() if k != "InjectionStart"})
+        require_facts(
+            content
+            if "InjectionStart" in image.metadata | (facts or {})
+            else {k: v for k, v in content.items() if k != "InjectionStart"}
+        )
         check_writable(path, force=force)
         with staged(root, force=force) as stage:
             target = stage / path.relative_to(root)
@@ -73,7 +106,9 @@ def write_bids(
     return path
 
 
-def write_derivatives(result: Fit, root: PathLike, subject: str, *, session: str | None = None, force: bool = False) -> Path:
+def write_derivatives(
+    result: Fit, root: PathLike, subject: str, *, session: str | None = None, force: bool = False
+) -> Path:
     """Add kinetic results under ROOT/derivatives/petrecon, named after the draft for PET derivatives."""
     with about(root):
         entities, top = _entities(subject, session), Path(root, "derivatives", "petrecon")

@@ -21,7 +21,11 @@ from petrecon.io.scan_file import read_scan
 from petrecon.io.tables import write_table
 from petrecon.kinetics.inputs import blood_from_frames, merge_blood
 
-_BIDS_COLUMNS = {"whole_blood": "whole_blood_radioactivity", "plasma": "plasma_radioactivity", "parent_fraction": "metabolite_parent_fraction"}
+_BIDS_COLUMNS = {
+    "whole_blood": "whole_blood_radioactivity",
+    "plasma": "plasma_radioactivity",
+    "parent_fraction": "metabolite_parent_fraction",
+}
 _RECORDING = re.compile(r"(.*?)_*recording-[A-Za-z0-9]+_blood\.tsv")
 
 
@@ -51,7 +55,11 @@ def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None,
         path = Path(rest if is_named else each)
         files[path] = quantity.replace("-", "_") if is_named else None
         if (match := _RECORDING.fullmatch(path.name)) and path.is_file():
-            others = (other for other in sorted(path.parent.iterdir()) if (found := _RECORDING.fullmatch(other.name)) and found[1] == match[1])
+            others = (
+                other
+                for other in sorted(path.parent.iterdir())
+                if (found := _RECORDING.fullmatch(other.name)) and found[1] == match[1]
+            )
             files |= {other: None for other in others if other not in files}
     recordings = []
     for path, named in files.items():
@@ -69,7 +77,9 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
             raise InputError("is a scan without a simulated input function; give a blood file")
         return truth.blood
     table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
-    if path.suffix.lower() == ".if" or (table.header is None and table.titles[-1:] == [[str(len(table.rows))]] and table.n_columns == 3):
+    if path.suffix.lower() == ".if" or (
+        table.header is None and table.titles[-1:] == [[str(len(table.rows))]] and table.n_columns == 3
+    ):
         return _read_stir(table, unit)
     header = table.header or (["column 1", "column 2"] if table.n_columns == 2 and named else None)
     if header is None or table.n_columns > len(header):
@@ -78,9 +88,13 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     if "start" in roles:
         return _read_framed(path, unit, time_unit)
     clock = roles.index("mid") if "mid" in roles else 0
-    if "mid" not in roles and not (seconds(split_unit(header[0])[1]) or "time" in header[0].lower() or table.header is None):
+    if "mid" not in roles and not (
+        seconds(split_unit(header[0])[1]) or "time" in header[0].lower() or table.header is None
+    ):
         raise InputError(f"has no time column (the first is {header[0]!r}); name it time")
-    time_s = table.numbers(clock) * seconds_per_unit(header[clock], time_column(header[clock])[1] or stated_unit(content, header[clock]), time_unit)
+    time_s = table.numbers(clock) * seconds_per_unit(
+        header[clock], time_column(header[clock])[1] or stated_unit(content, header[clock]), time_unit
+    )
     time_s, notes = time_s - _injection_s(path), []
     for row in np.flatnonzero(np.isnan(time_s)):
         raise InputError(f"line {table.line_numbers[row]} has no time; add it, or remove the line")
@@ -93,7 +107,9 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
         if len(header) == 2 and i != clock and (named or quantity is None):
             quantity = named or _quantity(path.stem, own_unit)
             if quantity and not named:
-                warn(f"{path.name}: the column {title!r} is taken as {quantity.replace('_', ' ')}, from the file's name")
+                warn(
+                    f"{path.name}: the column {title!r} is taken as {quantity.replace('_', ' ')}, from the file's name"
+                )
         values = table.numbers(i) if quantity else np.zeros(0)
         if quantity is None or np.isnan(values).all():
             continue
@@ -104,13 +120,18 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
             values = values * (conversion(own_unit, common) if own_unit and own_unit != common else 1)
         elif bq_per_ml(own_unit):
             warn(f"{path.name}: a {quantity.replace('_', ' ')} has no unit, so its label {own_unit} is ignored")
-        elif (own_unit or "").lower() in ("%", "percent", "per cent") and not any("%" in cell for cell in table.text(i)):
+        elif (own_unit or "").lower() in ("%", "percent", "per cent") and not any(
+            "%" in cell for cell in table.text(i)
+        ):
             values = values / 100
         if quantity == "blood_to_plasma":
             quantity, values = "plasma_to_blood", 1 / np.where(values > 0, values, np.nan)
         found[quantity] = _samples(time_s, values, f"{path.name}: {title}")
     if not found:
-        raise InputError(f"has no column that is named as blood, plasma or a parent fraction; rename one, or write plasma={path.name}")
+        raise InputError(
+            "has no column that is named as blood, plasma or a parent fraction; rename one, "
+            f"or write plasma={path.name}"
+        )
     corrected = sidecar.flag(content, "DecayCorrected")
     if corrected is None and set(found) & set(Blood.ACTIVITIES):
         notes.append("the blood does not state its decay state: it is taken as corrected to the injection")
@@ -129,7 +150,9 @@ def _samples(time_s: np.ndarray, values: np.ndarray, what: str) -> tuple[np.ndar
 def _injection_s(path: Path) -> float:
     """BIDS times count from TimeZero, and the image's sidecar says when the injection was."""
     match = _RECORDING.fullmatch(path.name)
-    image_sidecars = sorted(each for each in path.parent.glob("*_pet.json") if match and each.name.startswith(match[1] + "_"))
+    image_sidecars = sorted(
+        each for each in path.parent.glob("*_pet.json") if match and each.name.startswith(match[1] + "_")
+    )
     if not image_sidecars:
         return 0.0
     with about(image_sidecars[0]):
@@ -139,7 +162,10 @@ def _injection_s(path: Path) -> float:
 def _read_stir(table: Table, unit: str | None) -> Blood:
     """The number of samples, then rows of seconds, plasma and whole blood, not decay-corrected."""
     if table.n_columns != 3 or [str(len(table.rows))] not in table.titles:
-        raise InputError(f"has {len(table.rows)} rows, which is not what its first line says; a STIR plasma file has time, plasma and blood")
+        raise InputError(
+            f"has {len(table.rows)} rows, which is not what its first line says; a STIR plasma file has time, "
+            "plasma and blood"
+        )
     plasma, blood = (_samples(table.numbers(0), table.numbers(i), "the plasma file") for i in (1, 2))
     return Blood(unit=unit, plasma=plasma, whole_blood=blood, decay_corrected=False)
 
@@ -149,7 +175,10 @@ def _read_framed(path: Path, unit: str | None, time_unit: str | None) -> Blood:
     names = [name for name in curves.names if len(curves.names) == 1 or _quantity(name, "Bq/mL") in Blood.ACTIVITIES]
     if len(names) != 1:
         raise InputError("has frames, but no single column of blood; name that column input")
-    return replace(blood_from_frames(curves.frames, curves[names[0]], curves.unit, keep_area=False), decay_corrected=curves.decay_corrected)
+    return replace(
+        blood_from_frames(curves.frames, curves[names[0]], curves.unit, keep_area=False),
+        decay_corrected=curves.decay_corrected,
+    )
 
 
 def write_blood(path: Path, blood: Blood) -> None:

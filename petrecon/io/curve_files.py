@@ -73,34 +73,62 @@ def read_dft(path: PathLike) -> Table:
     first = next((i for i, cells in enumerate(lines[:fourth]) if cells[0].upper().startswith("DFT")), None)
     if first is None or not table.rows or fourth - first < 2:
         raise InputError("lacks the four title lines or the rows of a DFT file; correct it")
-    label, time_unit = split_unit(" ".join(cell for cell in lines[fourth][:2] if not cell[:1].isdigit() and not is_missing(cell)))
+    label, time_unit = split_unit(
+        " ".join(cell for cell in lines[fourth][:2] if not cell[:1].isdigit() and not is_missing(cell))
+    )
     names, sides, unit = lines[first][1:], lines[first + 1][1:] if fourth - first == 3 else [], lines[fourth - 1][0]
     times = ["start", "end"] if label.lower() == "times" or table.n_columns == len(names) + 2 else ["time"]
-    names = [name if side.strip() in ("", ".") or name.lower() == "weight" else f"{name}_{side}" for name, side in zip(names, sides + [""] * len(names))]
-    return replace(table, titles=[[*(f"{each} [{time_unit}]" if time_unit else each for each in times), *(f"{name} [{unit}]" if unit != "." else name for name in names)]])
+    names = [
+        name if side.strip() in ("", ".") or name.lower() == "weight" else f"{name}_{side}"
+        for name, side in zip(names, sides + [""] * len(names))
+    ]
+    return replace(
+        table,
+        titles=[
+            [
+                *(f"{each} [{time_unit}]" if time_unit else each for each in times),
+                *(f"{name} [{unit}]" if unit != "." else name for name in names),
+            ]
+        ],
+    )
 
 
-def load_tacs(path: PathLike, *, unit: str | None = None, time_unit: str | None = None, frames: Frames | None = None) -> Tacs:
+def load_tacs(
+    path: PathLike, *, unit: str | None = None, time_unit: str | None = None, frames: Frames | None = None
+) -> Tacs:
     """Regional curves. `unit`, `time_unit` and `frames` supply what the file and its sidecar do not state."""
     with about(path):
         table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
         header = table.header
         if header is None:
-            raise InputError("has no header line that names every column; add one such as: frame_start, frame_duration, then the regions")
+            raise InputError(
+                "has no header line that names every column; add one such as: frame_start, frame_duration, "
+                "then the regions"
+            )
         if table.n_columns > len(header):
             line = next(n for n, row in zip(table.line_numbers, table.rows) if len(row) > len(header))
-            raise InputError(f"line {line} has more cells than the header has names; check the separator and the decimal mark")
+            raise InputError(
+                f"line {line} has more cells than the header has names; check the separator and the decimal mark"
+            )
         columns = [time_column(title) for title in header]
         times = {role: i for i, (role, _) in reversed(list(enumerate(columns))) if role}
         # PMOD puts the unit of the values on the end column.
         on_end = columns[times["end"]][1] if "end" in times and not seconds(columns[times["end"]][1]) else None
-        schedule, first = (frames, 0) if frames else _frames(table, header, times, on_end is not None, content, time_unit)
+        schedule, first = (
+            (frames, 0) if frames else _frames(table, header, times, on_end is not None, content, time_unit)
+        )
         if len(schedule) != len(table.rows) - first:
-            raise InputError(f"has {len(table.rows)} rows and the schedule {len(schedule)} frames; give one row per frame")
+            raise InputError(
+                f"has {len(table.rows)} rows and the schedule {len(schedule)} frames; give one row per frame"
+            )
         names, values, units, weights = [], [], [], None
         for i, title in enumerate(header):
             name, own_unit = split_unit(title)
-            if i in times.values() or plain(name) in ("frame", "frameno", "framenumber", "index", "row") or (not plain(name) and i < min(times.values(), default=0)):
+            if (
+                i in times.values()
+                or plain(name) in ("frame", "frameno", "framenumber", "index", "row")
+                or (not plain(name) and i < min(times.values(), default=0))
+            ):
                 continue
             if plain(name) in ("weight", "weights"):
                 weights = table.numbers(i)[first:]
@@ -108,27 +136,53 @@ def load_tacs(path: PathLike, *, unit: str | None = None, time_unit: str | None 
                 is_unit = bool(bq_per_ml(own_unit)) or title.endswith("]")
                 names.append((name if is_unit else title) or f"column{i + 1}")
                 values.append(table.numbers(i)[first:])
-                units.append((own_unit if is_unit else None) or stated_unit(content, title) or on_end or content.get("Units"))
+                units.append(
+                    (own_unit if is_unit else None) or stated_unit(content, title) or on_end or content.get("Units")
+                )
             else:
                 warn(f"the column {title!r} holds text and is left out")
         if not names:
             raise InputError("has no column of activity; add one per region after the times")
         common = next(filter(None, units), unit)
-        curves = np.array([each * (conversion(own, common) if own and own != common else 1) for each, own in zip(values, units)])
+        curves = np.array(
+            [each * (conversion(own, common) if own and own != common else 1) for each, own in zip(values, units)]
+        )
         corrected, isotope = sidecar.flag(content, "ImageDecayCorrected"), sidecar.read_nuclide(content)
         injection_s = sidecar.number(content, "InjectionStart", 0.0)
         reference_s = sidecar.number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
         curves = curves * sidecar.to_injection(corrected, reference_s, isotope)
-        notes = ("the curves do not state their decay state: they are taken as corrected to the injection, at time 0",) * (corrected is None)
-        return Tacs(schedule.shifted(-injection_s), distinct(names), curves, common and str(common), corrected is not False, isotope, weights, notes)
+        notes = (
+            "the curves do not state their decay state: they are taken as corrected to the injection, at time 0",
+        ) * (corrected is None)
+        return Tacs(
+            schedule.shifted(-injection_s),
+            distinct(names),
+            curves,
+            common and str(common),
+            corrected is not False,
+            isotope,
+            weights,
+            notes,
+        )
 
 
-def _frames(table: Table, header: list[str], times: dict[str, int], pmod: bool, content: dict[str, Any], time_unit: str | None) -> tuple[Frames, int]:
+def _frames(
+    table: Table, header: list[str], times: dict[str, int], pmod: bool, content: dict[str, Any], time_unit: str | None
+) -> tuple[Frames, int]:
     if not ({"start", "end"} <= set(times) or ("duration" in times and len(times) > 1)):
-        raise InputError("does not give each frame's start with its end or duration; add frame_start and frame_duration, or give --frames")
-    stated = {role: (None if pmod and role == "end" else time_column(header[i])[1]) or stated_unit(content, header[i]) for role, i in times.items()}
+        raise InputError(
+            "does not give each frame's start with its end or duration; add frame_start and frame_duration, "
+            "or give --frames"
+        )
+    stated = {
+        role: (None if pmod and role == "end" else time_column(header[i])[1]) or stated_unit(content, header[i])
+        for role, i in times.items()
+    }
     shared = next(filter(None, stated.values()), None)
-    found = {role: table.numbers(i) * seconds_per_unit(header[min(times.values())], stated[role] or shared, time_unit) for role, i in times.items()}
+    found = {
+        role: table.numbers(i) * seconds_per_unit(header[min(times.values())], stated[role] or shared, time_unit)
+        for role, i in times.items()
+    }
     if "start" not in found:
         found["start"] = found["end"] - found["duration"] if "end" in found else found["mid"] - found["duration"] / 2
     return frames_from_ends(found["start"], found["start"] + found["duration"] if "duration" in found else found["end"])
@@ -136,9 +190,27 @@ def _frames(table: Table, header: list[str], times: dict[str, int], pmod: bool, 
 
 def write_tacs(path: Path, curves: Tacs) -> None:
     """A table in the layout of the BIDS draft for PET derivatives, with a sidecar."""
-    own = {"frame_start": curves.frames.start_s, "frame_end": curves.frames.end_s} | ({} if curves.weights is None else {"weight": curves.weights})
-    names = [f"{name} region" if time_column(name)[0] or plain(name) in ("weight", "weights", "frame", "index", "row") else name for name in curves.names]
+    own = {"frame_start": curves.frames.start_s, "frame_end": curves.frames.end_s} | (
+        {} if curves.weights is None else {"weight": curves.weights}
+    )
+    names = [
+        f"{name} region"
+        if time_column(name)[0] or plain(name) in ("weight", "weights", "frame", "index", "row")
+        else name
+        for name in curves.names
+    ]
     write_table(path, own | dict(zip(names, curves.values)))
-    content = {"Units": curves.unit, "ImageDecayCorrected": curves.decay_corrected, "InjectionStart": 0, "ImageDecayCorrectionTime": 0}
-    content |= {"TracerRadionuclide": curves.nuclide.name, "RadionuclideHalfLife": curves.nuclide.half_life_s} if curves.nuclide else {}
-    sidecar.write_json(sidecar.sidecar_path(path), content | {"frame_start": {"Units": "s"}, "frame_end": {"Units": "s"}})
+    content: dict[str, Any] = {
+        "Units": curves.unit,
+        "ImageDecayCorrected": curves.decay_corrected,
+        "InjectionStart": 0,
+        "ImageDecayCorrectionTime": 0,
+    }
+    content |= (
+        {"TracerRadionuclide": curves.nuclide.name, "RadionuclideHalfLife": curves.nuclide.half_life_s}
+        if curves.nuclide
+        else {}
+    )
+    sidecar.write_json(
+        sidecar.sidecar_path(path), content | {"frame_start": {"Units": "s"}, "frame_end": {"Units": "s"}}
+    )

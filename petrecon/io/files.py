@@ -30,14 +30,21 @@ def load(path: PathLike) -> Any:
         kind = kind_of(path)
         if kind in (Kind.JSON, Kind.TOML):
             raise wrong_kind(kind, "a scan, an image, a table of curves or the folder of a fit")
-    loaders: dict[Kind, Any] = {Kind.NIFTI: load_image, Kind.INTERFILE_IMAGE: load_image, Kind.DICOM: load_volume, Kind.TABLE: load_tacs}
+    loaders: dict[Kind, Any] = {
+        Kind.NIFTI: load_image,
+        Kind.INTERFILE_IMAGE: load_image,
+        Kind.DICOM: load_volume,
+        Kind.TABLE: load_tacs,
+    }
     return loaders.get(kind, import_scan)(path)
 
 
 def check_scan_name(path: PathLike) -> None:
     with about(path):
         if Path(path).suffix.lower() not in (".h5", ".hdf5", ".hs"):
-            raise InputError("is not the name of a scan; end it with .h5, or with .hs for the counts alone as Interfile")
+            raise InputError(
+                "is not the name of a scan; end it with .h5, or with .hs for the counts alone as Interfile"
+            )
 
 
 def save(result: Scan | DynamicImage | Volume | Tacs | Blood | Fit, path: PathLike, *, force: bool = False) -> None:
@@ -56,8 +63,23 @@ def save(result: Scan | DynamicImage | Volume | Tacs | Blood | Fit, path: PathLi
     with staged_file(path, force=force) as target:
         if isinstance(result, Scan) and target.suffix.lower() == ".hs":
             frames = result.frames and result.frames.shifted(result.metadata.get("InjectionStart", 0.0))
-            return write_sinograms(target, result.counts, Study(layout=result.layout, frames=frames, nuclide=result.nuclide, patient_position=result.patient_position))
-        writers: dict[type, Any] = {Scan: write_scan, DynamicImage: write_image, Volume: write_volume, Tacs: write_tacs, Blood: write_blood}
+            return write_sinograms(
+                target,
+                result.counts,
+                Study(
+                    layout=result.layout,
+                    frames=frames,
+                    nuclide=result.nuclide,
+                    patient_position=result.patient_position,
+                ),
+            )
+        writers: dict[type, Any] = {
+            Scan: write_scan,
+            DynamicImage: write_image,
+            Volume: write_volume,
+            Tacs: write_tacs,
+            Blood: write_blood,
+        }
         if type(result) not in writers:
             raise InputError(f"a {type(result).__name__} cannot be saved; give a scan, image, curves, blood or fit")
         if isinstance(result, Tacs | Blood) and target.suffix.lower() != ".tsv":

@@ -33,8 +33,14 @@ def load_frames(schedule: Frames | PathLike) -> Frames:
             return _read_acqtimes(schedule)
         table = read_table(schedule)
         counts, durations = table.numbers(0), table.numbers(1)
-        if table.n_columns != 2 or np.any(counts != np.rint(counts)) or (suffix != ".fdef" and "start" in str(table.header).lower()):
-            raise InputError("is not a frame definition; give lines of 'number of frames, seconds', a SIF or a BIDS sidecar")
+        if (
+            table.n_columns != 2
+            or np.any(counts != np.rint(counts))
+            or (suffix != ".fdef" and "start" in str(table.header).lower())
+        ):
+            raise InputError(
+                "is not a frame definition; give lines of 'number of frames, seconds', a SIF or a BIDS sidecar"
+            )
         unit = seconds(split_unit((table.header or ["", ""])[1])[1]) or 1.0
         return Frames.from_groups(zip(map(int, counts), durations * unit))
 
@@ -53,7 +59,9 @@ def read_sif(path: PathLike) -> tuple[Frames, np.ndarray, Nuclide | None]:
     table = read_table(path)
     skipped = int(bool(re.search(r"\d:\d", " ".join(table.rows[0]))))
     if title is None or int(title[1]) != len(table.rows) - skipped or not table.rows[skipped:]:
-        raise InputError("the title line (date, time, frames, columns, version) is missing or counts other frames; correct it")
+        raise InputError(
+            "the title line (date, time, frames, columns, version) is missing or counts other frames; correct it"
+        )
     rows = table.without_first(skipped)
     frames, first = frames_from_ends(rows.numbers(0), rows.numbers(1))
     try:
@@ -65,7 +73,14 @@ def read_sif(path: PathLike) -> tuple[Frames, np.ndarray, Nuclide | None]:
 
 def _read_acqtimes(path: PathLike) -> Frames:
     table = read_table(path)
-    unit = next((seconds(word) for word in re.findall(r"[a-z]+", " ".join([*table.comments, *map(str, table.titles)]).lower()) if seconds(word)), None)
+    unit = next(
+        (
+            seconds(word)
+            for word in re.findall(r"[a-z]+", " ".join([*table.comments, *map(str, table.titles)]).lower())
+            if seconds(word)
+        ),
+        None,
+    )
     if unit is None:
         raise InputError("states no time unit; add a first line such as '# Acquisition times (start end) in seconds'")
     return frames_from_ends(unit * table.numbers(0), unit * table.numbers(1))[0]

@@ -50,8 +50,13 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
     """A label image. Its names come from `names`, or else from a .tsv of the same name or a dseg.tsv beside it."""
     volume = load_volume(path)
     with about(path):
-        if not np.all(np.abs(volume.values - np.rint(np.nan_to_num(volume.values))) < 1e-3) or volume.values.max() > 2**30:
-            raise InputError("holds values that are not whole numbers; give a label image, resampled by nearest neighbour")
+        if (
+            not np.all(np.abs(volume.values - np.rint(np.nan_to_num(volume.values))) < 1e-3)
+            or volume.values.max() > 2**30
+        ):
+            raise InputError(
+                "holds values that are not whole numbers; give a label image, resampled by nearest neighbour"
+            )
     beside = (Path(path).with_name(name) for name in (sidecar.stem_of(path) + ".tsv", "dseg.tsv"))
     table = names or next((each for each in beside if each.is_file()), None)
     return replace(volume, values=np.rint(volume.values).astype(np.int32), names=_read_names(table) if table else {})
@@ -88,10 +93,15 @@ def write_image(path: Path, image: DynamicImage) -> None:
 def write_volume(path: Path, volume: Volume) -> None:
     """With a sidecar for its unit, or a table for its names."""
     if path.suffix.lower() == ".hv":
-        interfile_image.write_image(path, DynamicImage(volume.values[None], volume.affine, None, None, None, grid=volume.grid))
+        interfile_image.write_image(
+            path, DynamicImage(volume.values[None], volume.affine, None, None, None, grid=volume.grid)
+        )
     else:
         write_nifti(path, volume.values, volume.affine)
     if volume.unit:
         sidecar.write_json(sidecar.sidecar_path(path), {"Units": volume.unit})
     if volume.names:
-        write_table(path.with_name(sidecar.stem_of(path) + ".tsv"), {"index": list(volume.names), "name": list(volume.names.values())})
+        write_table(
+            path.with_name(sidecar.stem_of(path) + ".tsv"),
+            {"index": list(volume.names), "name": list(volume.names.values())},
+        )

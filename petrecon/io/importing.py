@@ -90,7 +90,9 @@ def import_scan(
             if model or subtracted_randoms or bins != "auto" or not tof or any(v is not None for v in binning.values()):
                 raise InputError("is a scan whose bins are settled; import the original data to change them")
             scan = read_scan(path)
-            scan = replace(scan, frames=schedule.shifted(-scan.metadata.get("InjectionStart", 0.0))) if schedule else scan
+            scan = (
+                replace(scan, frames=schedule.shifted(-scan.metadata.get("InjectionStart", 0.0))) if schedule else scan
+            )
         else:
             source = read_acquisition(path, model, schedule, binning, tof)
             if schedule and kind_of(path) not in LIST_MODE:
@@ -123,7 +125,9 @@ def import_scan(
                 raise InputError("--background holds the randoms already; drop it or --delayeds")
             scan = _with_background(scan, _per_frame(scan, background), ("randoms", "scatter"))
         elif measured_delayeds is not None and subtracted_randoms is None:
-            scan = _with_background(scan, randoms_from_delayeds(measured_delayeds, scan.layout, scan.factors), ("randoms",))
+            scan = _with_background(
+                scan, randoms_from_delayeds(measured_delayeds, scan.layout, scan.factors), ("randoms",)
+            )
         return scan
 
 
@@ -148,7 +152,10 @@ def _from_acquisition(source: Acquisition, model: ScannerModel | None, subtracte
         sinograms, background = shifted_poisson(sinograms, randoms)
         corrections.append("randoms")
     model, injection_s = model or known_model(study.layout.scanner.name), study.injection_s or 0.0
-    is_usual = model and (model.scanner.n_rings, model.layout.n_bins) == (study.layout.scanner.n_rings, study.layout.n_bins)
+    is_usual = model and (model.scanner.n_rings, model.layout.n_bins) == (
+        study.layout.scanner.n_rings,
+        study.layout.n_bins,
+    )
     scan = Scan(
         counts=_as_counts(sinograms),
         layout=study.layout,
@@ -167,32 +174,50 @@ def _with_geometric_factors(scan: Scan, source: Acquisition, bins: str) -> Scan:
     if "normalisation" in scan.corrections:
         return scan
     if source.efficiency is not None and bins != "single":
-        return replace(scan, factors=source.efficiency, notes=(*scan.notes, "bins are sums over the file's own crystals, with their efficiencies if it states them"))
-    factors, note = geometric_factors(scan.counts, scan.layout, "summed" if bins == "auto" and source.is_histogram else bins)
+        return replace(
+            scan,
+            factors=source.efficiency,
+            notes=(
+                *scan.notes,
+                "bins are sums over the file's own crystals, with their efficiencies if it states them",
+            ),
+        )
+    factors, note = geometric_factors(
+        scan.counts, scan.layout, "summed" if bins == "auto" and source.is_histogram else bins
+    )
     return replace(scan, factors=factors, notes=(*scan.notes, note))
 
 
 def _with_injection(scan: Scan, time: float | str | None, dose_mbq: float | None, weight_kg: float | None) -> Scan:
-    facts = scan.metadata | ({"InjectedRadioactivity": dose_mbq, "InjectedRadioactivityUnits": "MBq"} if dose_mbq else {})
+    facts = scan.metadata | (
+        {"InjectedRadioactivity": dose_mbq, "InjectedRadioactivityUnits": "MBq"} if dose_mbq else {}
+    )
     facts |= {"BodyWeight": weight_kg} if weight_kg else {}
     if time is None:
         return replace(scan, metadata=facts)
     if isinstance(time, str) and ":" in time:
-        clock, started = seconds_of_day(time), seconds_of_day(facts.get("TimeZero", ""))
+        clock, started = seconds_of_day(time), seconds_of_day(str(facts.get("TimeZero")))
         if clock is None or started is None:
-            raise InputError(f"the injection time {time} needs hh:mm:ss and a header with the scan's own time; give seconds from the start of the scan")
+            raise InputError(
+                f"the injection time {time} needs hh:mm:ss and a header with the scan's own time; "
+                "give seconds from the start of the scan"
+            )
         time = clock_difference_s(clock, started)
     try:
         facts["InjectionStart"] = float(time)
     except ValueError:
-        raise InputError(f"the injection time is {time!r}; give seconds from the start of the scan, or hh:mm:ss") from None
+        raise InputError(
+            f"the injection time is {time!r}; give seconds from the start of the scan, or hh:mm:ss"
+        ) from None
     frames = scan.frames and scan.frames.shifted(scan.metadata.get("InjectionStart", 0.0) - float(time))
     return replace(scan, frames=frames, metadata=facts)
 
 
 def _refuse_twice(scan: Scan, correction: str) -> None:
     if scan.applied_corrections[correction]:
-        raise InputError(f"holds the {correction} correction already, which must not be applied twice; drop that option")
+        raise InputError(
+            f"holds the {correction} correction already, which must not be applied twice; drop that option"
+        )
 
 
 def _times(scan: Scan, factors: np.ndarray, correction: str) -> Scan:
@@ -213,7 +238,9 @@ def _one_sinogram(scan: Scan, path: PathLike) -> np.ndarray:
 def _with_norm(scan: Scan, path: PathLike) -> Scan:
     _refuse_twice(scan, "normalisation")
     if scan.factors is not None:
-        raise InputError("holds the number of crystal pairs per bin, as a norm does; import the original data with --norm")
+        raise InputError(
+            "holds the number of crystal pairs per bin, as a norm does; import the original data with --norm"
+        )
     with about(path):
         values = _one_sinogram(scan, path)
         # STIR writes an enormous factor for a dead bin.
@@ -228,7 +255,10 @@ def _with_survival(scan: Scan, path: PathLike) -> Scan:
     with about(path):
         values = _one_sinogram(scan, path)
         if values.max() > 1.1:
-            raise InputError(f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, the survival probabilities")
+            raise InputError(
+                f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, "
+                "the survival probabilities"
+            )
         return _times(scan, values, "attenuation")
 
 
@@ -236,7 +266,9 @@ def _with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *
     _refuse_twice(scan, "attenuation")
     with about("the μ-map" if isinstance(source, Volume) else source):
         is_dicom = not isinstance(source, Volume) and kind_of(source) is Kind.DICOM
-        volume, stated_kvp = read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
+        volume, stated_kvp = (
+            read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
+        )
         if is_ct:
             volume = mu_map_from_ct(volume, kvp or stated_kvp or 120.0)
             notes = ["the CT's tube voltage is not stated: 120 kVp is assumed"] * (not (kvp or stated_kvp))

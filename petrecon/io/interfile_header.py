@@ -134,18 +134,26 @@ class Header:
         kind = _NUMBER_KINDS.get(_plain(self.text("number format")))
         size = self.integer("number of bytes per pixel")
         if kind is None or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
-            raise InputError(f"holds {size}-byte '{self.text('number format')}' numbers; convert them to float or integer")
+            raise InputError(
+                f"holds {size}-byte '{self.text('number format')}' numbers; convert them to float or integer"
+            )
         order = _plain(self.text("imagedata byte order", "littleendian" if self.is_siemens else "bigendian"))
         if order not in ("littleendian", "bigendian"):
             raise InputError(f"the byte order is {order!r}; write LITTLEENDIAN or BIGENDIAN")
-        offsets, scales = [], []
+        offsets: list[int] = []
+        scales = []
         for t in range(1, self.n_frames + 1):
             following = offsets[-1] + n_values * size if offsets else self.integer("data offset in bytes", 0)
             offsets.append(self.integer(f"data offset in bytes[{t}]", following))
             key = self.first_of(f"image scaling factor[{t}]", "image scaling factor", "quantification units")
             is_number = key in self and (key != "quantification units" or re.match(r"[-+.\d]", self.text(key)))
             scales.append(self.numbers(key) if is_number else [1.0])
-        binary = Binary(self.beside(self.text("name of data file")), np.dtype(f"{'<' if order[0] == 'l' else '>'}{kind}{size}"), offsets, scales)
+        binary = Binary(
+            self.beside(self.text("name of data file")),
+            np.dtype(f"{'<' if order[0] == 'l' else '>'}{kind}{size}"),
+            offsets,
+            scales,
+        )
         binary.require(min(offsets), max(offsets) + n_values * size)
         return binary
 
@@ -205,7 +213,10 @@ def study_lines(position: str | None, isotope: Nuclide | None, frames: Frames | 
     if frames:
         lines.append(f"number of time frames := {len(frames)}")
         for t, (start, duration) in enumerate(zip(frames.start_s, frames.duration_s), 1):
-            lines += [f"image duration (sec)[{t}] := {duration:.10g}", f"image relative start time (sec)[{t}] := {start:.10g}"]
+            lines += [
+                f"image duration (sec)[{t}] := {duration:.10g}",
+                f"image relative start time (sec)[{t}] := {start:.10g}",
+            ]
     return lines
 
 

@@ -29,10 +29,22 @@ def _read_one(header: Header) -> DynamicImage:
     if any(len(scales) not in (1, grid.shape[0]) for scales in data.scales):
         raise InputError("'image scaling factor' has neither one value nor one per plane; correct it")
     with np.errstate(all="ignore"):
-        frames = [next(data.blocks(t, [grid.shape])) * np.array(data.scales[t], np.float32)[:, None, None] for t in range(header.n_frames)]
+        frames = [
+            next(data.blocks(t, [grid.shape])) * np.array(data.scales[t], np.float32)[:, None, None]
+            for t in range(header.n_frames)
+        ]
     position = header.patient_position()
     metadata = {"PatientPosition": position or "unknown"}
-    return DynamicImage(np.stack(frames), grid.affine(scanner_to_ras(position)), header.frames(), None, None, header.nuclide(), grid, metadata)
+    return DynamicImage(
+        np.stack(frames),
+        grid.affine(scanner_to_ras(position)),
+        header.frames(),
+        None,
+        None,
+        header.nuclide(),
+        grid,
+        metadata,
+    )
 
 
 def read_image(header: Header) -> DynamicImage:
@@ -45,7 +57,11 @@ def read_image(header: Header) -> DynamicImage:
                 raise InputError("has another grid than the first frame; list images of one scan")
     if len(images) == 1:
         return images[0]
-    return replace(images[0], values=np.concatenate([each.values for each in images]), frames=joined_frames([each.frames for each in images]))
+    return replace(
+        images[0],
+        values=np.concatenate([each.values for each in images]),
+        frames=joined_frames([each.frames for each in images]),
+    )
 
 
 def write_image(path: Path, image: DynamicImage) -> None:
@@ -61,7 +77,9 @@ def write_image(path: Path, image: DynamicImage) -> None:
         lines.append(f"scaling factor (mm/pixel) [{i}] := {grid.voxel_size_mm[3 - i]:.10g}")
         lines.append(f"first pixel offset (mm) [{i}] := {first:.10g}")
     frames = image.frames and image.frames.shifted(image.metadata.get("InjectionStart", 0.0))
-    lines += study_lines(position, image.nuclide, frames) + [f"number of time frames := {len(image.values)}"] * (not frames)
+    lines += study_lines(position, image.nuclide, frames) + [f"number of time frames := {len(image.values)}"] * (
+        not frames
+    )
     lines += [f"data offset in bytes[{t + 1}] := {4 * t * math.prod(grid.shape)}" for t in range(len(image.values))]
     write_header(path, path.with_suffix(".v"), None, lines)
     with open(path.with_suffix(".v"), "wb") as file:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,15 @@ from petrecon.errors import InputError, about
 from petrecon.geometry import Frames, Scanner, ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
 from petrecon.io.acquisition import Acquisition, Study
-from petrecon.io.interfile_header import Binary, Header, joined_frames, multi_members, one_line, study_lines, write_header
+from petrecon.io.interfile_header import (
+    Binary,
+    Header,
+    joined_frames,
+    multi_members,
+    one_line,
+    study_lines,
+    write_header,
+)
 
 Segments = list[tuple[int, int]]
 
@@ -32,7 +41,7 @@ _SCANNER_KEYS = {
 
 def _scanner(header: Header, model: ScannerModel | None) -> Scanner:
     """The header's own values win; a model fills in the rest."""
-    found = {}
+    found: dict[str, Any] = {}
     for field, (key, factor) in _SCANNER_KEYS.items():
         if key in header and (header.number(key) > 0 or field in ("doi_mm", "view_offset_deg")):
             found[field] = header.integer(key) if isinstance(factor, int) else round(factor * header.number(key), 9)
@@ -41,7 +50,7 @@ def _scanner(header: Header, model: ScannerModel | None) -> Scanner:
         found["energy_window_kev"] = tuple(window)
     if model:
         same_ring = found.get("n_detectors", model.scanner.n_detectors) == model.scanner.n_detectors
-        return replace(model.scanner, **found, **({} if same_ring else {"gap_period": 0, "ring_gap_period": 0}))
+        return replace(model.scanner if same_ring else replace(model.scanner, gap_period=0, ring_gap_period=0), **found)
     for field in {"n_rings", "n_detectors", "radius_mm", "ring_spacing_mm"} - set(found):
         raise InputError(f"the header lacks '{_SCANNER_KEYS[field][0]}' and names no known scanner; give --scanner")
     return Scanner(name=_system(header) or "unknown", **found)
@@ -56,7 +65,9 @@ def _axes(header: Header) -> dict[str, int]:
     labels = {header.text(f"matrix axis label[{i}]", "?").lower().split()[0]: i for i in range(1, 6)}
     order = [labels.get(name) for name in ("tangential", "view", "axial", "segment")]
     if order not in ([1, 2, 3, 4], [1, 3, 2, 4]) or labels.get("timing", 5) != 5:
-        raise InputError("the matrix axis labels are not a sinogram's (tangential, axial or view, segment); correct them")
+        raise InputError(
+            "the matrix axis labels are not a sinogram's (tangential, axial or view, segment); correct them"
+        )
     return labels
 
 
@@ -95,7 +106,9 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
     )
     expected = [layout.planes_per_segment[layout.segments.index(segment)] for segment in segments]
     if header.integers(f"matrix size[{axes['axial']}]") != expected:
-        raise InputError(f"the axial sizes do not fit {scanner.n_rings} rings, which give {expected}; correct the header")
+        raise InputError(
+            f"the axial sizes do not fit {scanner.n_rings} rings, which give {expected}; correct the header"
+        )
     return Study(
         layout=layout,
         frames=header.frames(),
@@ -109,7 +122,9 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
 class StoredSinograms(Sinograms):
     """Frames in raw files, each a run of segments per TOF bin. They are read when asked for."""
 
-    def __init__(self, layout: SinogramLayout, frames: list[Callable[[], Iterator[tuple[int, slice, np.ndarray]]]]) -> None:
+    def __init__(
+        self, layout: SinogramLayout, frames: list[Callable[[], Iterator[tuple[int, slice, np.ndarray]]]]
+    ) -> None:
         super().__init__((len(frames), *layout.shape), self._dense)
         self.layout, self._frames = layout, frames
 
@@ -173,7 +188,9 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisi
                 if sorted(tof_bins) != list(range(layout.n_tof_bins)):
                     raise InputError("'TOF bin order' does not list each TOF bin once; correct it")
             view_first = _axes(member)["view"] == 3
-            readers += [frame_reader(data, t, layout, _segments(member), tof_bins, view_first) for t in range(member.n_frames)]
+            readers += [
+                frame_reader(data, t, layout, _segments(member), tof_bins, view_first) for t in range(member.n_frames)
+            ]
     timings = [study.frames for study in studies]
     # Frames that all start at the same time have no timing to speak of; --frames supplies it.
     untimed = len(timings) > 1 and len({frames and frames.start_s[0] for frames in timings}) == 1
@@ -187,20 +204,29 @@ def _braces(values: list[int]) -> str:
 
 def _layout_lines(layout: SinogramLayout) -> list[str]:
     scanner, low, high = layout.scanner, *(list(each) for each in zip(*layout.segments))
-    lines = ["!PET data type := Emission", f"applied corrections := {{{'arc correction' if layout.bin_size_mm else 'None'}}}"]
+    lines = [
+        "!PET data type := Emission",
+        f"applied corrections := {{{'arc correction' if layout.bin_size_mm else 'None'}}}",
+    ]
     axes = [("tangential coordinate", layout.n_bins), ("axial coordinate", _braces(layout.planes_per_segment))]
-    axes += [("view", layout.n_views), ("segment", len(low)), ("timing positions", layout.n_tof_bins)][: 2 + layout.is_tof]
+    axes += [("view", layout.n_views), ("segment", len(low)), ("timing positions", layout.n_tof_bins)][
+        : 2 + layout.is_tof
+    ]
     lines.append(f"number of dimensions := {len(axes)}")
     for i, (label, size) in reversed(list(enumerate(axes, 1))):
         lines += [f"matrix axis label [{i}] := {label}", f"!matrix size [{i}] := {size}"]
     lines += ["TOF mashing factor := 1"] * layout.is_tof
-    lines += [f"{end} ring difference per segment := {_braces(each)}" for end, each in (("minimum", low), ("maximum", high))]
+    lines += [
+        f"{end} ring difference per segment := {_braces(each)}" for end, each in (("minimum", low), ("maximum", high))
+    ]
     lines += ["Scanner parameters :=", f"  Scanner type := {one_line(scanner.name)}"]
     for field, (key, factor) in _SCANNER_KEYS.items():
         if getattr(scanner, field) is not None and (field != "tof_fwhm_ps" or layout.is_tof):
             lines.append(f"  {key} := {getattr(scanner, field) / factor:.10g}")
     lines += ["  Reference energy (in keV) := 511", f"  Default bin size (cm) := {layout.central_bin_mm / 10:.10g}"]
-    lines += [f"  {key}arc-corrected bins := {layout.n_bins}" for key in ("Maximum number of non-", "Default number of ")]
+    lines += [
+        f"  {key}arc-corrected bins := {layout.n_bins}" for key in ("Maximum number of non-", "Default number of ")
+    ]
     if layout.is_tof:
         lines.append(f"  Maximum number of (unmashed) TOF time bins := {layout.n_tof_bins}")
         lines.append(f"  Size of unmashed TOF time bins (ps) := {layout.tof_bin_ps:.10g}")
@@ -209,7 +235,10 @@ def _layout_lines(layout: SinogramLayout) -> list[str]:
         lines.append(f"effective central bin size (cm) := {layout.bin_size_mm / 10:.10g}")
     if scanner.energy_window_kev:
         lines.append("number of energy windows := 1")
-        lines += [f"energy window {end} level[1] := {kev:g}" for end, kev in zip(("lower", "upper"), scanner.energy_window_kev)]
+        lines += [
+            f"energy window {end} level[1] := {kev:g}"
+            for end, kev in zip(("lower", "upper"), scanner.energy_window_kev)
+        ]
     return lines
 
 
@@ -227,4 +256,7 @@ def write_sinograms(path: Path, sinograms: Sinograms, study: Study) -> None:
                     file.write(segment.swapaxes(0, 1).astype("<f4").tobytes())
     if many:
         members = [f"\tdata set[{t}] := {header.name}" for t, header in enumerate(paths, 1)]
-        path.write_text("\n".join(["Multi :=", f"\ttotal number of data sets := {len(paths)}", *members, "end :=", ""]), encoding="utf-8")
+        path.write_text(
+            "\n".join(["Multi :=", f"\ttotal number of data sets := {len(paths)}", *members, "end :=", ""]),
+            encoding="utf-8",
+        )

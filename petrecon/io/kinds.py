@@ -26,7 +26,9 @@ class Kind(Enum):
 _BY_SUFFIX = {".npy": Kind.ARRAY, ".npz": Kind.ARRAY, ".mat": Kind.ARRAY, ".nii": Kind.NIFTI, ".nii.gz": Kind.NIFTI}
 _BY_SUFFIX |= {".json": Kind.JSON, ".toml": Kind.TOML}
 _ECAT = "is an ECAT 7 file; convert it with STIR's ifheaders_for_ecat7, and give the Interfile header"
-_GE = "is a GE RDF file; convert it with STIR's lm_to_projdata (list mode) or stir_math (sinograms), and give the header"
+_GE = (
+    "is a GE RDF file; convert it with STIR's lm_to_projdata (list mode) or stir_math (sinograms), and give the header"
+)
 _NORM = "is a Siemens norm in components; expand it to a sinogram with STIR's correct_projdata, and give that as --norm"
 _HEADERS = {".s": (".hs", ".s.hdr"), ".v": (".hv", ".v.hdr"), ".l": (".l.hdr",)}
 
@@ -64,7 +66,9 @@ def kind_of(path: PathLike) -> Kind:
         raise InputError(f"is raw data; give its header ({' or '.join(_HEADERS[path.suffix.lower()])})")
     text = decode(start)
     if "\0" in text:
-        raise InputError("is in no format that petrecon reads, or is damaged; see the list of file formats in the manual")
+        raise InputError(
+            "is in no format that petrecon reads, or is damaged; see the list of file formats in the manual"
+        )
     return _interfile_kind(multi_members(Header(path))[0]) if ":=" in text else Kind.TABLE
 
 

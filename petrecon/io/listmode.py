@@ -58,7 +58,7 @@ def _count(histogram: np.ndarray, bins: np.ndarray) -> None:
 @kernel()
 def _drain(histogram: np.ndarray, n_columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The histogram in compressed rows. It is left empty."""
-    table, n = histogram.reshape(-1, n_columns), np.count_nonzero(histogram)
+    table, n = histogram.reshape(-1, n_columns), int(np.count_nonzero(histogram))
     pointers, columns, values = np.zeros(len(table) + 1, np.int64), np.empty(n, np.int32), np.empty(n, np.float32)
     n = 0
     for ray in range(len(table)):
@@ -124,14 +124,18 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
     """Count the events into frames that are timed from the start of the scan; by default, one frame of them all."""
     edges_ms = np.rint(np.stack([frames.start_s, frames.end_s], axis=1) * 1000) if frames else np.array([[0, np.inf]])
     if edges_ms[0, 0] < 0:
-        raise InputError(f"the first frame starts at {edges_ms[0, 0] / 1000:g} s, before the scan; time frames from its start")
+        raise InputError(
+            f"the first frame starts at {edges_ms[0, 0] / 1000:g} s, before the scan; time frames from its start"
+        )
     histograms, end_ms = (_Histogram(layout), _Histogram(layout.without_tof())), 0
     with task("Histogramming") as update:
         for events in source.events(layout):
             end_ms = events.end_ms
             for target, (time_ms, bins) in zip(histograms, (events.prompts, events.delayeds)):
                 while target.n_frames < len(edges_ms):
-                    first, last = np.searchsorted(time_ms, np.minimum(edges_ms[target.n_frames], 2**62).astype(np.int64))
+                    first, last = np.searchsorted(
+                        time_ms, np.minimum(edges_ms[target.n_frames], 2**62).astype(np.int64)
+                    )
                     target.add(bins[first:last])
                     if last == len(bins):
                         break
@@ -141,9 +145,14 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
                 break
     kept = int((edges_ms[:, 0] < end_ms).sum())
     if not kept or not histograms[0].total:
-        raise InputError(f"has no events within the frames; it ends at {end_ms / 1000:g} s. Check --frames and the file")
+        raise InputError(
+            f"has no events within the frames; it ends at {end_ms / 1000:g} s. Check --frames and the file"
+        )
     if frames and edges_ms[-1, 1] > end_ms + 1:
-        warn(f"the events end at {end_ms / 1000:g} s: frame {kept} is cut there, and {len(edges_ms) - kept} later frames are dropped")
+        warn(
+            f"the events end at {end_ms / 1000:g} s: frame {kept} is cut there, "
+            f"and {len(edges_ms) - kept} later frames are dropped"
+        )
     start_s, end_s = np.minimum(edges_ms[:kept], end_ms).T / 1000
     efficiency = source.efficiency(layout)
     return Acquisition(

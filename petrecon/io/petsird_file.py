@@ -40,7 +40,9 @@ def _reading(path: PathLike) -> Iterator[tuple[Any, Any]]:
             raise
         except Exception as error:  # the generated reader raises anything on a damaged stream
             if "schema" in str(error).lower():
-                raise InputError("was written for another version of PETSIRD than 0.12; convert it to that version") from None
+                raise InputError(
+                    "was written for another version of PETSIRD than 0.12; convert it to that version"
+                ) from None
             raise InputError(f"is truncated or damaged ({str(error)[:60]!r}); copy it again") from None
 
 
@@ -50,8 +52,20 @@ def _exam_facts(exam: Any) -> dict[str, Any]:
     if exam is None:
         return found
     codes = exam.patient_orientation
-    words = re.sub("[^a-z]", "", (codes.patient_gantry_relationship_code_sequence.code_meaning + codes.patient_orientation_modifier_code_sequence.code_meaning).lower())
-    found["patient_position"] = {"headfirstsupine": "HFS", "headfirstprone": "HFP", "feetfirstsupine": "FFS", "feetfirstprone": "FFP"}.get(words)
+    words = re.sub(
+        "[^a-z]",
+        "",
+        (
+            codes.patient_gantry_relationship_code_sequence.code_meaning
+            + codes.patient_orientation_modifier_code_sequence.code_meaning
+        ).lower(),
+    )
+    found["patient_position"] = {
+        "headfirstsupine": "HFS",
+        "headfirstprone": "HFP",
+        "feetfirstsupine": "FFS",
+        "feetfirstprone": "FFP",
+    }.get(words)
     if exam.patient.patients_weight > 0:
         found["facts"]["BodyWeight"] = float(exam.patient.patients_weight)
     started = exam.start_of_acquisition
@@ -63,7 +77,10 @@ def _exam_facts(exam: Any) -> dict[str, Any]:
         if name := tracer.radiopharmaceutical_code_sequence.code_meaning:
             found["facts"]["TracerName"] = name
         if tracer.radionuclide_total_dose > 0:
-            found["facts"] |= {"InjectedRadioactivity": float(tracer.radionuclide_total_dose), "InjectedRadioactivityUnits": "MBq"}
+            found["facts"] |= {
+                "InjectedRadioactivity": float(tracer.radionuclide_total_dose),
+                "InjectedRadioactivityUnits": "MBq",
+            }
         injected = tracer.radiopharmaceutical_start_date_time
         if started and injected and injected.numpy_value.astype(np.int64):
             found["injection_s"] = float((injected.numpy_value - started.numpy_value) / np.timedelta64(1, "s"))
@@ -110,16 +127,25 @@ class PetsirdListMode:
         time_ms, first, second, tof = np.array(rows, np.int64).reshape(-1, 4).T
         cylinder, n = self._cylinder, layout.scanner.n_detectors
         first, second = first // cylinder.n_energy_bins, second // cylinder.n_energy_bins
-        if len(tof) and (max(first.max(), second.max()) >= len(cylinder.ring) or tof.max() >= cylinder.layout.n_tof_bins):
+        if len(tof) and (
+            max(first.max(), second.max()) >= len(cylinder.ring) or tof.max() >= cylinder.layout.n_tof_bins
+        ):
             raise InputError("has an event outside the scanner's crystals or TOF bins; the file is damaged")
         ray_of = np.full((n, n), -1)
-        ray_of[crystals.detector_pairs(layout)] = crystals.view_of_crystal_view(layout)[:, None] * layout.n_bins + np.arange(layout.n_bins)
+        ray_of[crystals.detector_pairs(layout)] = crystals.view_of_crystal_view(layout)[
+            :, None
+        ] * layout.n_bins + np.arange(layout.n_bins)
         # Bins run from their first crystal, and later TOF bins lie nearer to it: the opposite of PETSIRD's.
         as_stored = ray_of[cylinder.crystal[first], cylinder.crystal[second]] >= 0
         first, second = np.where(as_stored, first, second), np.where(as_stored, second, first)
-        tof = np.where(as_stored, layout.n_tof_bins - 1 - tof, tof) if layout.is_tof else 0
-        ray, plane = ray_of[cylinder.crystal[first], cylinder.crystal[second]], crystals.plane_of_ring_pair(layout)[cylinder.ring[first], cylinder.ring[second]]
-        return np.stack([time_ms, (ray * layout.n_tof_bins + tof) * layout.n_planes + plane])[:, (ray >= 0) & (plane >= 0)]
+        tof = np.where(as_stored, layout.n_tof_bins - 1 - tof, tof) * layout.is_tof
+        ray, plane = (
+            ray_of[cylinder.crystal[first], cylinder.crystal[second]],
+            crystals.plane_of_ring_pair(layout)[cylinder.ring[first], cylinder.ring[second]],
+        )
+        return np.stack([time_ms, (ray * layout.n_tof_bins + tof) * layout.n_planes + plane])[
+            :, (ray >= 0) & (plane >= 0)
+        ]
 
     def events(self, layout: SinogramLayout) -> Iterator[Events]:
         """An event's time is the middle of its time block."""
@@ -128,8 +154,14 @@ class PetsirdListMode:
         with _reading(self._path) as (reader, file):
 
             def flush() -> Events:
-                events = Events(self._bins(kinds[0], layout), self._bins(kinds[1], layout.without_tof()), end_ms, file.tell() / self._path.stat().st_size)
-                kinds[0].clear(), kinds[1].clear()  # type: ignore[func-returns-value]
+                events = Events(
+                    self._bins(kinds[0], layout),
+                    self._bins(kinds[1], layout.without_tof()),
+                    end_ms,
+                    file.tell() / self._path.stat().st_size,
+                )
+                for rows in kinds:
+                    rows.clear()
                 return events
 
             reader.read_header()
@@ -138,7 +170,10 @@ class PetsirdListMode:
                     interval = block.value.time_interval
                     time_ms, end_ms = max(time_ms, (interval.start + interval.stop) // 2), max(end_ms, interval.stop)
                     for rows, stored in zip(kinds, (block.value.prompt_events, block.value.delayed_events)):
-                        rows += [(time_ms, *event.detection_bins, event.tof_idx) for event in (stored[0][0] if stored else ())]
+                        rows += [
+                            (time_ms, *event.detection_bins, event.tof_idx)
+                            for event in (stored[0][0] if stored else ())
+                        ]
                     if len(kinds[0]) > _EVENTS_AT_ONCE:
                         yield flush()
             yield flush()
@@ -148,16 +183,23 @@ def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.ran
     """Rows of (first detection bin, second, TOF index): each count goes to one of its bin's crystal pairs at random."""
     sparse, real = counts.sparse(frame), crystals.real_crystals(layout.scanner)
     chosen = rng.permutation(np.repeat(np.arange(len(sparse.values)), sparse.values.astype(int)))
-    (view, bin_), (tof, plane) = np.divmod(sparse.rays[chosen], layout.n_bins), np.divmod(sparse.columns[chosen], layout.n_planes)
+    (view, bin_), (tof, plane) = (
+        np.divmod(sparse.rays[chosen], layout.n_bins),
+        np.divmod(sparse.columns[chosen], layout.n_planes),
+    )
     planes = crystals.plane_of_ring_pair(layout).ravel()
     by_plane = np.argsort(planes, kind="stable")
     starts = np.searchsorted(planes[by_plane], np.arange(layout.n_planes + 1))
-    numbers, pairs = np.where(real, np.cumsum(real).reshape(real.shape) - 1, -1), np.array(crystals.detector_pairs(layout))
+    numbers, pairs = (
+        np.where(real, np.cumsum(real).reshape(real.shape) - 1, -1),
+        np.array(crystals.detector_pairs(layout)),
+    )
+    views = np.searchsorted(crystals.view_of_crystal_view(layout), np.arange(layout.n_views + 1))
     ends = np.full((2, len(chosen)), -1)
     for _ in range(200):  # draw again wherever a virtual crystal came up
         left = np.flatnonzero(ends.min(axis=0) < 0)
         rings = np.divmod(by_plane[rng.integers(starts[plane[left]], starts[plane[left] + 1])], layout.scanner.n_rings)
-        ends[:, left] = numbers[rings, pairs[:, view[left] * layout.mashing + rng.integers(layout.mashing, size=len(left)), bin_[left]]]
+        ends[:, left] = numbers[rings, pairs[:, rng.integers(views[view[left]], views[view[left] + 1]), bin_[left]]]
     tof = np.where(ends[0] >= ends[1], layout.n_tof_bins - 1 - tof, tof)
     return np.stack([ends.max(axis=0), ends.min(axis=0), tof], axis=1)[ends.min(axis=0) >= 0]
 
@@ -165,18 +207,36 @@ def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.ran
 def write_petsird(path: Path, scan: Scan, delayeds: Counts | None = None) -> None:
     """The scan's counts as events, spread evenly over each frame. Corrections and truth are not written."""
     petsird, layout, rng = _petsird(), scan.layout, np.random.default_rng(0)
-    if layout.bin_size_mm or not scan.counts.are_whole or not scan.frames or scan.counts.totals.sum() > _MAX_EVENTS_WRITTEN:
-        raise InputError(f"events need whole, timed counts, at most {_MAX_EVENTS_WRITTEN:g}, in bins that are not arc-corrected; change the scan")
+    if (
+        layout.bin_size_mm
+        or not scan.counts.are_whole
+        or not scan.frames
+        or scan.counts.totals.sum() > _MAX_EVENTS_WRITTEN
+    ):
+        raise InputError(
+            f"events need whole, timed counts, at most {_MAX_EVENTS_WRITTEN:g}, "
+            "in bins that are not arc-corrected; change the scan"
+        )
     frames = scan.frames.shifted(scan.metadata.get("InjectionStart", 0.0))
 
     def blocks() -> Iterator[Any]:
         for t, (start_s, end_s) in enumerate(zip(frames.start_s, frames.end_s)):
-            edges_ms = np.unique(np.rint(np.linspace(start_s, end_s, _BLOCKS_PER_FRAME + 1) * 1000).astype(int)).tolist()
-            drawn = [_draw_events(scan.counts, t, layout, rng), _draw_events(delayeds, t, layout.without_tof(), rng) if delayeds else np.zeros((0, 3))]
+            edges_ms = np.unique(
+                np.rint(np.linspace(start_s, end_s, _BLOCKS_PER_FRAME + 1) * 1000).astype(int)
+            ).tolist()
+            drawn = [
+                _draw_events(scan.counts, t, layout, rng),
+                _draw_events(delayeds, t, layout.without_tof(), rng) if delayeds else np.zeros((0, 3)),
+            ]
             for i, parts in enumerate(zip(*(np.array_split(each, len(edges_ms) - 1) for each in drawn))):
-                prompts, late = ([[[petsird.CoincidenceEvent(detection_bins=[a, b], tof_idx=k) for a, b, k in part.tolist()]]] for part in parts)
+                prompts, late = (
+                    [[[petsird.CoincidenceEvent(detection_bins=[a, b], tof_idx=k) for a, b, k in part.tolist()]]]
+                    for part in parts
+                )
                 interval = petsird.TimeInterval(start=edges_ms[i], stop=edges_ms[i + 1])
-                yield petsird.TimeBlock.EventTimeBlock(petsird.EventTimeBlock(time_interval=interval, prompt_events=prompts, delayed_events=late))
+                yield petsird.TimeBlock.EventTimeBlock(
+                    petsird.EventTimeBlock(time_interval=interval, prompt_events=prompts, delayed_events=late)
+                )
 
     with petsird.BinaryPETSIRDWriter(str(path)) as writer:
         information = scanner_information(petsird, layout, delayeds=delayeds is not None)
@@ -199,7 +259,7 @@ def _exam(petsird: Any, scan: Scan) -> Any:
         radiopharmaceuticals=[
             petsird.DICOMRadiopharmaceuticalInformation(
                 radiopharmaceutical_code_sequence=code(scan.metadata.get("TracerName")),
-                radionuclide_code_sequence=code(scan.nuclide and scan.nuclide.name),
+                radionuclide_code_sequence=code(scan.nuclide.name if scan.nuclide else None),
             )
         ],
     )

@@ -48,20 +48,29 @@ def fit_cylinder(information: Any) -> Cylinder:
     """Gaps become virtual crystals, and layers in depth are merged."""
     types = information.scanner_geometry.replicated_modules
     if len(types) != 1:
-        raise InputError(f"the scanner has {len(types)} types of module; only one type, on a cylinder, can be histogrammed")
+        raise InputError(
+            f"the scanner has {len(types)} types of module; only one type, on a cylinder, can be histogrammed"
+        )
     x, y, z = _centres(types[0]).T
     radius, angle = np.hypot(x, y), np.arctan2(x, -y)
     if not np.isfinite([x, y, z]).all() or len(x) < 8 or np.ptp(radius) > 0.3 * radius.mean():
         raise InputError("the crystals do not lie on a cylinder about the z axis, so they cannot be histogrammed")
     pitch = _slots(z, 0.05)
     n_rings = round(np.ptp(z) / pitch) + 1 if pitch else 1
-    spacing = np.ptp(z) / (n_rings - 1) if pitch else np.ptp([corner.c[2] for corner in types[0].object.detecting_elements.object.shape.corners])
+    spacing = (
+        np.ptp(z) / (n_rings - 1)
+        if pitch
+        else np.ptp([corner.c[2] for corner in types[0].object.detecting_elements.object.shape.corners])
+    )
     inner = radius < np.median(radius) + 1e-3 * radius.mean() if np.ptp(radius) > 0.03 * radius.mean() else radius > 0
     n_detectors = 2 * round(math.pi / (_slots(angle[inner], 1e-4) or 1))
     offset = float(np.angle(np.exp(1j * n_detectors * angle).mean())) / n_detectors
     slot = (angle - offset) * n_detectors / (2 * np.pi)
     if (error_mm := np.abs(slot - np.rint(slot)).mean() * 2 * np.pi * radius.mean() / n_detectors) > 0.25:
-        warn(f"the crystals were moved by {error_mm:.1f} mm on average onto a regular cylinder, which costs some resolution")
+        warn(
+            f"the crystals were moved by {error_mm:.1f} mm on average onto a regular cylinder, "
+            "which costs some resolution"
+        )
     edges, energy = information.tof_bin_edges[0][0].edges.astype(float), information.event_energy_bin_edges[0].edges
     n_tof = len(edges) - 1
     if n_tof > 1 and not np.allclose(edges, np.linspace(-edges[-1], edges[-1], n_tof + 1), atol=1e-3 * edges[-1]):
@@ -102,13 +111,20 @@ def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool)
     def moved(x: float, y: float, z: float) -> Any:
         radius = math.hypot(x, y) or 1.0
         cos, sin = (x / radius, y / radius) if x or y else (1.0, 0.0)
-        return petsird.RigidTransformation(matrix=np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, z]], np.float32))
+        return petsird.RigidTransformation(
+            matrix=np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, z]], np.float32)
+        )
 
     def edges(values: Any) -> Any:
         return petsird.BinEdges(edges=np.array(values, np.float32))
 
-    half = np.array([scanner.doi_mm or 1.0, math.pi * scanner.radius_mm / scanner.n_detectors, scanner.ring_spacing_mm / 2])
-    corners = [petsird.Coordinate(c=(half * signs).astype(np.float32)) for signs in 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1]
+    half = np.array(
+        [scanner.doi_mm or 1.0, math.pi * scanner.radius_mm / scanner.n_detectors, scanner.ring_spacing_mm / 2]
+    )
+    corners = [
+        petsird.Coordinate(c=(half * signs).astype(np.float32))
+        for signs in 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
+    ]
     elements = petsird.ReplicatedBoxSolidVolume(
         object=petsird.BoxSolidVolume(shape=petsird.BoxShape(corners=corners)),
         transforms=[moved(x, y, 0) for x, y in crystals.detector_xy_mm(scanner)[real.any(axis=0)]],
@@ -117,7 +133,11 @@ def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool)
         object=petsird.DetectorModule(detecting_elements=elements),
         transforms=[moved(0, 0, -z) for z in crystals.ring_z_mm(scanner)[real.any(axis=1)]],
     )
-    reach_mm = layout.n_tof_bins * layout.tof_bin_ps * MM_PER_PS / 2 if layout.is_tof and layout.tof_bin_ps else scanner.line_radius_mm
+    reach_mm = (
+        layout.n_tof_bins * layout.tof_bin_ps * MM_PER_PS / 2
+        if layout.is_tof and layout.tof_bin_ps
+        else scanner.line_radius_mm
+    )
     policy = petsird.CoincidencePolicy
     return petsird.ScannerInformation(
         model_name=scanner.name,

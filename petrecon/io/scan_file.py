@@ -33,14 +33,26 @@ def _put(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
 
 def _put_volume(group: h5py.Group, name: str, volume: Volume | None) -> None:
     if volume is not None:
-        facts = {"affine": volume.affine, "unit": volume.unit, "names": volume.names, "grid": volume.grid and asdict(volume.grid)}
+        facts = {
+            "affine": volume.affine,
+            "unit": volume.unit,
+            "names": volume.names,
+            "grid": volume.grid and asdict(volume.grid),
+        }
         _put(group, name, volume.values).attrs["header"] = json.dumps(jsonable(facts))
 
 
 def write_scan(path: Path, scan: Scan) -> None:
     header = {name: getattr(scan, name) for name in (*_PLAIN_FIELDS, "metadata", "live_fraction")}
-    header |= {"layout": asdict(scan.layout), "grid": asdict(scan.grid), "nuclide": scan.nuclide and asdict(scan.nuclide)}
-    header |= {"n_frames": scan.n_frames, "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s}}
+    header |= {
+        "layout": asdict(scan.layout),
+        "grid": asdict(scan.grid),
+        "nuclide": scan.nuclide and asdict(scan.nuclide),
+    }
+    header |= {
+        "n_frames": scan.n_frames,
+        "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s},
+    }
     with h5py.File(path, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         _put(file, "header", np.frombuffer(json.dumps(jsonable(header)).encode(), np.uint8))
@@ -73,7 +85,16 @@ def opened(path: PathLike) -> Iterator[h5py.File]:
                 yield file
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, IndexError, OverflowError) as error:
+        except (
+            OSError,
+            KeyError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+            AttributeError,
+            IndexError,
+            OverflowError,
+        ) as error:
             raise InputError(f"is damaged or truncated ({str(error)[:70]!r}); copy or make it again") from None
 
 
@@ -97,14 +118,22 @@ def _get_volume(file: h5py.File, name: str) -> Volume | None:
         return None
     facts = _tuples(json.loads(file[name].attrs["header"]))
     names = {int(label): str(text) for label, text in facts["names"].items()}
-    return Volume(_get(file, name), np.array(facts["affine"], float), facts["unit"], names, facts["grid"] and ImageGrid(**facts["grid"]))
+    return Volume(
+        _get(file, name),
+        np.array(facts["affine"], float),
+        facts["unit"],
+        names,
+        facts["grid"] and ImageGrid(**facts["grid"]),
+    )
 
 
 def _read_counts(path: PathLike, frame: int, layout: SinogramLayout) -> SparseSinogram:
     """Checked in full: the kernels index by these numbers without looking."""
     with opened(path) as file:
         pointers, columns, values = (_get(file, f"counts/{frame}/{name}") for name in ("pointers", "columns", "values"))
-        sparse = SparseSinogram(pointers.astype(np.int64), columns.astype(np.int32, copy=False), values.astype(np.float32, copy=False))
+        sparse = SparseSinogram(
+            pointers.astype(np.int64), columns.astype(np.int32, copy=False), values.astype(np.float32, copy=False)
+        )
         pointers, columns = sparse.pointers, sparse.columns
         if not (
             pointers.shape == (layout.n_views * layout.n_bins + 1,)
@@ -131,11 +160,17 @@ def read_scan(path: PathLike) -> Scan:
         if file.attrs.get("format") != FORMAT:
             raise InputError("is HDF5 but not a petrecon scan; make one with petrecon import or petrecon simulate")
         if file.attrs["format_version"] > FORMAT_VERSION:
-            raise InputError(f"has format version {file.attrs['format_version']}, and this release reads up to {FORMAT_VERSION}; upgrade petrecon")
+            raise InputError(
+                f"has format version {file.attrs['format_version']}, "
+                f"and this release reads up to {FORMAT_VERSION}; upgrade petrecon"
+            )
         raw = json.loads(_get(file, "header").tobytes())
         header, n_frames = _tuples(raw), raw["n_frames"]
         layout = SinogramLayout(**header["layout"] | {"scanner": Scanner(**header["layout"]["scanner"])})
-        frames, isotope = header["frames"] and Frames(**header["frames"]), header["nuclide"] and Nuclide(**header["nuclide"])
+        frames, isotope = (
+            header["frames"] and Frames(**header["frames"]),
+            header["nuclide"] and Nuclide(**header["nuclide"]),
+        )
         if len(file["counts"]) != n_frames:
             raise InputError(f"holds {len(file['counts'])} of its {n_frames} frames; copy or make it again")
         counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout))
@@ -170,7 +205,9 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
     blood: dict[str, Any] = {name: tuple(_get(file, f"truth/blood/{name}")) for name in file["truth/blood"]}
     activity = _get(file, "truth/activity").reshape(len(frames), *labels.values.shape)
     return Truth(
-        image=DynamicImage(activity, labels.affine, frames, BQ_PER_ML, True, isotope, labels.grid, {"ReconMethodName": "truth"}),
+        image=DynamicImage(
+            activity, labels.affine, frames, BQ_PER_ML, True, isotope, labels.grid, {"ReconMethodName": "truth"}
+        ),
         labels=labels,
         blood=Blood(unit=BQ_PER_ML, **blood),
         parameters=json.loads(_get(file, "truth/parameters").tobytes()),

@@ -16,7 +16,17 @@ from petrecon.geometry import Frames
 
 FORMAT_VERSION = 1
 _DECAY_FACTOR_TOLERANCE = 0.03
-_DERIVED = ("FrameTimesStart", "FrameDuration", "Units", "ImageDecayCorrected", "ImageDecayCorrectionTime", "DecayCorrectionFactor", "TracerRadionuclide", "RadionuclideHalfLife", "RadionuclidePositronFraction")
+_DERIVED = (
+    "FrameTimesStart",
+    "FrameDuration",
+    "Units",
+    "ImageDecayCorrected",
+    "ImageDecayCorrectionTime",
+    "DecayCorrectionFactor",
+    "TracerRadionuclide",
+    "RadionuclideHalfLife",
+    "RadionuclidePositronFraction",
+)
 
 
 def stem_of(path: PathLike) -> str:
@@ -39,7 +49,9 @@ def read_json(path: PathLike) -> dict[str, Any]:
     record = content.setdefault("petrecon", {})
     version = record.get("format_version", 1) if isinstance(record, dict) else None
     if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(f"has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade petrecon")
+        raise InputError(
+            f"has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade petrecon"
+        )
     return content if record else {key: value for key, value in content.items() if key != "petrecon"}
 
 
@@ -58,7 +70,9 @@ def jsonable(value: Any) -> Any:
 
 def write_json(path: Path, content: dict[str, Any], *, versioned: bool = True) -> None:
     if versioned:
-        content = content | {"petrecon": {"version": __version__} | content.get("petrecon", {}) | {"format_version": FORMAT_VERSION}}
+        content = content | {
+            "petrecon": {"version": __version__} | content.get("petrecon", {}) | {"format_version": FORMAT_VERSION}
+        }
     path.write_text(json.dumps(jsonable(content), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
@@ -94,7 +108,11 @@ def read_nuclide(content: dict[str, Any]) -> Nuclide | None:
         known = nuclide(name)
     except InputError:
         return Nuclide(name, half_life, number(content, "RadionuclidePositronFraction", 1.0)) if half_life else None
-    return Nuclide(known.name, half_life or known.half_life_s, number(content, "RadionuclidePositronFraction", known.positron_fraction))
+    return Nuclide(
+        known.name,
+        half_life or known.half_life_s,
+        number(content, "RadionuclidePositronFraction", known.positron_fraction),
+    )
 
 
 def check_decay_factors(content: dict[str, Any]) -> None:
@@ -105,7 +123,11 @@ def check_decay_factors(content: dict[str, Any]) -> None:
         stored, expected = numbers(content, "DecayCorrectionFactor"), 1 / np.maximum(isotope.mean_decay(frames), 1e-300)
         if len(stored) == len(expected) and np.abs(stored / expected - 1).max() > _DECAY_FACTOR_TOLERANCE:
             t = int(np.abs(stored / expected - 1).argmax())
-            warn(f"the timing and DecayCorrectionFactor disagree: frame {t + 1} has {stored[t]:.4g} where its timing gives {expected[t]:.3g}; check the time units")
+            warn(
+                "the timing and DecayCorrectionFactor disagree: "
+                f"frame {t + 1} has {stored[t]:.4g} where its timing gives {expected[t]:.3g}; "
+                "check the time units"
+            )
 
 
 def to_injection(corrected: bool | None, reference_s: float, isotope: Nuclide | None) -> float:
@@ -113,7 +135,10 @@ def to_injection(corrected: bool | None, reference_s: float, isotope: Nuclide | 
     if not (corrected and reference_s):
         return 1.0
     if isotope is None or abs(reference_s) > 60 * isotope.half_life_s:
-        raise InputError("is decay-corrected to another time than the injection, without a nuclide that fits; correct TracerRadionuclide")
+        raise InputError(
+            "is decay-corrected to another time than the injection, without a nuclide that fits; "
+            "correct TracerRadionuclide"
+        )
     return 1 / float(isotope.remaining(reference_s))
 
 
@@ -129,9 +154,15 @@ def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
     reference_s = number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
     if (factor := to_injection(corrected, reference_s, isotope)) != 1:
         values = values * np.float32(factor)
-    metadata = image.metadata | {key: value for key, value in content.items() if key not in _DERIVED} | {"InjectionStart": injection_s}
+    metadata = (
+        image.metadata
+        | {key: value for key, value in content.items() if key not in _DERIVED}
+        | {"InjectionStart": injection_s}
+    )
     unit = str(content["Units"]) if content.get("Units") else None
-    return replace(image, values=values, frames=frames, unit=unit, decay_corrected=corrected, nuclide=isotope, metadata=metadata)
+    return replace(
+        image, values=values, frames=frames, unit=unit, decay_corrected=corrected, nuclide=isotope, metadata=metadata
+    )
 
 
 def describe(image: DynamicImage) -> dict[str, Any]:

@@ -32,11 +32,16 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
     """The geometry and facts in a sinogram or list-mode header."""
     model = model or known_model(header.text("originating system", ""))
     if model is None:
-        raise InputError(f"the originating system {header.text('originating system', '')!r} is not known; give --scanner")
+        raise InputError(
+            f"the originating system {header.text('originating system', '')!r} is not known; give --scanner"
+        )
     scanner, n_tof = model.scanner, header.integer("number of TOF time bins", 1)
     window = [header.number(f"energy window {end} level (keV)[1]", 0) for end in ("lower", "upper")]
     if header.integer("number of rings", scanner.n_rings) != scanner.n_rings:
-        raise InputError(f"has {header.integer('number of rings')} rings and {scanner.name} {scanner.n_rings}; give the right --scanner")
+        raise InputError(
+            f"has {header.integer('number of rings')} rings and {scanner.name} {scanner.n_rings}; "
+            "give the right --scanner"
+        )
     usual_ps = model.layout.tof_bin_ps and model.layout.tof_bin_ps * model.layout.n_tof_bins / max(n_tof, 1)
     layout = replace(
         model.layout,
@@ -74,7 +79,9 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisi
     layout, segments = study.layout, stored_segments(study.layout)
     expected = [layout.planes_per_segment[layout.segments.index(segment)] for segment in segments]
     if "segment table" in header and header.integers("segment table") != expected:
-        raise InputError(f"the segment table does not fit span {layout.span} on {layout.scanner.name}; correct the header")
+        raise InputError(
+            f"the segment table does not fit span {layout.span} on {layout.scanner.name}; correct the header"
+        )
     data = header.data(math.prod(layout.shape))
     tof_bins = sorted(range(layout.n_tof_bins), key=lambda k: (abs(k - layout.n_tof_bins // 2), -k))  # 0, +1, -1, ...
     prompts = [frame_reader(data, t, layout, segments, tof_bins, False) for t in range(header.n_frames)]
@@ -83,5 +90,7 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisi
         plain, end = layout.without_tof(), data.offsets[0] + math.prod(layout.shape) * data.dtype.itemsize
         offset = header.integer("data offset in bytes[2]", end)
         data.require(offset, offset + math.prod(plain.shape) * data.dtype.itemsize)
-        delayeds = StoredSinograms(plain, [frame_reader(replace(data, offsets=[offset]), 0, plain, segments, [0], False)]).as_counts()
+        delayeds = StoredSinograms(
+            plain, [frame_reader(replace(data, offsets=[offset]), 0, plain, segments, [0], False)]
+        ).as_counts()
     return Acquisition(study=study, sinograms=StoredSinograms(layout, prompts), delayeds=delayeds, is_histogram=True)

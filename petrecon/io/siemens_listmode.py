@@ -62,11 +62,22 @@ class SiemensListMode:
         old, new = crystals.plane_of_ring_pair(stored), crystals.plane_of_ring_pair(layout)
         planes = np.full(stored.n_planes + 1, -1)
         planes[old] = new
-        if np.any(planes[old][old >= 0] != new[old >= 0]) or np.any(new[old < 0] >= 0) or stored.n_views % layout.n_views:
-            raise InputError(f"holds {stored.describe()}, which cannot be sorted into the layout asked for; change --span or --mashing")
-        order = [np.flatnonzero(stored.plane_segment == stored.segments.index(each)) for each in stored_segments(stored)]
+        if (
+            np.any(planes[old][old >= 0] != new[old >= 0])
+            or np.any(new[old < 0] >= 0)
+            or stored.n_views % layout.n_views
+        ):
+            raise InputError(
+                f"holds {stored.describe()}, which cannot be sorted into the layout asked for; "
+                "change --span or --mashing"
+            )
+        order = [
+            np.flatnonzero(stored.plane_segment == stored.segments.index(each)) for each in stored_segments(stored)
+        ]
         views = np.arange(stored.n_views) // (stored.n_views // layout.n_views)
-        return planes[np.concatenate(order)], ((views[:, None] * layout.n_bins + np.arange(layout.n_bins)) * layout.n_planes).ravel()
+        return planes[np.concatenate(order)], (
+            (views[:, None] * layout.n_bins + np.arange(layout.n_bins)) * layout.n_planes
+        ).ravel()
 
     def events(self, layout: SinogramLayout) -> Iterator[Events]:
         planes, rays = self._tables(layout)
@@ -79,7 +90,9 @@ class SiemensListMode:
             while len(words := np.fromfile(file, "<u4", _WORDS_AT_ONCE)):
                 n_delayeds, n_prompts, clock_ms, stray = _decode(words, clock_ms, planes, rays, out)
                 if stray > _MAX_STRAY_SHARE * len(words) + 10:
-                    raise InputError("is full of impossible bin addresses or times; it is damaged, or not what its header says")
+                    raise InputError(
+                        "is full of impossible bin addresses or times; it is damaged, or not what its header says"
+                    )
                 n_stray += stray
                 yield Events(out[1, :, :n_prompts], out[0, :, :n_delayeds], clock_ms + 1, file.tell() / size)
         if n_stray:

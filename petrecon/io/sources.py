@@ -36,13 +36,17 @@ def read_study(path: PathLike, model: ScannerModel | None = None) -> Study:
             return siemens.read_study(Header(path), model)
         if kind is Kind.SCAN:
             scan = read_scan(path)
-            return Study(layout=scan.layout, frames=scan.frames, nuclide=scan.nuclide, patient_position=scan.patient_position)
+            return Study(
+                layout=scan.layout, frames=scan.frames, nuclide=scan.nuclide, patient_position=scan.patient_position
+            )
         if kind is Kind.PETSIRD:
             return PetsirdListMode(path).study
         raise wrong_kind(kind, "a sinogram header or a scan")
 
 
-def read_acquisition(path: PathLike, model: ScannerModel | None, frames: Frames | None, binning: dict[str, int | None], tof: bool) -> Acquisition:
+def read_acquisition(
+    path: PathLike, model: ScannerModel | None, frames: Frames | None, binning: dict[str, int | None], tof: bool
+) -> Acquisition:
     """`frames` and `binning` (span, max_ring_difference, mashing) sort list mode, and `binning` shapes plain arrays."""
     kind = kind_of(path)
     if kind in LIST_MODE:
@@ -70,7 +74,9 @@ def read_matching(path: PathLike, layout: SinogramLayout) -> Sinograms:
         other = read_acquisition(path, ScannerModel(layout, default_grid(layout)), None, {}, True)
         theirs = other.study.layout
         if theirs.segments != layout.segments or theirs.shape not in (layout.shape, layout.shape[-3:]):
-            raise InputError(f"has {theirs.describe()}, but the data have {layout.describe()}; make it in the data's layout")
+            raise InputError(
+                f"has {theirs.describe()}, but the data have {layout.describe()}; make it in the data's layout"
+            )
         if abs(theirs.fov_radius_mm / layout.fov_radius_mm - 1) > 0.01:
             warn(f"{path} has bins of another size than the data; check that both are arc-corrected, or neither")
         return other.sinograms

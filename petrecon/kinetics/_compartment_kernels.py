@@ -72,7 +72,9 @@ def _residual(family: int, p: Array, y: Array, model: Any, basis: Array, residua
 
 
 @kernel(inline=True, allocates=False)
-def _normal_equations(family: int, p: Array, free: Array, blood: Array, basis: Array, residual: Array, work: Any) -> None:
+def _normal_equations(
+    family: int, p: Array, free: Array, blood: Array, basis: Array, residual: Array, work: Any
+) -> None:
     """JᵀJ and Jᵀr over the free parameters. Only the five numbers of `modes` are differenced."""
     jacobian, normal, gradient = work
     a, r, b, s, c = modes(family, p)
@@ -122,7 +124,9 @@ def _damped_step(normal: Array, gradient: Array, held: Array, damping: float, fa
 
 
 @kernel(allocates=False)
-def _descend(family: int, p: Array, y: Array, model: Any, free: Array, bounds: Array, tolerance: float, scratch: Any) -> Any:
+def _descend(
+    family: int, p: Array, y: Array, model: Any, free: Array, bounds: Array, tolerance: float, scratch: Any
+) -> Any:
     """Levenberg-Marquardt within bounds, from p and in place. Returns the cost and whether it converged."""
     basis, residual, work, factor, move, held, trial = scratch
     normal, gradient = work[1], work[2]
@@ -166,10 +170,20 @@ def _descend(family: int, p: Array, y: Array, model: Any, free: Array, bounds: A
 
 
 @kernel()
-def _fit_chunk(family: int, curves: Array, model: Any, starts: Any, free: Array, bounds: Array, tolerance: float, out: Array) -> None:
+def _fit_chunk(
+    family: int, curves: Array, model: Any, starts: Any, free: Array, bounds: Array, tolerance: float, out: Array
+) -> None:
     n, m, n_frames = len(free), bounds.shape[1], curves.shape[1]
     work = (np.empty((n, n_frames)), np.empty((n, n)), np.empty(n))
-    scratch = (np.empty((4, n_frames)), np.empty(n_frames), work, np.empty((n, n)), np.empty(n), np.empty(n, np.bool_), np.empty(m))
+    scratch = (
+        np.empty((4, n_frames)),
+        np.empty(n_frames),
+        work,
+        np.empty((n, n)),
+        np.empty(n),
+        np.empty(n, np.bool_),
+        np.empty(m),
+    )
     p = np.empty(m)
     for voxel in range(len(curves)):
         out[voxel, m] = np.inf
@@ -185,7 +199,15 @@ def _fit_chunk(family: int, curves: Array, model: Any, starts: Any, free: Array,
 
 @kernel(parallel=True)
 def fit_curves(
-    family: int, curves: Array, table: Array, step: float, blood: Array, starts: Array, free: Array, bounds: Array, tolerance: float
+    family: int,
+    curves: Array,
+    table: Array,
+    step: float,
+    blood: Array,
+    starts: Array,
+    free: Array,
+    bounds: Array,
+    tolerance: float,
 ) -> Array:
     """Per curve: the parameters, the cost and a convergence flag, for the best of its starts. Inputs are weighted."""
     out = np.full((len(curves), bounds.shape[1] + 2), np.nan)

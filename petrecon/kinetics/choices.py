@@ -40,21 +40,33 @@ def frame_weights(scheme: str, frames: Frames, nuclide: Nuclide | None, overall:
 
 def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Model, averaged: bool) -> float:
     """Search a grid on one low-noise curve, unweighted: weights often hide the rise, which is what fixes the delay."""
-    tissue = PlasmaCompartments("2tcm", model.absent if isinstance(model, PlasmaCompartments) and model.absent == ("k4",) else ())
+    tissue = PlasmaCompartments(
+        "2tcm", model.absent if isinstance(model, PlasmaCompartments) and model.absent == ("k4",) else ()
+    )
     if frames.start_s[0] > 60 or len(frames) < 8:
         raise InputError("the tracer's arrival was not scanned, so the delay cannot be fitted; give --delay")
 
     def cost(delay_s: float) -> float:
         moved = source.delayed(delay_s)
         blood = moved.whole_blood.on_frames(frames, averaged=averaged)
-        problem = Problem(frames=frames, weights=np.ones(len(frames)), driver=moved.plasma, blood=blood, averaged=averaged, thorough=False)
+        problem = Problem(
+            frames=frames,
+            weights=np.ones(len(frames)),
+            driver=moved.plasma,
+            blood=blood,
+            averaged=averaged,
+            thorough=False,
+        )
         return float(np.square(tissue.predict(problem, tissue.estimate(problem, curve[None])[0])[0] - curve).sum())
 
     best = 0.0
     for reach, step in ((_MAX_DELAY_S, 2.0), (2.0, 0.5), (0.4, 0.1)):
         best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
     if abs(best) >= _MAX_DELAY_S:
-        warn(f"the best delay, {best:.1f} s, is at the end of the range searched; check that blood and scan share a clock")
+        warn(
+            f"the best delay, {best:.1f} s, is at the end of the range searched; "
+            "check that blood and scan share a clock"
+        )
     return round(float(best), 1) + 0.0
 
 
@@ -69,13 +81,17 @@ def automatic_t_star_min(model: Model, problem: Problem, curve: Array) -> float:
             return float(start_s) / 60
     if not len(starts):
         raise InputError(f"{model.name} needs {MIN_FRAMES} frames; give a longer series")
-    warn(f"the plot never straightens, so only the last {MIN_FRAMES} frames are used; check the model, or give --t-star")
+    warn(
+        f"the plot never straightens, so only the last {MIN_FRAMES} frames are used; check the model, or give --t-star"
+    )
     return float(starts[-1]) / 60
 
 
 def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
     """The median of a first, unconstrained pass over the curves with the most binding."""
-    late = (curves @ (problem.frames.duration_s * (problem.frames.mid_s > problem.frames.end_s[-1] / 3)).astype(curves.dtype))
+    late = curves @ (problem.frames.duration_s * (problem.frames.mid_s > problem.frames.end_s[-1] / 3)).astype(
+        curves.dtype
+    )
     late = np.nan_to_num(late, nan=-np.inf)
     n = max(1, len(curves) // 3) if problem.thorough else min(max(len(curves) // 200, 1), 2000)
     high = curves[np.argpartition(late, -n)[-n:]].astype(float)

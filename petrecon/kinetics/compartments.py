@@ -28,17 +28,25 @@ class _Compartments(Model):
         return np.array([i for i, name in enumerate(self.coefficients) if name not in self._known(problem)], np.int64)
 
     def limits(self, problem: Problem) -> dict[str, tuple[float, float]]:
-        return {name: problem.bounds.get(name, _BOUNDS[name]) for name in self.coefficients if name not in self._known(problem)}
+        return {
+            name: problem.bounds.get(name, _BOUNDS[name])
+            for name in self.coefficients
+            if name not in self._known(problem)
+        }
 
     def _bounds(self, problem: Problem) -> Array:
         both = self.limits(problem) | {name: (value, value) for name, value in self._known(problem).items()}
         for name, (low, high) in both.items():
             if not (-0.99 if name == "BPND" else 0) <= low <= high <= (1 if name == "vB" else 100):
-                raise InputError(f"{name} is held within {low:g} to {high:g}, outside what the model allows; correct it")
+                raise InputError(
+                    f"{name} is held within {low:g} to {high:g}, outside what the model allows; correct it"
+                )
         return np.array([both[name] for name in self.coefficients], float).T.copy()
 
     def predict(self, problem: Problem, coefficients: Array) -> Array:
-        return tissue_curves(coefficients, problem.driver, problem.blood, problem.frames, family=self.family, averaged=problem.averaged)
+        return tissue_curves(
+            coefficients, problem.driver, problem.blood, problem.frames, family=self.family, averaged=problem.averaged
+        )
 
     def _library(self, problem: Problem, bounds: Array) -> tuple[Array, Array]:
         """(stratum, entry, ...): rate constants, and the curves that they give at unit amplitude without blood."""
@@ -55,7 +63,9 @@ class _Compartments(Model):
         root = np.sqrt(problem.weights[used])
         scale = float(np.abs(problem.blood).max()) or 1.0
         rates, step = kernels.table_rates(self._highest_rate(bounds))
-        table = np.ascontiguousarray(problem.driver.convolved(rates, problem.frames, averaged=problem.averaged)[:, used] * root / scale)
+        table = np.ascontiguousarray(
+            problem.driver.convolved(rates, problem.frames, averaged=problem.averaged)[:, used] * root / scale
+        )
         blood, (entries, shapes) = problem.blood[used] * root / scale, self._library(problem, bounds)
         shapes, fixed_vb = shapes[..., used] * root / scale, problem.fixed.get("vB")
         # Amplitudes of a shape and of the blood follow by linear least squares, with the blood projected out.
@@ -65,12 +75,22 @@ class _Compartments(Model):
         strata, results = np.arange(len(entries)), []
         for start in range(0, len(curves), _CURVES_AT_ONCE):
             y = np.ascontiguousarray(curves[start : start + _CURVES_AT_ONCE, used] * root / scale)
-            products = ((y - (fixed_vb or 0) * blood) @ (apart / norms[..., None]).reshape(-1, len(blood)).T).reshape(len(y), *norms.shape)
+            products = ((y - (fixed_vb or 0) * blood) @ (apart / norms[..., None]).reshape(-1, len(blood)).T).reshape(
+                len(y), *norms.shape
+            )
             best = (np.abs(products) if self.family == kernels.REFERENCE else products).argmax(axis=2)
             amplitude = np.take_along_axis(products, best[..., None], 2)[..., 0] / norms[strata, best]
-            direct = (y @ blood / (blood @ blood or 1))[:, None] - amplitude * along[strata, best] if fixed_vb is None else np.full_like(amplitude, fixed_vb)
+            direct = (
+                (y @ blood / (blood @ blood or 1))[:, None] - amplitude * along[strata, best]
+                if fixed_vb is None
+                else np.full_like(amplitude, fixed_vb)
+            )
             starts = np.clip(np.nan_to_num(self._start(entries[strata, best], amplitude, direct)), *bounds)
-            results.append(kernels.fit_curves(self.family, y, table, step, blood, starts, free, bounds, 1e-11 if problem.thorough else 1e-6))
+            results.append(
+                kernels.fit_curves(
+                    self.family, y, table, step, blood, starts, free, bounds, 1e-11 if problem.thorough else 1e-6
+                )
+            )
         found = np.concatenate(results)
         coefficients = found[:, :-2]
         at_bound = ((coefficients <= bounds[0]) | (coefficients >= bounds[1]))[:, free].any(axis=1)
@@ -98,9 +118,17 @@ class PlasmaCompartments(_Compartments):
         k2, k3, k4 = np.geomspace(0.01, 3, 9), np.geomspace(0.005, 1, 6), np.array([0.001, 0.01, 0.04, 0.15, 0.5, 1.5])
         if "k3" in self.absent:
             k2, k3 = np.geomspace(0.002, 4, 40), k3[:1]
-        grid = np.array([(1, a, b, c, 0) for c, a, b in itertools.product(k4[: 1 if "k4" in self.absent else None], k2, k3)])
+        grid = np.array(
+            [(1, a, b, c, 0) for c, a, b in itertools.product(k4[: 1 if "k4" in self.absent else None], k2, k3)]
+        )
         grid[:, 1:4] = np.clip(grid[:, 1:4], bounds[0, 1:4], bounds[1, 1:4])
-        n_strata = (18 if problem.thorough else 3) if not self.absent else 6 if problem.thorough and "k3" not in self.absent else 2
+        n_strata = (
+            (18 if problem.thorough else 3)
+            if not self.absent
+            else 6
+            if problem.thorough and "k3" not in self.absent
+            else 2
+        )
         return grid.reshape(n_strata, -1, 5), self.predict(problem, grid).reshape(n_strata, -1, len(problem.frames))
 
     def _start(self, entries: Array, amplitude: Array, direct: Array) -> Array:
@@ -145,12 +173,18 @@ class Srtm(_Compartments):
             return super().estimate(problem, curves)
         # For an image, by basis functions (Gunn et al. 1997): with k2' fixed, one column per rate is enough.
         k2prime, rates = problem.fixed["k2prime"], self._RATES
-        columns = problem.blood + (k2prime - rates[:, None]) * problem.driver.convolved(rates, problem.frames, averaged=problem.averaged)
+        columns = problem.blood + (k2prime - rates[:, None]) * problem.driver.convolved(
+            rates, problem.frames, averaged=problem.averaged
+        )
         norms = np.sqrt(np.square(columns) @ problem.weights)
-        index, product = kernels.best_single_basis(np.ascontiguousarray(curves.T), columns * problem.weights / norms[:, None])
+        index, product = kernels.best_single_basis(
+            np.ascontiguousarray(curves.T), columns * problem.weights / norms[:, None]
+        )
         R1 = product * np.exp(-np.interp(index, np.arange(len(rates)), np.log(norms)))
         apparent = rates[0] * (rates[1] / rates[0]) ** index
-        return np.stack([R1, np.full_like(R1, k2prime), R1 * k2prime / apparent - 1]).T, (index <= 0) | (index >= len(rates) - 1)
+        return np.stack([R1, np.full_like(R1, k2prime), R1 * k2prime / apparent - 1]).T, (index <= 0) | (
+            index >= len(rates) - 1
+        )
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
         R1, k2prime, BPND = coefficients.T

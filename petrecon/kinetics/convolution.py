@@ -10,7 +10,9 @@ from petrecon.geometry import Frames
 
 
 @kernel()
-def _convolve(time: np.ndarray, left: np.ndarray, right: np.ndarray, rates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _convolve(
+    time: np.ndarray, left: np.ndarray, right: np.ndarray, rates: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
     """y' = c - rate y from rest, where c runs from left[i] to right[i] on step i: y and ∫y at the wanted knots."""
     out = np.zeros((2, len(rates), len(wanted)))
     for r, rate in enumerate(rates):

@@ -13,7 +13,12 @@ _SMALL_BINDING = 0.25  # a BPND near 0 is not poorly determined merely for being
 
 
 def diagnose(
-    model: Model, problem: Problem, coefficients: Array, curve: Array, code: int, derive: Callable[[Array], dict[str, Array]]
+    model: Model,
+    problem: Problem,
+    coefficients: Array,
+    curve: Array,
+    code: int,
+    derive: Callable[[Array], dict[str, Array]],
 ) -> CurveFit:
     """Errors of derived parameters come through the full covariance. AIC is n ln(WRSS / n) + 2p."""
     line, used, free = model.linearise(problem, coefficients, curve), problem.used, model.free(problem, coefficients)
@@ -31,11 +36,17 @@ def diagnose(
         spread = directions / norms / np.maximum(singular, 1e-12)[:, None] * np.sqrt(wrss / (n - len(free)))
         steps = 1e-6 * np.maximum(np.abs(coefficients[free]), 1e-6)
         moved = derive(coefficients + np.eye(len(coefficients))[free] * steps[:, None])
-        errors = {name: float(np.linalg.norm(spread @ ((moved[name] - values[name]) / steps))) for name in values if name not in problem.fixed}
+        errors = {
+            name: float(np.linalg.norm(spread @ ((moved[name] - values[name]) / steps)))
+            for name in values
+            if name not in problem.fixed
+        }
     flags = [f"{name} at a bound" for name, limits in model.limits(problem).items() if values.get(name) in limits]
     flags += ["not converged"] * bool(code & 2)
     outcome = next((name for name in _OUTCOMES if name in errors), None)
-    if outcome and not errors[outcome] <= _POOR_RELATIVE_ERROR * max(abs(values[outcome]), _SMALL_BINDING * (outcome == "BPND")):
+    if outcome and not errors[outcome] <= _POOR_RELATIVE_ERROR * max(
+        abs(values[outcome]), _SMALL_BINDING * (outcome == "BPND")
+    ):
         flags.append(f"{outcome} poorly determined")
     aic = n * np.log(max(wrss, 1e-300) / n) + 2 * len(free) if len(free) else np.nan
     return CurveFit(line.x, line.y, line.fitted, errors, wrss, float(aic), tuple(flags))

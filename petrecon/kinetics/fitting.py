@@ -89,25 +89,42 @@ def fit(
         raise unknown("model", model, MODELS)
     chosen, fixed, bounds = _MODELS[model.lower()], dict(fixed or {}), dict(bounds or {})
     _check_options(chosen, input, reference, fixed, bounds, t_star_min, delay_s, window_min, sampling, integration)
-    require_positive(glucose_mmol_per_l=glucose_mmol_per_l, lumped_constant=lumped_constant, dose_mbq=dose_mbq, weight_kg=weight_kg)
+    require_positive(
+        glucose_mmol_per_l=glucose_mmol_per_l, lumped_constant=lumped_constant, dose_mbq=dose_mbq, weight_kg=weight_kg
+    )
     with collected_warnings() as messages, using_threads(threads), np.errstate(all="ignore"):
         data, frames, notes = _decay_corrected(data)
         curves, rows, overall = _curves(data, mask)
         if chosen.needs_uptake and frames.start_s[0] >= _LATE_START_S:
-            raise InputError(f"{chosen.name} needs the uptake from the injection, and the scan starts at {frames.start_s[0]:g} s; use patlak or suvr")
-        record: dict[str, Any] = {"model": chosen.name, "unit": data.unit, "sampling": sampling, "integration": integration}
+            raise InputError(
+                f"{chosen.name} needs the uptake from the injection, "
+                f"and the scan starts at {frames.start_s[0]:g} s; use patlak or suvr"
+            )
+        record: dict[str, Any] = {
+            "model": chosen.name,
+            "unit": data.unit,
+            "sampling": sampling,
+            "integration": integration,
+        }
         averaged = sampling == "average"
         driver, blood = Curve(np.zeros(1), np.zeros(1)), np.zeros(len(frames))
         if input is not None:
             source = as_input(input, data.nuclide).prepared(data.unit, frames)
-            fits_delay = delay_s == "fit" or (delay_s is None and not chosen.default_t_star and frames.start_s[0] < _LATE_START_S)
-            delay = choices.fit_delay_s(source, frames, overall, chosen, averaged) if fits_delay else float(delay_s or 0)
+            fits_delay = delay_s == "fit" or (
+                delay_s is None and not chosen.default_t_star and frames.start_s[0] < _LATE_START_S
+            )
+            delay = (
+                choices.fit_delay_s(source, frames, overall, chosen, averaged) if fits_delay else float(delay_s or 0)
+            )
             record |= {"delay_s": delay, "delay_fitted": fits_delay}
             source, notes = source.delayed(delay), [*notes, *source.notes]
             driver, blood = source.plasma, source.whole_blood.on_frames(frames, averaged=averaged)
         elif reference is not None:
             blood = _reference_curve(data, frames, reference)
-            driver, record["reference"] = Curve.from_zero(frames.mid_s / 60, blood), reference if isinstance(reference, str) else "a mask or curve"
+            driver, record["reference"] = (
+                Curve.from_zero(frames.mid_s / 60, blood),
+                reference if isinstance(reference, str) else "a mask or curve",
+            )
         if isinstance(chosen, Uptake):
             frame_weights, record["window_min"] = _window(frames, window_min, t_star_min)
         else:
@@ -131,12 +148,25 @@ def fit(
             found = chosen.parameters(problem, coefficients)
             if glucose_mmol_per_l and "Ki" not in found:
                 raise InputError(f"CMRglu needs Ki, which {chosen.name} does not give; use patlak or 2tcm-irreversible")
-            return found | ({"CMRglu": found["Ki"] * (100 * glucose_mmol_per_l / (lumped_constant * BRAIN_G_PER_ML))} if glucose_mmol_per_l else {})
+            return found | (
+                {"CMRglu": found["Ki"] * (100 * glucose_mmol_per_l / (lumped_constant * BRAIN_G_PER_ML))}
+                if glucose_mmol_per_l
+                else {}
+            )
 
         if glucose_mmol_per_l:
-            record |= {"glucose_mmol_per_l": glucose_mmol_per_l, "lumped_constant": lumped_constant, "density_g_per_ml": BRAIN_G_PER_ML}
+            record |= {
+                "glucose_mmol_per_l": glucose_mmol_per_l,
+                "lumped_constant": lumped_constant,
+                "density_g_per_ml": BRAIN_G_PER_ML,
+            }
         record |= {"fixed": problem.fixed, "bounds": chosen.limits(problem), "weights": problem.weights.tolist()}
-        record |= {"frames_used": (np.flatnonzero(problem.used) + 1).tolist(), "notes": notes, "warnings": messages, "version": __version__}
+        record |= {
+            "frames_used": (np.flatnonzero(problem.used) + 1).tolist(),
+            "notes": notes,
+            "warnings": messages,
+            "version": __version__,
+        }
         empty = Fit(chosen.name, {}, record, frames, problem.weights, chosen.axes)
         if isinstance(data, Tacs):
             return _fit_regions(empty, chosen, problem, data, derive)
@@ -144,33 +174,61 @@ def fit(
 
 
 def _check_options(
-    model: Model, blood: Any, reference: Any, fixed: dict, bounds: dict, t_star: Any, delay: Any, window: Any, sampling: str, integration: str
+    model: Model,
+    blood: Any,
+    reference: Any,
+    fixed: dict,
+    bounds: dict,
+    t_star: Any,
+    delay: Any,
+    window: Any,
+    sampling: str,
+    integration: str,
 ) -> None:
     given = {"plasma": blood is not None, "reference": reference is not None}
     if given != {kind: kind == model.needs for kind in given}:
-        cure = {"plasma": "--input and no --reference", "reference": "--reference and no --input", None: "neither --input nor --reference"}
-        raise InputError(f"{model.name} takes {'a ' + model.needs if model.needs else 'no'} curve; give {cure[model.needs]}")
+        cure = {
+            "plasma": "--input and no --reference",
+            "reference": "--reference and no --input",
+            None: "neither --input nor --reference",
+        }
+        raise InputError(
+            f"{model.name} takes {'a ' + model.needs if model.needs else 'no'} curve; give {cure[model.needs]}"
+        )
     for name in (*fixed, *bounds):
         if name not in model.fixable or (name in bounds and not isinstance(model, PlasmaCompartments | Srtm)):
-            raise InputError(f"{model.name} cannot fix or bound {name}; it can fix {', '.join(model.fixable) or 'nothing'}")
+            raise InputError(
+                f"{model.name} cannot fix or bound {name}; it can fix {', '.join(model.fixable) or 'nothing'}"
+            )
     require_positive(k2prime=fixed.get("k2prime"))
     if not 0 <= fixed.get("vB", 0) < 1:
         raise InputError(f"vB is {fixed['vB']:g}; give a fraction from 0 to below 1")
-    for name, value, applies in (("t*", t_star, model.default_t_star or isinstance(model, Uptake)), ("a delay", delay, blood is not None), ("a window", window, isinstance(model, Uptake))):
+    for name, value, applies in (
+        ("t*", t_star, model.default_t_star or isinstance(model, Uptake)),
+        ("a delay", delay, blood is not None),
+        ("a window", window, isinstance(model, Uptake)),
+    ):
         if value is not None and not applies:
             raise InputError(f"{model.name} has no use for {name}; drop it")
     if delay not in (None, "fit") and (isinstance(delay, str) or not abs(delay) <= 600):
         raise InputError(f"the delay is {delay!r}; give up to 600 seconds either way, or 'fit'")
-    for kind, name, known in (("sampling", sampling, ("average", "mid")), ("integration", integration, ("trapezoid", "frames"))):
+    for kind, name, known in (
+        ("sampling", sampling, ("average", "mid")),
+        ("integration", integration, ("trapezoid", "frames")),
+    ):
         if name not in known:
             raise unknown(kind, name, known)
 
 
 def _decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
     if not isinstance(data, Tacs | DynamicImage):
-        raise InputError(f"fit takes curves or a dynamic image, not a {type(data).__name__}; read them with petrecon.load")
+        raise InputError(
+            f"fit takes curves or a dynamic image, not a {type(data).__name__}; read them with petrecon.load"
+        )
     frames, notes = (data.frames, list(data.notes)) if isinstance(data, Tacs) else (require_quantitative(data), [])
-    notes += [f"the frames have {frames.gap_s:g} s of gaps, which integrals bridge by straight lines"] * (frames.gap_s > 0)
+    notes += [f"the frames have {frames.gap_s:g} s of gaps, which integrals bridge by straight lines"] * (
+        frames.gap_s > 0
+    )
     notes += [f"the first frame starts {frames.start_s[0]:g} s after the injection"] * bool(frames.start_s[0] > 0)
     if data.decay_corrected:
         return data, frames, notes
@@ -178,7 +236,11 @@ def _decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
         raise InputError("the data are not decay-corrected and name no nuclide; give --nuclide")
     left = data.nuclide.mean_decay(frames)
     values = data.values / (left if isinstance(data, Tacs) else left.astype(np.float32)[:, None, None, None])
-    return replace(data, values=values, decay_corrected=True), frames, [*notes, f"the data were corrected for the decay of {data.nuclide.name}"]
+    return (
+        replace(data, values=values, decay_corrected=True),
+        frames,
+        [*notes, f"the data were corrected for the decay of {data.nuclide.name}"],
+    )
 
 
 def _curves(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Array | slice, Array]:
@@ -207,31 +269,49 @@ def _reference_curve(data: Tacs | DynamicImage, frames: Frames, reference: str |
     elif isinstance(reference, str) and isinstance(data, Tacs):
         curve = data[reference]
     elif isinstance(reference, str | Volume):
-        raise InputError("the reference is a region's name for a table, and a mask (or --labels with a name) for an image; give that")
+        raise InputError(
+            "the reference is a region's name for a table, and a mask (or --labels with a name) for an image; give that"
+        )
     else:
         curve = np.asarray(reference, float)
     if curve.shape != (len(frames),) or not np.isfinite(curve).all() or not curve.max() > 0:
-        raise InputError(f"the reference curve is empty or lacks some of its {len(frames)} frames; choose another region")
+        raise InputError(
+            f"the reference curve is empty or lacks some of its {len(frames)} frames; choose another region"
+        )
     return curve
 
 
-def _window(frames: Frames, window_min: tuple[float, float] | None, t_star_min: float | None) -> tuple[Array, list[float]]:
+def _window(
+    frames: Frames, window_min: tuple[float, float] | None, t_star_min: float | None
+) -> tuple[Array, list[float]]:
     if window_min is None and t_star_min is None and len(frames) > 1:
         raise InputError("SUV and SUVR need a window of time; give --window START,END in minutes")
-    start_s, end_s = (60 * each for each in window_min) if window_min else (60 * (t_star_min or 0) or frames.start_s[0], frames.end_s[-1])
+    start_s, end_s = (
+        (60 * each for each in window_min)
+        if window_min
+        else (60 * (t_star_min or 0) or frames.start_s[0], frames.end_s[-1])
+    )
     inside = np.maximum(np.minimum(frames.end_s, end_s) - np.maximum(frames.start_s, start_s), 0)
     if not inside.sum() >= 0.5 * (end_s - start_s) > 0:
-        raise InputError(f"the frames cover too little of {start_s / 60:g} to {end_s / 60:g} min; give a window within the scan")
+        raise InputError(
+            f"the frames cover too little of {start_s / 60:g} to {end_s / 60:g} min; give a window within the scan"
+        )
     return inside, [start_s / 60, end_s / 60]
 
 
-def _weights(model: Model, data: Any, frames: Frames, weights: str | Array | None, overall: Array, trues: Array | None) -> tuple[Array, str]:
+def _weights(
+    model: Model, data: Any, frames: Frames, weights: str | Array | None, overall: Array, trues: Array | None
+) -> tuple[Array, str]:
     own = data.weights if isinstance(data, Tacs) else None
     if weights is None and own is not None:
         return (own, "the table's") if model.weighted else (1.0 * (own > 0), "uniform")
     if weights is None or isinstance(weights, str):
         scheme = weights or ("duration" if model.weighted and isinstance(data, DynamicImage) else "uniform")
-        trues = trues if trues is not None or isinstance(data, Tacs) else np.array(data.metadata.get("petrecon", {}).get("counts", []))
+        trues = (
+            trues
+            if trues is not None or isinstance(data, Tacs)
+            else np.array(data.metadata.get("petrecon", {}).get("counts", []))
+        )
         found = choices.frame_weights(scheme, frames, data.nuclide, overall, trues)
         return found / found.max(), scheme
     given = np.asarray(weights, float)
@@ -242,27 +322,46 @@ def _weights(model: Model, data: Any, frames: Frames, weights: str | Array | Non
 
 def _suv_scale(data: Any, dose_mbq: float | None, weight_kg: float | None, record: dict[str, Any]) -> float:
     facts = data.metadata if isinstance(data, DynamicImage) else {}
-    per_unit = {"MBq": 1.0, "kBq": 1e-3, "Bq": 1e-6, "GBq": 1e3, "mCi": 37.0}.get(str(facts.get("InjectedRadioactivityUnits")))
-    stated = [each if isinstance(each, int | float) and each > 0 else None for each in (facts.get("InjectedRadioactivity"), facts.get("BodyWeight"))]
+    per_unit = {"MBq": 1.0, "kBq": 1e-3, "Bq": 1e-6, "GBq": 1e3, "mCi": 37.0}.get(
+        str(facts.get("InjectedRadioactivityUnits"))
+    )
+    stated = [
+        each if isinstance(each, int | float) and each > 0 else None
+        for each in (facts.get("InjectedRadioactivity"), facts.get("BodyWeight"))
+    ]
     dose_mbq, weight_kg = dose_mbq or (stated[0] * per_unit if stated[0] and per_unit else None), weight_kg or stated[1]
     scale = bq_per_ml(data.unit)
     if not (dose_mbq and weight_kg and scale):
-        raise InputError("SUV needs activity per volume, the injected dose and the body weight; give --units, --dose and --weight")
+        raise InputError(
+            "SUV needs activity per volume, the injected dose and the body weight; give --units, --dose and --weight"
+        )
     record |= {"dose_mbq": dose_mbq, "weight_kg": weight_kg}
     return scale * weight_kg * 1000 / (dose_mbq * 1e6)
 
 
-def _settled(model: Model, problem: Problem, curves: Array, overall: Array, t_star_min: float | None, record: dict[str, Any]) -> Problem:
+def _settled(
+    model: Model, problem: Problem, curves: Array, overall: Array, t_star_min: float | None, record: dict[str, Any]
+) -> Problem:
     """The problem with its t* and k2'."""
     if model.default_t_star:
         record["t_star_automatic"] = t_star_min is None and model.default_t_star == "auto"
-        t_star_min = choices.automatic_t_star_min(model, problem, overall) if record["t_star_automatic"] else t_star_min or 0.0
-        problem, record["t_star_min"] = replace(problem, weights=problem.weights * frames_from(problem.frames, t_star_min)), t_star_min
+        t_star_min = (
+            choices.automatic_t_star_min(model, problem, overall) if record["t_star_automatic"] else t_star_min or 0.0
+        )
+        problem, record["t_star_min"] = (
+            replace(problem, weights=problem.weights * frames_from(problem.frames, t_star_min)),
+            t_star_min,
+        )
     needed = 1 if isinstance(model, Uptake) else max(len(model.limits(problem)) + 1, 3)
     if problem.used.sum() < needed:
-        raise InputError(f"{model.name} needs {needed} frames with a weight above 0, and has {problem.used.sum()}; give more")
+        raise InputError(
+            f"{model.name} needs {needed} frames with a weight above 0, and has {problem.used.sum()}; give more"
+        )
     if model.name in ("srtm2", "mrtm2") and "k2prime" not in problem.fixed:
-        problem, record["k2prime_estimated"] = replace(problem, fixed=problem.fixed | {"k2prime": choices.estimate_k2prime(model, problem, curves)}), True
+        problem, record["k2prime_estimated"] = (
+            replace(problem, fixed=problem.fixed | {"k2prime": choices.estimate_k2prime(model, problem, curves)}),
+            True,
+        )
     return problem
 
 
@@ -270,7 +369,14 @@ def _estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Arr
     """Curves that cannot be fitted get NaN, and do not disturb the rest."""
     sizes = np.abs(curves.T[slice(None) if model.needs_uptake else problem.used]).max(axis=0)
     sound = np.isfinite(sizes) & ((sizes > 0) | isinstance(model, Patlak | Uptake))
-    coefficients, codes = model.estimate(problem, curves if sound.all() else np.where(sound, curves.T, 1).T if sound.mean() > 0.7 or not sound.any() else curves[sound])
+    coefficients, codes = model.estimate(
+        problem,
+        curves
+        if sound.all()
+        else np.where(sound, curves.T, 1).T
+        if sound.mean() > 0.7 or not sound.any()
+        else curves[sound],
+    )
     if len(coefficients) == len(curves):
         coefficients[~sound] = np.nan
         return coefficients, np.zeros(len(curves), np.uint8) if codes is None else (codes * sound).astype(np.uint8)
@@ -282,20 +388,33 @@ def _estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Arr
 def _fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive: Any) -> Fit:
     coefficients, codes = _estimate(model, problem, data.values)
     parameters = {name: np.where(np.isfinite(values), values, np.nan) for name, values in derive(coefficients).items()}
-    regions = {name: diagnose(model, problem, coefficients[i], data.values[i], codes[i], derive) for i, name in enumerate(data.names)}
+    regions = {
+        name: diagnose(model, problem, coefficients[i], data.values[i], codes[i], derive)
+        for i, name in enumerate(data.names)
+    }
     for i in np.flatnonzero((data.values == problem.blood).all(axis=1)) if model.needs == "reference" else ():
         # The reference has no binding by definition, and says nothing of the rates.
         for name, values in parameters.items():
             values[i] = {"BPND": 0.0, "R1": 1.0, "DVR": 1.0, "SUVR": 1.0}.get(name, problem.fixed.get(name, np.nan))
-        regions[data.names[i]] = replace(regions[data.names[i]], standard_errors={}, aic=np.nan, flags=("reference region",))
+        regions[data.names[i]] = replace(
+            regions[data.names[i]], standard_errors={}, aic=np.nan, flags=("reference region",)
+        )
     return replace(result, parameters=parameters, regions=regions)
 
 
-def _fit_voxels(result: Fit, model: Model, problem: Problem, image: DynamicImage, curves: Array, rows: Array | slice, derive: Any) -> Fit:
+def _fit_voxels(
+    result: Fit, model: Model, problem: Problem, image: DynamicImage, curves: Array, rows: Array | slice, derive: Any
+) -> Fit:
     parts, codes = [], []
     for start in track(range(0, len(curves), _VOXELS_AT_ONCE), "Fitting voxels"):
         coefficients, code = _estimate(model, problem, curves[start : start + _VOXELS_AT_ONCE])
-        parts.append({name: values.astype(np.float32) for name, values in derive(coefficients).items() if name not in problem.fixed})
+        parts.append(
+            {
+                name: values.astype(np.float32)
+                for name, values in derive(coefficients).items()
+                if name not in problem.fixed
+            }
+        )
         codes.append(code | np.uint8(4) * ~np.isfinite(coefficients[:, 0]))
     shape, flags = image.values.shape[1:], np.concatenate(codes)
 
@@ -307,6 +426,9 @@ def _fit_voxels(result: Fit, model: Model, problem: Problem, image: DynamicImage
     maps = {name: as_map(np.concatenate([part[name] for part in parts]), np.nan) for name in parts[0]}
     for each in maps.values():
         each[np.isinf(each)] = np.nan
-    counted = {name: int(np.count_nonzero(flags & bit)) for name, bit in (("failed or empty", 4), ("at a bound", 1), ("not converged", 2))}
+    counted = {
+        name: int(np.count_nonzero(flags & bit))
+        for name, bit in (("failed or empty", 4), ("at a bound", 1), ("not converged", 2))
+    }
     settings = result.settings | {"voxels": {"fitted": len(flags) - counted["failed or empty"]} | counted}
     return replace(result, parameters=maps, settings=settings, affine=image.affine, voxel_flags=as_map(flags, 4))

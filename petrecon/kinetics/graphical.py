@@ -29,7 +29,9 @@ class _Linear(Model):
     def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
         y, columns = self.design(problem, curve)
         design = np.stack(np.broadcast_arrays(*columns), axis=1)
-        return Linearised(problem.frames.mid_s / 60 if self.weighted else design[:, 0], y, design @ coefficients, design)
+        return Linearised(
+            problem.frames.mid_s / 60 if self.weighted else design[:, 0], y, design @ coefficients, design
+        )
 
 
 class _PlasmaLinear(_Linear):
@@ -64,7 +66,9 @@ class Patlak(_PlasmaLinear):
         if not np.isfinite(design).all():
             return np.full((len(curves), 2), np.nan), None
         solver = np.linalg.pinv(design * root[:, None]) * root / problem.driver(problem.frames.mid_s / 60)[used]
-        return ((solver.astype(curves.dtype) @ curves.T[used]).T - (vB * solver @ problem.blood[used]).astype(curves.dtype)) / (1 - vB), None
+        return (
+            (solver.astype(curves.dtype) @ curves.T[used]).T - (vB * solver @ problem.blood[used]).astype(curves.dtype)
+        ) / (1 - vB), None
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
         return {"Ki": coefficients[:, 0], "intercept": coefficients[:, 1]}
@@ -122,7 +126,9 @@ class Mrtm(_Linear):
         self.name = name
 
     def design(self, problem: Problem, curves: Array) -> tuple[Array, list[Array]]:
-        return curves, [_reference_term(problem), problem.integrals(curves), problem.blood][: 3 - ("k2prime" in problem.fixed)]
+        return curves, [_reference_term(problem), problem.integrals(curves), problem.blood][
+            : 3 - ("k2prime" in problem.fixed)
+        ]
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
         k2 = coefficients[:, 0]

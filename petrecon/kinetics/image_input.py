@@ -23,7 +23,10 @@ def _find_artery(early: np.ndarray, size_mm: tuple[float, ...], diameter_mm: flo
     blobs, _ = ndimage.label(smooth > 0.5 * smooth.max())
     mask = blobs == blobs.flat[smooth.argmax()]
     if diameter_mm:
-        n_voxels, near = max(round(np.pi * diameter_mm**2 / 4 / (size_mm[1] * size_mm[2])), 1), ndimage.binary_dilation(mask, iterations=3)
+        n_voxels, near = (
+            max(round(np.pi * diameter_mm**2 / 4 / (size_mm[1] * size_mm[2])), 1),
+            ndimage.binary_dilation(mask, iterations=3),
+        )
         for z in np.flatnonzero(mask.any(axis=(1, 2))):
             plane = np.where(near[z], smooth[z], -np.inf)
             mask[z] = near[z] & (plane >= np.sort(plane, axis=None)[-n_voxels])
@@ -57,10 +60,16 @@ def image_derived_input(
         raise InputError("the scan misses the bolus, so it holds no input function; give blood samples")
     later = values[min(early[-1] + 2, len(frames) - 1)]
     peak = max(early, key=lambda t: gaussian_blur(values[t] - later, 6.0, size).max())
-    artery = mask.resampled(image.affine, values.shape[1:], labels=True) > 0 if mask else _find_artery(values[peak] - later, size, diameter_mm)
+    artery = (
+        mask.resampled(image.affine, values.shape[1:], labels=True) > 0
+        if mask
+        else _find_artery(values[peak] - later, size, diameter_mm)
+    )
     if not artery.any() or artery.mean() > 0.25:
         raise InputError("no artery was found, or its mask holds no voxel of the image; give a mask of it")
-    box = ndimage.find_objects(ndimage.binary_dilation(artery, iterations=int(3 * _REACH_MM / min(size))).astype(np.uint8))[0]
+    box = ndimage.find_objects(
+        ndimage.binary_dilation(artery, iterations=int(3 * _REACH_MM / min(size))).astype(np.uint8)
+    )[0]
     artery, values = artery[box], values[:, *box]
     near = ndimage.distance_transform_edt(~artery, size) <= max(_REACH_MM, 1.5 * max(size[1:]))
     offsets = np.argwhere(near) - np.argwhere(near).mean(axis=0)

@@ -32,7 +32,9 @@ class InputFunction:
 
     def delayed(self, seconds: float) -> "InputFunction":
         """A positive delay moves the blood later."""
-        return replace(self, plasma=self.plasma.delayed(seconds / 60), whole_blood=self.whole_blood.delayed(seconds / 60))
+        return replace(
+            self, plasma=self.plasma.delayed(seconds / 60), whole_blood=self.whole_blood.delayed(seconds / 60)
+        )
 
     def prepared(self, unit: str | None, frames: Frames) -> "InputFunction":
         """In the tissue's unit, and extended to the end of the scan."""
@@ -44,7 +46,10 @@ class InputFunction:
                 raise InputError(f"{notes[-1].partition(';')[0]}; check that both files' time units are stated rightly")
             if end_min - last_min > _FAR_SHARE * end_min:
                 warn(f"{notes[-1]}. That is a long way to extrapolate")
-        plasma, blood = (_with_tail(Curve(each.time_min, factor * each.values), end_min + 2, self.tail) for each in (self.plasma, self.whole_blood))
+        plasma, blood = (
+            _with_tail(Curve(each.time_min, factor * each.values), end_min + 2, self.tail)
+            for each in (self.plasma, self.whole_blood)
+        )
         return InputFunction(plasma, blood, unit, self.tail, notes)
 
 
@@ -69,7 +74,12 @@ def merge_blood(recordings: Sequence[Blood]) -> Blood:
         factor = 1.0 if blood.unit == unit or blood not in active else conversion(blood.unit, unit)
         for name, (time_s, values) in blood.curves.items():
             found.setdefault(name, []).append((time_s, values * (factor if name in Blood.ACTIVITIES else 1.0)))
-        if len(recordings) > 1 and blood.plasma and blood.whole_blood and not any(each.plasma_to_blood for each in recordings):
+        if (
+            len(recordings) > 1
+            and blood.plasma
+            and blood.whole_blood
+            and not any(each.plasma_to_blood for each in recordings)
+        ):
             found.setdefault("plasma_to_blood", []).append(_ratio(blood.plasma, blood.whole_blood))
     merged: dict[str, Any] = {}
     for name, parts in found.items():
@@ -77,12 +87,23 @@ def merge_blood(recordings: Sequence[Blood]) -> Blood:
         for other_s, other in others:
             overlap = (other_s >= max(time_s[0], time_s[values.argmax()] + 30)) & (other_s <= time_s[-1]) & (other > 0)
             if overlap.any():
-                nearby = [np.median(values[np.argsort(np.abs(time_s - each))[:11 if len(time_s) > 50 else 1]]) for each in other_s[overlap]]
-                notes.append(f"where they overlap, the denser {name.replace('_', ' ')} samples read {np.median(nearby / other[overlap]):.2f} times the others")
+                nearby = [
+                    np.median(values[np.argsort(np.abs(time_s - each))[: 11 if len(time_s) > 50 else 1]])
+                    for each in other_s[overlap]
+                ]
+                notes.append(
+                    f"where they overlap, the denser {name.replace('_', ' ')} samples read "
+                    f"{np.median(nearby / other[overlap]):.2f} times the others"
+                )
             before, after = other_s < time_s[0], other_s > time_s[-1]
             time_s, values = np.r_[other_s[before], time_s, other_s[after]], np.r_[other[before], values, other[after]]
         merged[name] = time_s, values
-    return Blood(unit=unit, decay_corrected=all(each.decay_corrected for each in active), notes=tuple(dict.fromkeys(notes)), **merged)
+    return Blood(
+        unit=unit,
+        decay_corrected=all(each.decay_corrected for each in active),
+        notes=tuple(dict.fromkeys(notes)),
+        **merged,
+    )
 
 
 def _ratio(plasma: Samples, whole_blood: Samples) -> Samples:
@@ -99,7 +120,9 @@ def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
     time_s, values = samples
     n = int(np.argmax(np.r_[np.diff(time_s) > _DENSE_STEP_S, True])) + 1
     if n < 9:
-        raise InputError("dispersion can be corrected only on samples a few seconds apart, from an autosampler; drop --dispersion")
+        raise InputError(
+            "dispersion can be corrected only on samples a few seconds apart, from an autosampler; drop --dispersion"
+        )
     slope = np.gradient(signal.savgol_filter(values[:n], 7, 2), time_s[:n])
     return time_s, np.r_[values[:n] + tau_s * slope, values[n:]]
 
@@ -111,9 +134,14 @@ def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray) -> np.ndar
     t, fraction, at = np.r_[0, t[t > 0]], np.r_[1, fraction[t > 0]], np.maximum(time_s / 60, 0)
     if kind == "linear":
         return np.clip(np.interp(at, t, fraction), 0, 1)
-    shapes = {
+    shapes: dict[str, tuple] = {
         "hill": (lambda t, a, b, c: 1 - (1 - a) * t**b / (c**b + t**b), [0.1, 1.2, 10], [0, 0.1, 1e-2], [1, 8, 1e4]),
-        "exponential": (lambda t, a, s, r, q: a + (1 - a) * (s * np.exp(-r * t) + (1 - s) * np.exp(-q * t)), [0.05, 0.5, 0.3, 0.02], [0] * 4, [1, 1, 20, 20]),
+        "exponential": (
+            lambda t, a, s, r, q: a + (1 - a) * (s * np.exp(-r * t) + (1 - s) * np.exp(-q * t)),
+            [0.05, 0.5, 0.3, 0.02],
+            [0] * 4,
+            [1, 1, 20, 20],
+        ),
     }
     if kind not in shapes:
         raise unknown("parent fraction model", kind, ["linear", *shapes])
@@ -124,7 +152,12 @@ def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray) -> np.ndar
 
 
 def input_function(
-    blood: Blood, *, parent_fraction: str = "linear", dispersion_s: float = 0.0, tail: str = "hold", nuclide: Nuclide | str | None = None
+    blood: Blood,
+    *,
+    parent_fraction: str = "linear",
+    dispersion_s: float = 0.0,
+    tail: str = "hold",
+    nuclide: Nuclide | str | None = None,
 ) -> InputFunction:
     """Process blood samples.
 
@@ -145,7 +178,10 @@ def input_function(
     if not blood.decay_corrected:
         if nuclide is None:
             raise InputError("the blood is not decay-corrected and the nuclide is unknown; give --nuclide")
-        curves |= {name: (curves[name][0], curves[name][1] / find_nuclide(nuclide).remaining(curves[name][0])) for name in activities}
+        curves |= {
+            name: (curves[name][0], curves[name][1] / find_nuclide(nuclide).remaining(curves[name][0]))
+            for name in activities
+        }
         notes.append(f"the blood was corrected for the decay of {find_nuclide(nuclide).name}")
     if dispersion_s:
         densest = max(activities, key=lambda name: len(curves[name][0]))
@@ -155,21 +191,34 @@ def input_function(
     if parent is None:
         if whole and (plasma is None or len(whole[0]) > 2 * len(plasma[0])):
             ratio = curves.get("plasma_to_blood") or (plasma and _ratio(plasma, whole))
-            notes.append("plasma is whole blood times the sampled plasma-to-blood ratio" if ratio else "no plasma was sampled: whole blood stands in for it")
+            notes.append(
+                "plasma is whole blood times the sampled plasma-to-blood ratio"
+                if ratio
+                else "no plasma was sampled: whole blood stands in for it"
+            )
             plasma = whole[0], whole[1] * (np.interp(whole[0], *ratio) if ratio else 1)
         assert plasma is not None
         parent = plasma
         if "parent_fraction" in curves:
             time_s = np.union1d(plasma[0], np.linspace(plasma[0][0], plasma[0][-1], 200))
-            parent = time_s, np.interp(time_s, *plasma) * _parent_fraction(curves["parent_fraction"], parent_fraction, time_s)
-        notes.append(f"parent fraction: {parent_fraction}" if "parent_fraction" in curves else "no parent fraction: all activity in plasma counts as tracer")
+            parent = (
+                time_s,
+                np.interp(time_s, *plasma) * _parent_fraction(curves["parent_fraction"], parent_fraction, time_s),
+            )
+        notes.append(
+            f"parent fraction: {parent_fraction}"
+            if "parent_fraction" in curves
+            else "no parent fraction: all activity in plasma counts as tracer"
+        )
     if whole is None:
         notes.append("no whole blood was sampled: plasma stands in for it")
     if not parent[1].max() > 0 or parent[0][-1] <= 0:
         raise InputError("the plasma has no activity after the injection; check the columns and the times")
     if parent[0][0] > 120:
         warn(f"the first blood sample is at {parent[0][0]:g} s, so the input's peak is missing from its integral")
-    plasma_curve, blood_curve = (Curve.from_zero(time_s / 60, values) for time_s, values in (parent, whole or plasma or parent))
+    plasma_curve, blood_curve = (
+        Curve.from_zero(time_s / 60, values) for time_s, values in (parent, whole or plasma or parent)
+    )
     return InputFunction(plasma_curve, blood_curve, blood.unit, tail, tuple(notes))
 
 
@@ -186,12 +235,22 @@ def blood_from_frames(frames: Frames, means: np.ndarray, unit: str | None, *, ke
     edges = np.unique(np.round(np.r_[frames.start_s, frames.end_s], 1))
     nearest = np.abs(edges[:, None] - frames.mid_s) <= frames.duration_s / 2 + 0.11
     # No edge may exceed twice a neighbouring mean, or that frame's curve would have to go below 0.
-    at_edges = np.minimum(np.interp(edges, frames.mid_s, means), 2 * np.where(nearest, np.maximum(means, 0), np.inf).min(axis=1))
+    at_edges = np.minimum(
+        np.interp(edges, frames.mid_s, means), 2 * np.where(nearest, np.maximum(means, 0), np.inf).min(axis=1)
+    )
     at_edges[0] *= edges[0] > 0
     # The curve passes through each mean at its mid-time; points at the quarters make up the area.
-    left, right, quarter = np.interp(frames.start_s, edges, at_edges), np.interp(frames.end_s, edges, at_edges), frames.duration_s / 4
-    time_s, order = np.unique(np.r_[edges, frames.mid_s - quarter, frames.mid_s, frames.mid_s + quarter], return_index=True)
-    return Blood(unit=unit, whole_blood=(time_s, np.r_[at_edges, 1.5 * means - right / 2, means, 1.5 * means - left / 2][order]))
+    left, right, quarter = (
+        np.interp(frames.start_s, edges, at_edges),
+        np.interp(frames.end_s, edges, at_edges),
+        frames.duration_s / 4,
+    )
+    time_s, order = np.unique(
+        np.r_[edges, frames.mid_s - quarter, frames.mid_s, frames.mid_s + quarter], return_index=True
+    )
+    return Blood(
+        unit=unit, whole_blood=(time_s, np.r_[at_edges, 1.5 * means - right / 2, means, 1.5 * means - left / 2][order])
+    )
 
 
 def population_input(samples: Blood, population: Blood | None = None) -> Blood:
@@ -204,5 +263,11 @@ def population_input(samples: Blood, population: Blood | None = None) -> Blood:
     if measured is None or not expected.any():
         raise InputError("the samples and the population curve have no activity at the same times; check both")
     scale = float(expected @ measured[1] / (expected @ expected))
-    scaled: dict[str, Any] = {name: (time_s, values * scale) for name, (time_s, values) in population.curves.items() if name in Blood.ACTIVITIES}
-    return replace(population, unit=samples.unit, notes=(f"a population curve, scaled to {len(expected)} samples",), **scaled)
+    scaled: dict[str, Any] = {
+        name: (time_s, values * scale)
+        for name, (time_s, values) in population.curves.items()
+        if name in Blood.ACTIVITIES
+    }
+    return replace(
+        population, unit=samples.unit, notes=(f"a population curve, scaled to {len(expected)} samples",), **scaled
+    )

@@ -8,7 +8,13 @@ from petrecon.kinetics.convolution import Curve
 
 
 def tissue_curves(
-    parameters: np.ndarray, driver: Curve, blood: np.ndarray, frames: Frames, *, family: int = PLASMA, averaged: bool = True
+    parameters: np.ndarray,
+    driver: Curve,
+    blood: np.ndarray,
+    frames: Frames,
+    *,
+    family: int = PLASMA,
+    averaged: bool = True,
 ) -> np.ndarray:
     """A curve per row of (K1, k2, k3, k4, vB), or of (R1, k2', BPND) for the reference family.
 

@@ -17,7 +17,10 @@ def frames_from(frames: Frames, t_star_min: float) -> Array:
     """Which frames start at or after t*."""
     used = frames.start_s >= 60 * t_star_min - 0.011
     if used.sum() < MIN_FRAMES:
-        raise InputError(f"t* = {t_star_min:g} min leaves {used.sum()} frames of a scan that ends at {frames.end_s[-1] / 60:.4g} min; lower it to keep {MIN_FRAMES}")
+        raise InputError(
+            f"t* = {t_star_min:g} min leaves {used.sum()} frames of a scan that ends at "
+            f"{frames.end_s[-1] / 60:.4g} min; lower it to keep {MIN_FRAMES}"
+        )
     return used
 
 

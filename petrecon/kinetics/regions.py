@@ -24,7 +24,9 @@ def tacs(image: DynamicImage, labels: Volume) -> Tacs:
     found, index = np.unique(placed.ravel()[inside], return_inverse=True)
     if not len(found):
         raise InputError("no label lies within the image; register the labels to it")
-    if lost := [labels.names.get(label, str(label)) for label in np.setdiff1d(labels.values, [0, *found]).astype(int).tolist()]:
+    if lost := [
+        labels.names.get(label, str(label)) for label in np.setdiff1d(labels.values, [0, *found]).astype(int).tolist()
+    ]:
         warn(f"no voxel of the image lies in {', '.join(lost[:8])}{', ...' * (len(lost) > 8)}; left out")
     means = np.empty((len(found), len(frames)))
     for t, frame in enumerate(image.values):

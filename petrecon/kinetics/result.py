@@ -67,12 +67,20 @@ class Fit(Plottable):
         if self.affine is not None:
             raise InputError("an image was fitted, so there is no table; fit its regional curves")
         fits = self.regions.values()
-        columns: dict[str, list] = {"region": list(self.regions)} | {name: each.tolist() for name, each in self.parameters.items()}
+        columns: dict[str, list] = {"region": list(self.regions)} | {
+            name: each.tolist() for name, each in self.parameters.items()
+        }
         columns |= {f"{name}_se": [each.standard_errors.get(name, np.nan) for each in fits] for name in self.parameters}
-        return columns | {"WRSS": [each.wrss for each in fits], "AIC": [each.aic for each in fits], "flags": ["; ".join(each.flags) or "ok" for each in fits]}
+        return columns | {
+            "WRSS": [each.wrss for each in fits],
+            "AIC": [each.aic for each in fits],
+            "flags": ["; ".join(each.flags) or "ok" for each in fits],
+        }
 
     def __repr__(self) -> str:
         if self.affine is not None:
             voxels = ", ".join(f"{n:,} {name}" for name, n in self.settings["voxels"].items())
             return f"Fit({self.model} maps of {', '.join(self.parameters)}; voxels: {voxels})"
-        return aligned({name: values for name, values in self.table().items() if not name.endswith("_se") and name != "WRSS"})
+        return aligned(
+            {name: values for name, values in self.table().items() if not name.endswith("_se") and name != "WRSS"}
+        )

@@ -24,17 +24,26 @@ class Spectral(Model):
         return {"rates": (float(self._rates(problem)[int(problem.trapping)]), float(self._rates(problem)[-1]))}
 
     def _design(self, problem: Problem) -> Array:
-        return np.vstack([problem.driver.convolved(self._rates(problem), problem.frames, averaged=problem.averaged), problem.blood]).T
+        return np.vstack(
+            [problem.driver.convolved(self._rates(problem), problem.frames, averaged=problem.averaged), problem.blood]
+        ).T
 
     def estimate(self, problem: Problem, curves: Array) -> tuple[Array, None]:
         root, vB = np.sqrt(problem.weights), problem.fixed.get("vB")
         design = (self._design(problem) * root[:, None])[problem.used, : None if vB is None else -1]
         norms = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
-        design, found = np.ascontiguousarray(design / norms), np.full((len(curves), len(norms) + (vB is not None)), vB or 0.0, np.float32 if len(curves) > 1000 else float)
+        design, found = (
+            np.ascontiguousarray(design / norms),
+            np.full(
+                (len(curves), len(norms) + (vB is not None)), vB or 0.0, np.float32 if len(curves) > 1000 else float
+            ),
+        )
         for row, curve in enumerate(curves):
             found[row, : len(norms)] = np.nan
             with suppress(RuntimeError, ValueError):
-                found[row, : len(norms)] = nnls(design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000)[0] / norms
+                found[row, : len(norms)] = (
+                    nnls(design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000)[0] / norms
+                )
         return found, None
 
     def free(self, problem: Problem, coefficients: Array) -> Array:

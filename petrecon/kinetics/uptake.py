@@ -26,4 +26,6 @@ class Uptake(Model):
         return {"SUV": coefficients[:, 0] * problem.suv_scale}
 
     def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
-        return Linearised(problem.frames.mid_s / 60, curve, np.full_like(curve, coefficients[0]), np.ones((len(curve), 1)))
+        return Linearised(
+            problem.frames.mid_s / 60, curve, np.full_like(curve, coefficients[0]), np.ones((len(curve), 1))
+        )

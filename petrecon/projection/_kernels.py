@@ -265,7 +265,17 @@ def _scratch(plan: Plan, group: int, row: int) -> Any:
 
 
 @kernel(allocates=False)
-def _forward(plan: Plan, image: Array, row: int, views: Array, share: Array, scratch: Any, pointers: Array, columns: Array, out: Array) -> None:
+def _forward(
+    plan: Plan,
+    image: Array,
+    row: int,
+    views: Array,
+    share: Array,
+    scratch: Any,
+    pointers: Array,
+    columns: Array,
+    out: Array,
+) -> None:
     group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
     ray, nodes, sums, column_at, margin, pitch, length = scratch
     for tile in range(0, len(share), _TILE):
@@ -306,7 +316,17 @@ def _forward(plan: Plan, image: Array, row: int, views: Array, share: Array, scr
 
 
 @kernel(allocates=False)
-def _back(plan: Plan, image: Array, row: int, views: Array, share: Array, scratch: Any, pointers: Array, columns: Array, values: Array) -> None:
+def _back(
+    plan: Plan,
+    image: Array,
+    row: int,
+    views: Array,
+    share: Array,
+    scratch: Any,
+    pointers: Array,
+    columns: Array,
+    values: Array,
+) -> None:
     group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
     _clear(image)
     ray, nodes, sums, column_at, margin, pitch, length = scratch
@@ -364,7 +384,9 @@ def _has_entries(pointers: Array, ray: int) -> bool:
 
 
 @kernel(parallel=True)
-def forward(packed: Array, views: Array, order: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any) -> None:
+def forward(
+    packed: Array, views: Array, order: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any
+) -> None:
     """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them.
 
     `order` sorts the views by angle. Each thread takes a run of it.

@@ -69,7 +69,9 @@ def _packed_planes(layout: SinogramLayout, grid: ImageGrid, footprint: bool) -> 
     if footprint and _axial_step_mm(layout) > 1.01 * spacing or abs(dz / spacing - 1) > 1e-3:
         reach += max(half_ring, dz)
     # Lines of a wide segment leave its planes' range by up to a quarter of its width in rings.
-    excess = max((abs(low + high) / 2 - min(abs(low), abs(high))) * half_ring * (low * high > 0) for low, high in layout.segments)
+    excess = max(
+        (abs(low + high) / 2 - min(abs(low), abs(high))) * half_ring * (low * high > 0) for low, high in layout.segments
+    )
     low = min(-reach, max(image_z[0], -reach - excess - spacing))
     high = max(reach, min(image_z[-1], reach + excess + spacing))
     first = math.floor((low - image_z[0]) / spacing + 1e-3)

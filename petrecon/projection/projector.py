@@ -116,7 +116,9 @@ class Projector:
         _kernels.forward(packed, views, np.argsort(views), pointers, columns, out, thread_count(), *self._plan)
         return out
 
-    def adjoint_at(self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def adjoint_at(
+        self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         """The transpose of `forward_at`."""
         copies = self._buffer(min(thread_count(), len(views)), len(pointers))
         _kernels.back(copies, views, np.argsort(views), pointers, columns, values, *self._plan)

@@ -134,7 +134,7 @@ class Composed(Functional):
     def __init__(self, functional: Functional, operator: Any, *, row_norms_squared: Parameter | None = None) -> None:
         self.functional, self.operator = functional, as_operator(operator)
         self.row_norms_squared = self.operator.T.frame_bound if row_norms_squared is None else row_norms_squared
-        if np.ndim(self.row_norms_squared) and not isinstance(functional, Separable):
+        if isinstance(row_norms_squared, np.ndarray) and not isinstance(functional, Separable):
             raise InputError("rows of unequal norm need a separable functional; use ppxa_plus for others")
         if np.isfinite(functional.lipschitz):
             self.lipschitz = functional.lipschitz * self.operator.norm_squared()

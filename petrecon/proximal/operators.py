@@ -97,7 +97,9 @@ class Stack(Operator):
     def __init__(self, operators: Sequence[Operator]) -> None:
         self.operators, self.input_shape = list(operators), operators[0].input_shape
         self.output_shape = (len(operators), *operators[0].output_shape)
-        if any((each.input_shape, each.output_shape) != (self.input_shape, self.output_shape[1:]) for each in operators):
+        if any(
+            (each.input_shape, each.output_shape) != (self.input_shape, self.output_shape[1:]) for each in operators
+        ):
             raise InputError("stacked operators need the same input shape and the same output shape")
         if all(each.frame_bound for each in operators):
             self.frame_bound = math.fsum(each.frame_bound or 0 for each in operators)

@@ -74,7 +74,9 @@ def _advance(x: Array, e: Array, g: Array, relaxation: float) -> float:
     return 0.0 if moved == 0 else np.sqrt(moved / max(size, moved)) + 0 * moved
 
 
-def run_blocks(blocks: Sequence[Block], inverse: Callable[[Array], Array], x: Array, e: Array, relaxation: float) -> Solver:
+def run_blocks(
+    blocks: Sequence[Block], inverse: Callable[[Array], Array], x: Array, e: Array, relaxation: float
+) -> Solver:
     """PPXA+ on started blocks. `x` and the extrapolated point `e`, at first a copy of x, change in place."""
     pull = np.empty_like(x)
     while True:

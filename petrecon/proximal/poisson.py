@@ -55,7 +55,9 @@ class QuadraticExtension(Poisson):
         return super().potential(np.maximum(t, self.knee)) + (self._slope + self._curvature / 2 * below) * below
 
     def gradient(self, x: Array) -> Array:
-        exact = self.scale - self.counts / np.maximum(x + self.background / self.scale, np.finfo(np.float32).tiny ** 0.5)
+        exact = self.scale - self.counts / np.maximum(
+            x + self.background / self.scale, np.finfo(np.float32).tiny ** 0.5
+        )
         return np.where(x >= self.knee, exact, self._slope + self._curvature * (x - self.knee))
 
     def prox(self, x: Array, step: float) -> Array:

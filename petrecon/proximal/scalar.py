@@ -246,7 +246,9 @@ class InverseGaussian(Gamma):
     def prox(self, x: Array, step: float) -> Array:
         low = super().prox(x, step)
         high = low + np.cbrt(step * self.inverse_weight)
-        return bisect(lambda t: t - x + step * (self.rate - self.log_weight / t - self.inverse_weight / t**2), low, high)
+        return bisect(
+            lambda t: t - x + step * (self.rate - self.log_weight / t - self.inverse_weight / t**2), low, high
+        )
 
 
 class SignalDependentGaussian(InverseGaussian):
@@ -283,7 +285,9 @@ class Triangular(Separable):
 class Pearson(Separable):
     """-low_weight ln(t - low) - high_weight ln(high - t): Pearson's type I, with beta and Wigner as special cases."""
 
-    def __init__(self, low: Parameter, high: Parameter, low_weight: Parameter = 1.0, high_weight: Parameter = 1.0) -> None:
+    def __init__(
+        self, low: Parameter, high: Parameter, low_weight: Parameter = 1.0, high_weight: Parameter = 1.0
+    ) -> None:
         require(np.less(low, high) & (np.minimum(low_weight, high_weight) > 0), "low < high and weights > 0")
         self.low, self.high, self.low_weight, self.high_weight = low, high, low_weight, high_weight
 

@@ -40,7 +40,7 @@ def interval_levels(n: int, name: str, levels: int) -> tuple[Level, ...]:
     low, high = orthogonal_filters(name)
     moments = len(low) // 2
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, n), moments - 1)
-    found = []
+    found: list[Level] = []
     while len(found) < levels and len(polynomials) > moments:
         matrix, n_low = _interval_level(polynomials, low, high)
         found.append((matrix, n_low))

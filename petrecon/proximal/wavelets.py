@@ -20,7 +20,11 @@ class _Pyramid(Operator):
     def __init__(self, shape: Shape, levels_by_axis: dict[int, Sequence[Level]]) -> None:
         self.input_shape = self.output_shape = tuple(shape)
         self._stages = []
-        sizes, labels, n_labels = list(shape), np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], int), 0
+        sizes, labels, n_labels = (
+            list(shape),
+            np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], int),
+            0,
+        )
         for level in range(max(map(len, levels_by_axis.values()), default=0)):
             corner = tuple(slice(size) for size in sizes)
             active = {axis: levels[level] for axis, levels in levels_by_axis.items() if level < len(levels)}
@@ -127,7 +131,9 @@ class DualTree(Stack):
         for tree in (0, 1):
             # At the first level the trees differ by a whole sample, and after it by half of one.
             filters = [(*pair[0], tree), *[(*pair[tree], 0)] * (levels - 1)]
-            by_axis = {axis: [periodic_level(n >> j, *filters[j]) for j in range(levels)] for axis, n in enumerate(shape)}
+            by_axis = {
+                axis: [periodic_level(n >> j, *filters[j]) for j in range(levels)] for axis, n in enumerate(shape)
+            }
             trees.append(_Pyramid(shape, dict(by_axis)))
         super().__init__(trees)
         labels = trees[0].subbands

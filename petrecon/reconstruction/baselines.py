@@ -28,6 +28,8 @@ def em_family(data: PoissonData, settings: Settings) -> Outcome:
         iterates, images = kernel_em_iterations(data, kernel, state), lambda: kernel.forward(state)
     steps = ((each, 0.0) for each in iterates)
     record = run(steps, settings, images, iterations=ITERATIONS[method], arrays=lambda: [("state", state)])
-    fwhm_mm = round(0.75 * length, 1) * (method == "sieves") if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+    fwhm_mm = (
+        round(0.75 * length, 1) * (method == "sieves") if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+    )
     record |= {"filter_fwhm_mm": fwhm_mm} | ({"subsets": data.n_subsets} if method == "osem" else {})
     return Outcome(gaussian_blur(images(), fwhm_mm, data.grid.voxel_size_mm), record)

@@ -29,7 +29,9 @@ def _ratio_kernel(values: np.ndarray, counts: np.ndarray, factors: np.ndarray, o
 
 def _log_mean(floors: np.ndarray, frame: int, values: np.ndarray, bins: Bins) -> float:
     mean = bins["factors"] * (np.maximum(values + bins["offsets"], 0) + np.float32(floors[frame]))
-    return float(np.dot(bins["counts"].astype(float), np.log(np.maximum(mean, 1e-30) / bins["counts"], dtype=float) + 1))
+    return float(
+        np.dot(bins["counts"].astype(float), np.log(np.maximum(mean, 1e-30) / bins["counts"], dtype=float) + 1)
+    )
 
 
 def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
@@ -37,12 +39,26 @@ def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
 
 
 def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.ndarray, bins: Bins) -> None:
-    _metric_kernel(values, bins["counts"], bins["factors"], bins["offsets"], np.float32(typical[frame]), np.float32(factor_cap), bins["metric"])
+    _metric_kernel(
+        values,
+        bins["counts"],
+        bins["factors"],
+        bins["offsets"],
+        np.float32(typical[frame]),
+        np.float32(factor_cap),
+        bins["metric"],
+    )
 
 
 @kernel()
 def _metric_kernel(
-    values: np.ndarray, counts: np.ndarray, factors: np.ndarray, offsets: np.ndarray, typical: float, cap: float, metric: np.ndarray
+    values: np.ndarray,
+    counts: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+    typical: float,
+    cap: float,
+    metric: np.ndarray,
 ) -> None:
     """The expected curvature, capped at that of a typical line, and moved onto the bins that counted."""
     for i in range(len(values)):
@@ -52,7 +68,9 @@ def _metric_kernel(
         metric[i] = expected * min(counts[i] / max(mean, min(_SPARSE_MEAN, counts[i])), np.float32(1) / _SPARSE_MEAN)
 
 
-def _start(gains: np.ndarray, typical: np.ndarray, relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+def _start(
+    gains: np.ndarray, typical: np.ndarray, relaxation: float, frame: int, values: np.ndarray, bins: Bins
+) -> None:
     """v = a + gradient / W, at which the prox returns a: the dual variable starts from the image's own gradient."""
     bins["metric"] *= np.float32(gains[frame])
     line = np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
@@ -65,13 +83,24 @@ def _prox(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None
 
 @kernel(parallel=True)
 def _prox_kernel(
-    values: np.ndarray, counts: np.ndarray, offsets: np.ndarray, metric: np.ndarray, state: np.ndarray, relaxation: float
+    values: np.ndarray,
+    counts: np.ndarray,
+    offsets: np.ndarray,
+    metric: np.ndarray,
+    state: np.ndarray,
+    relaxation: float,
 ) -> None:
     """A PPXA+ step for -z ln(v + offset) in the metric W. It leaves W (p - v), which equals z / (p + offset)."""
     half, four = np.float32(0.5), np.float32(4)
     for chunk in prange(-(-len(values) // _PARALLEL_CHUNK)):
         start = chunk * _PARALLEL_CHUNK
-        a, z, b, w, s = values[start : start + _PARALLEL_CHUNK], counts[start:], offsets[start:], metric[start:], state[start:]
+        a, z, b, w, s = (
+            values[start : start + _PARALLEL_CHUNK],
+            counts[start:],
+            offsets[start:],
+            metric[start:],
+            state[start:],
+        )
         for i in range(len(a)):
             v, c = s[i] + relaxation * a[i], z[i] / w[i]
             shifted = v + b[i]
@@ -91,11 +120,15 @@ def log_mean(floors: np.ndarray) -> BinOperation:
 
 
 def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:
-    return BinOperation(partial(_set_metric, typical_line, factor_cap), ("counts", "factors", "offsets", "metric"), backward=False)
+    return BinOperation(
+        partial(_set_metric, typical_line, factor_cap), ("counts", "factors", "offsets", "metric"), backward=False
+    )
 
 
 def start_ppxa(gains: np.ndarray, typical_line: np.ndarray, relaxation: float) -> BinOperation:
-    return BinOperation(partial(_start, gains, typical_line, relaxation), ("counts", "offsets", "metric", "state"), backward=False)
+    return BinOperation(
+        partial(_start, gains, typical_line, relaxation), ("counts", "offsets", "metric", "state"), backward=False
+    )
 
 
 def ppxa_step(relaxation: float) -> BinOperation:

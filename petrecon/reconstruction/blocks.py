@@ -27,7 +27,9 @@ class DataBlock:
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         whitening = self.whitening
-        self.data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, scales=self._scales)
+        self.data.sweep(
+            bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, scales=self._scales
+        )
         gains = self.weight / curvature_bounds(self.data, whitening, self.spectrum)
         self.data.sweep(bin_operations.start_ppxa(gains, whitening.typical_line, relaxation), x, scales=self._scales)
 
@@ -63,11 +65,23 @@ class BoxBlock:
 
 @kernel(parallel=True)
 def _box_step(
-    e: np.ndarray, state: np.ndarray, support: np.ndarray, upper: np.ndarray, relaxation: float, weight: float, pull: np.ndarray
+    e: np.ndarray,
+    state: np.ndarray,
+    support: np.ndarray,
+    upper: np.ndarray,
+    relaxation: float,
+    weight: float,
+    pull: np.ndarray,
 ) -> None:
     for job in prange(e.shape[0] * e.shape[1]):
         t, z = job // e.shape[1], job % e.shape[1]
-        image, s, inside, target, top = e[t, z].ravel(), state[t, z].ravel(), support[z].ravel(), pull[t, z].ravel(), upper[t]
+        image, s, inside, target, top = (
+            e[t, z].ravel(),
+            state[t, z].ravel(),
+            support[z].ravel(),
+            pull[t, z].ravel(),
+            upper[t],
+        )
         for i in range(len(s)):
             v = s[i] + relaxation * image[i]
             p = min(max(v, np.float32(0)), top) if inside[i] else np.float32(0)

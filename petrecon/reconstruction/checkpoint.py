@@ -33,7 +33,7 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
             yield scan.background[t] if scan.background else None
 
     for array in arrays():
-        checksum = checksum if array is None else zlib.crc32(np.ascontiguousarray(array).view(np.uint8), checksum)
+        checksum = checksum if array is None else zlib.crc32(np.ascontiguousarray(array).data, checksum)
     return f"{checksum:08x}"
 
 

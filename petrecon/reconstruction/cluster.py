@@ -34,14 +34,21 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         raise InputError("give either --scheduler ADDRESS or --workers N, with N of 1 or more")
     if scheduler is None:
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-        with distributed.LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=None, silence_logs=50, **local) as cluster, distributed.Client(cluster) as client:
+        with (
+            distributed.LocalCluster(
+                n_workers=workers, threads_per_worker=1, memory_limit=None, silence_logs=50, **local
+            ) as cluster,
+            distributed.Client(cluster) as client,
+        ):
             client.threads_per_task = max(thread_count() // (workers or 1), 1)
             yield client
         return
     try:
         client = distributed.Client(scheduler, timeout=10)
     except (OSError, ValueError):
-        raise InputError(f"no Dask scheduler answers at {scheduler}; start it, and give the address that it prints") from None
+        raise InputError(
+            f"no Dask scheduler answers at {scheduler}; start it, and give the address that it prints"
+        ) from None
     with client:
         yield client
 
@@ -117,9 +124,18 @@ class ClusterData(PoissonData):
                 self.unexplained_counts += lost
 
     def back_projected_factors(self, subset: int | None, power: int = 1) -> np.ndarray:
-        return np.sum(self._gather([self._on(share, "sensitivity", subset, power) for share in range(self._n_shares)]), axis=0)
+        return np.sum(
+            self._gather([self._on(share, "sensitivity", subset, power) for share in range(self._n_shares)]), axis=0
+        )
 
-    def _sweep(self, images: np.ndarray | None, scales: np.ndarray, operation: BinOperation, subset: int | None, out: np.ndarray | None) -> np.ndarray:
+    def _sweep(
+        self,
+        images: np.ndarray | None,
+        scales: np.ndarray,
+        operation: BinOperation,
+        subset: int | None,
+        out: np.ndarray | None,
+    ) -> np.ndarray:
         futures = [self._on(share, "sweep", images, scales, operation, subset) for share in range(self._n_shares)]
         results = self._gather(futures)
         if out is not None:

@@ -100,7 +100,10 @@ class PoissonData:
             warn(f"{in_dead:.4g} counts lie in bins whose factor is 0, and are ignored; check the norm and the gaps")
         share = (self.unexplained_counts - in_dead) / scan.counts.totals.sum()
         if share > _UNEXPLAINED_SHARE:
-            warn(f"{share:.0%} of the counts lie on lines that miss the image, and are ignored; give --background or a wider --fov")
+            warn(
+                f"{share:.0%} of the counts lie on lines that miss the image, and are ignored; "
+                "give --background or a wider --fov"
+            )
 
     def back_projected_factors(self, subset: int | None, power: int = 1) -> np.ndarray:
         return self._shard.sensitivity(subset, power)
@@ -120,11 +123,18 @@ class PoissonData:
         """
         if operation.backward and out is None:
             out = np.empty(self.shape, np.float32)
-        totals = self._sweep(images, self.scales if scales is None else scales.astype(np.float32), operation, subset, out)
+        totals = self._sweep(
+            images, self.scales if scales is None else scales.astype(np.float32), operation, subset, out
+        )
         return totals if out is None else out
 
     def _sweep(
-        self, images: np.ndarray | None, scales: np.ndarray, operation: BinOperation, subset: int | None, out: np.ndarray | None
+        self,
+        images: np.ndarray | None,
+        scales: np.ndarray,
+        operation: BinOperation,
+        subset: int | None,
+        out: np.ndarray | None,
     ) -> np.ndarray:
         return self._shard.sweep(images, scales, operation, subset, out)
 

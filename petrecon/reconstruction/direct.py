@@ -9,8 +9,8 @@ from petrecon.data import Blood, DynamicImage, Scan, Volume
 from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
-from petrecon.kinetics.problem import frames_from
 from petrecon.kinetics.inputs import as_input
+from petrecon.kinetics.problem import frames_from
 from petrecon.reconstruction.entry import Resources, carry_out, choose_grid
 from petrecon.reconstruction.settings import Settings
 
@@ -40,7 +40,9 @@ def reconstruct_patlak(
     It is the default reconstruction with every curve confined to Ki ∫Cp + intercept Cp, and takes its options.
     """
     if not (scan.calibration and scan.frames):
-        raise InputError("direct Patlak needs a calibrated scan, to compare with the blood; give --calibration and --nuclide")
+        raise InputError(
+            "direct Patlak needs a calibrated scan, to compare with the blood; give --calibration and --nuclide"
+        )
     if t_star_min is None:
         t_star_min = float(scan.frames.end_s[-1]) / 60 * _DEFAULT_T_STAR_SHARE
         warn(f"no t* was given: the frames from {t_star_min:.3g} min, a third of the scan, are used (--t-star)")

@@ -33,7 +33,9 @@ def uniform_start(data: PoissonData) -> np.ndarray:
 
 
 def subset_sensitivities(data: PoissonData) -> list[np.ndarray]:
-    found = [data.back_projected_factors(s) for s in range(data.n_subsets)] if data.n_subsets > 1 else [data.sensitivity]
+    found = (
+        [data.back_projected_factors(s) for s in range(data.n_subsets)] if data.n_subsets > 1 else [data.sensitivity]
+    )
     return [np.where(each > 1e-6 * each.max(), each, 0) for each in found]
 
 
@@ -57,7 +59,7 @@ def mlem_iterations(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarra
 def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarray:
     """A quick, smooth image to start from and to learn from: OSEM with smoothed updates."""
     images = uniform_start(data)
-    floor = _PILOT_FLOOR * per_frame(images.max(axis=(1, 2, 3))) 
+    floor = _PILOT_FLOOR * per_frame(images.max(axis=(1, 2, 3)))
     size, back = data.grid.voxel_size_mm, np.empty_like(images)
     sensitivities = [gaussian_blur(each, fwhm_mm, size) for each in subset_sensitivities(data)]
     for subset in list(range(data.n_subsets)) * epochs:
@@ -69,7 +71,11 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
     # A frame with hardly a count per cell is mostly noise: it takes the shape of the whole scan instead.
     overall = np.tensordot(data.scales, images, 1)
     expected = data.scales * np.array([(frame * data.sensitivity).sum(dtype=float) for frame in images])
-    n_cells = overall.sum(dtype=float) ** 2 / max(np.square(overall).sum(dtype=float), 1e-30) * np.prod([min(each / fwhm_mm, 1) for each, n in zip(size, overall.shape) if n > 1])
+    n_cells = (
+        overall.sum(dtype=float) ** 2
+        / max(np.square(overall).sum(dtype=float), 1e-30)
+        * np.prod([min(each / fwhm_mm, 1) for each, n in zip(size, overall.shape) if n > 1])
+    )
     for t, own in enumerate(1 / (1 + (_SPARSE_COUNTS_PER_CELL * n_cells / np.maximum(expected, 1e-9)) ** 2)):
         if own < 0.99:
             images[t] = own * images[t] + (1 - own) * expected[t] / max(expected.sum(), 1e-9) / data.scales[t] * overall

@@ -47,21 +47,30 @@ class Prior:
 
 def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     """The RMS, in the object, of the whitened curves' length."""
-    energy = sum(np.square(frame[whitening.inside]).mean(dtype=float) / noise**2 for frame, noise in zip(pilot, whitening.noise))
+    energy = sum(
+        np.square(frame[whitening.inside]).mean(dtype=float) / noise**2 for frame, noise in zip(pilot, whitening.noise)
+    )
     return max(float(np.sqrt(energy)), 1.0)
 
 
 class Engine:
     """The solver's state. `steps()` is a solver for `petrecon.proximal.solve`."""
 
-    def __init__(self, data: PoissonData, whitening: Whitening, prior: Prior, start: np.ndarray, max_activity: float | None) -> None:
+    def __init__(
+        self, data: PoissonData, whitening: Whitening, prior: Prior, start: np.ndarray, max_activity: float | None
+    ) -> None:
         self.data, self.prior, self.iteration = data, prior, 0
         self._noise, self._upper, self._inside = per_frame(whitening.noise), max_activity or np.inf, whitening.inside
         box_weight = _BOX_WEIGHT_TIMES_ROOT_SIGNAL / np.sqrt(signal_to_noise(start, whitening))
         self._spectrum = Spectrum(data, whitening, box_weight / 5)
         self._box = BoxBlock(data.support, self._upper / whitening.noise, box_weight)
-        self._blocks = [OnFrames([DataBlock(data, whitening, self._spectrum, _DATA_WEIGHT), self._box], prior.basis), *prior.blocks]
-        self._q = np.stack([np.full(len(prior.constant), _DATA_WEIGHT), prior.laplacian, prior.constant + box_weight], axis=1)
+        self._blocks = [
+            OnFrames([DataBlock(data, whitening, self._spectrum, _DATA_WEIGHT), self._box], prior.basis),
+            *prior.blocks,
+        ]
+        self._q = np.stack(
+            [np.full(len(prior.constant), _DATA_WEIGHT), prior.laplacian, prior.constant + box_weight], axis=1
+        )
         self.x = mix(prior.basis.T / whitening.noise, start)
         for block in self._blocks:
             block.start(self.x, RELAXATION)
@@ -69,11 +78,18 @@ class Engine:
 
     def steps(self) -> Solver:
         """The residual is the step over the image, both in whitened units and inside the object."""
-        for x, gap in run_blocks(self._blocks, lambda pull: self._spectrum.solve(pull, self._q), self.x, self._e, RELAXATION):
+        for x, gap in run_blocks(
+            self._blocks, lambda pull: self._spectrum.solve(pull, self._q), self.x, self._e, RELAXATION
+        ):
             self.iteration += 1
             self.prior.adapt(self.iteration, x)
             ahead, size = _sums_of_squares(x, self._e, self._inside)
-            yield x, max(float(np.sqrt(ahead / max(size, 1.0))) * RELAXATION / (2 - RELAXATION), gap * self.prior.checks_gaps)
+            yield (
+                x,
+                max(
+                    float(np.sqrt(ahead / max(size, 1.0))) * RELAXATION / (2 - RELAXATION), gap * self.prior.checks_gaps
+                ),
+            )
 
     def images(self) -> np.ndarray:
         """The activity. The iterate meets the box only in the limit, so it is clipped."""
@@ -110,6 +126,6 @@ def _sums_of_squares(x: np.ndarray, e: np.ndarray, inside: np.ndarray) -> tuple[
             weight = np.float32(mask[i])
             a += weight * (es[i] - xs[i]) * (es[i] - xs[i])
             b += weight * xs[i] * xs[i]
-        ahead += a
-        size += b
+        ahead += float(a)
+        size += float(b)
     return ahead, size

@@ -113,7 +113,9 @@ def reconstruct(
     return carry_out(scan, settings, Resources(**resources))
 
 
-def choose_grid(scan: Scan, like: ImageGrid | DynamicImage | Volume | None, voxel_size_mm: float | None, fov_mm: float | None) -> ImageGrid:
+def choose_grid(
+    scan: Scan, like: ImageGrid | DynamicImage | Volume | None, voxel_size_mm: float | None, fov_mm: float | None
+) -> ImageGrid:
     if like is None:
         return scan.grid.resized(voxel_size_mm=voxel_size_mm, fov_mm=fov_mm)
     if voxel_size_mm is not None or fov_mm is not None:
@@ -151,7 +153,9 @@ def _check(scan: Scan, settings: Settings) -> None:
         raise InputError("the strength must be from 0.001 to 1000, and the filter at most 200 mm; change them")
     for option, methods in _USED_BY.items():
         if s.method not in methods and getattr(s, option) != getattr(Settings, option):
-            raise InputError(f"{option} has no meaning for {s.method}, only for {', '.join(methods)}; drop it or change the method")
+            raise InputError(
+                f"{option} has no meaning for {s.method}, only for {', '.join(methods)}; drop it or change the method"
+            )
     if s.prior == "learned" and s.solver == "row-groups":
         raise InputError("the row-group solver does not take the learned prior; add --prior published")
     if s.prior != "learned" and (s.anatomy or (s.strength != 1 and s.prior != "published")):
@@ -170,11 +174,12 @@ def carry_out(scan: Scan, settings: Settings, resources: Resources) -> DynamicIm
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
+        extra: dict[str, Any] = {}
         if not scan.counts.totals.any():
             warn("the scan has no counts, so the image is zero")
-            outcome, extra = Outcome(np.zeros((scan.n_frames, *settings.grid.shape), np.float32), {}), {}
+            outcome = Outcome(np.zeros((scan.n_frames, *settings.grid.shape), np.float32), {})
         elif settings.method == "fbp":
-            outcome, extra = fbp(scan, settings), {}
+            outcome = fbp(scan, settings)
         else:
             folder = _scratch(stack, resources.scratch, needs.disk * streams) if streams or remote else None
             client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
@@ -187,20 +192,27 @@ def _scratch(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
     with about(parent or tempfile.gettempdir()):
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".petrecon-", dir=parent)))
         if (free := shutil.disk_usage(folder).free) < n_bytes:
-            raise InputError(f"has {free / 1e9:.1f} GB free, and streaming needs about {n_bytes / 1e9:.1f} GB; choose another with --scratch")
+            raise InputError(
+                f"has {free / 1e9:.1f} GB free, and streaming needs about {n_bytes / 1e9:.1f} GB; "
+                "choose another with --scratch"
+            )
     return folder
 
 
-def _iterate(scan: Scan, settings: Settings, resources: Resources, folder: Path | None, client: Any) -> tuple[Outcome, dict[str, Any]]:
+def _iterate(
+    scan: Scan, settings: Settings, resources: Resources, folder: Path | None, client: Any
+) -> tuple[Outcome, dict[str, Any]]:
     """When a worker dies, go on from the last checkpoint with those that are left."""
     n_views = scan.layout.n_views
-    n_subsets = {"osem": settings.subsets or min(_OSEM_SUBSETS, n_views), "mlem": 1, "sieves": 1}.get(settings.method, min(PILOT_SUBSETS, n_views))
+    n_subsets = {"osem": settings.subsets or min(_OSEM_SUBSETS, n_views), "mlem": 1, "sieves": 1}.get(
+        settings.method, min(PILOT_SUBSETS, n_views)
+    )
     n_shares = max(min(len(cluster.wait_for_workers(client)), n_views // n_subsets), 1) if client else 1
     options: dict[str, Any] = {"psf_fwhm_mm": settings.psf_fwhm_mm, "rays": settings.rays, "n_subsets": n_subsets}
     path = Path(resources.checkpoint) if resources.checkpoint else folder / "checkpoint" if client and folder else None
     if resources.checkpoint and (not isinstance(settings.prior, str)):
         raise InputError("a checkpoint cannot tell whether your own prior terms changed; run without one")
-    extras = (settings.anatomy and settings.anatomy.values, settings.subspace)
+    extras = (settings.anatomy.values if settings.anatomy else None, settings.subspace)
     identity = cache(lambda: fingerprint(scan, f"{record.settings_record(settings)}{n_shares}", extras))
     for losses in range(_MAX_WORKER_LOSSES):
         checkpoint = Checkpoint(path, identity, resources.checkpoint_every_s)

@@ -27,7 +27,9 @@ def fbp(scan: Scan, settings: Settings) -> Outcome:
     direct = direct_planes(scan, length)
     layout, bin_mm = direct.layout.without_tof(), scan.layout.central_bin_mm
     even = replace(layout, bin_size_mm=bin_mm, n_bins=2 * int(np.abs(layout.radial_mm()[[0, -1]]).min() / bin_mm) + 1)
-    to_even = np.array([np.interp(even.radial_mm(), layout.radial_mm(), unit) for unit in np.eye(layout.n_bins)], np.float32)
+    to_even = np.array(
+        [np.interp(even.radial_mm(), layout.radial_mm(), unit) for unit in np.eye(layout.n_bins)], np.float32
+    )
     projector, ramp = Projector(even, grid, rays=max(4, Projector(even, grid).rays)), _ramp(even.n_bins, bin_mm)
     coverage = projector.adjoint(np.ones(even.shape, np.float32))
     inside = grid.disc(min(grid.radius_mm, even.fov_radius_mm)) & (coverage > 1e-3 * coverage.max())

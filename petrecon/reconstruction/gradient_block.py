@@ -29,17 +29,25 @@ class GradientBlock:
     ) -> None:
         self.n_guided = n_guided
         self.spacing, self.groups = spacing, np.asarray(groups, np.int64)
-        self.weights, self.widths, self.steps, self.edges = (np.asarray(a, np.float32) for a in (weights, widths, steps, edges))
+        self.weights, self.widths, self.steps, self.edges = (
+            np.asarray(a, np.float32) for a in (weights, widths, steps, edges)
+        )
 
     def _guided_gradient(self, x: np.ndarray, k: int) -> np.ndarray:
         gradient = Gradient(x.shape[1:], self.spacing).forward(x[k])
-        return gradient - self.edges * (self.edges * gradient).sum(axis=0) if k < self.groups[self.n_guided] else gradient
+        return (
+            gradient - self.edges * (self.edges * gradient).sum(axis=0) if k < self.groups[self.n_guided] else gradient
+        )
 
     def __call__(self, x: np.ndarray) -> float:
         total = 0.0
         for g, width in enumerate(self.widths):
-            size = np.sqrt(sum(np.square(self._guided_gradient(x, k)).sum(axis=0) for k in range(*self.groups[g : g + 2])))
-            total += (self.weights[g] * np.where(size < width, size**2 / (2 * width or 1), size - width / 2)).sum(dtype=float)
+            size = np.sqrt(
+                sum(np.square(self._guided_gradient(x, k)).sum(axis=0) for k in range(*self.groups[g : g + 2]))
+            )
+            total += (self.weights[g] * np.where(size < width, size**2 / (2 * width or 1), size - width / 2)).sum(
+                dtype=float
+            )
         return total
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
@@ -50,14 +58,37 @@ class GradientBlock:
     def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
         inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
         for parity in (0, 1):
-            _step(e, self.state, pull, parity, np.float32(relaxation), inverse, self.groups, self.weights, self.widths, self.steps, self.edges, self.n_guided)
+            _step(
+                e,
+                self.state,
+                pull,
+                parity,
+                np.float32(relaxation),
+                inverse,
+                self.groups,
+                self.weights,
+                self.widths,
+                self.steps,
+                self.edges,
+                self.n_guided,
+            )
         return 0.0
 
 
 @kernel(parallel=True)
 def _step(
-    e: np.ndarray, state: np.ndarray, pull: np.ndarray, parity: int, relaxation: float, inverse: np.ndarray,
-    groups: np.ndarray, weights: np.ndarray, widths: np.ndarray, steps: np.ndarray, edges: np.ndarray, n_guided: int,
+    e: np.ndarray,
+    state: np.ndarray,
+    pull: np.ndarray,
+    parity: int,
+    relaxation: float,
+    inverse: np.ndarray,
+    groups: np.ndarray,
+    weights: np.ndarray,
+    widths: np.ndarray,
+    steps: np.ndarray,
+    edges: np.ndarray,
+    n_guided: int,
 ) -> None:
     _, nz, ny, nx = e.shape
     for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
@@ -66,13 +97,42 @@ def _step(
         for g in range(len(steps)):
             for z in range(nz):
                 for y in range(first, min(first + _STRIP, ny)):
-                    _row(e, state, pull, groups[g], groups[g + 1], z, y, relaxation, inverse, weights[g, z, y], widths[g], steps[g], edges, g < n_guided, scratch)
+                    _row(
+                        e,
+                        state,
+                        pull,
+                        groups[g],
+                        groups[g + 1],
+                        z,
+                        y,
+                        relaxation,
+                        inverse,
+                        weights[g, z, y],
+                        widths[g],
+                        steps[g],
+                        edges,
+                        g < n_guided,
+                        scratch,
+                    )
 
 
 @kernel(allocates=False)
 def _row(
-    e: np.ndarray, state: np.ndarray, pull: np.ndarray, first: int, last: int, z: int, y: int, relaxation: float,
-    inverse: np.ndarray, weight: np.ndarray, width: float, eta: float, edges: np.ndarray, guided: bool, scratch: np.ndarray,
+    e: np.ndarray,
+    state: np.ndarray,
+    pull: np.ndarray,
+    first: int,
+    last: int,
+    z: int,
+    y: int,
+    relaxation: float,
+    inverse: np.ndarray,
+    weight: np.ndarray,
+    width: float,
+    eta: float,
+    edges: np.ndarray,
+    guided: bool,
+    scratch: np.ndarray,
 ) -> None:
     _, nz, ny, nx = e.shape
     n_axes = len(edges)

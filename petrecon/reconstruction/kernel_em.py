@@ -43,7 +43,14 @@ class KernelMatrix:
 
 
 @kernel(parallel=True)
-def _multiply(pointers: np.ndarray, columns: np.ndarray, weights: np.ndarray, curves: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
+def _multiply(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    curves: np.ndarray,
+    voxels: np.ndarray,
+    out: np.ndarray,
+) -> None:
     for chunk in prange(-(-len(voxels) // 256)):
         total = np.empty(curves.shape[1], np.float32)
         for row in range(256 * chunk, min(256 * chunk + 256, len(voxels))):
@@ -81,10 +88,20 @@ def _neighbours(features: np.ndarray, numbers: np.ndarray, voxels: np.ndarray, w
 def _composites(data: PoissonData) -> np.ndarray:
     """The frames of each third of the scan's duration, reconstructed from their summed counts."""
     scan = data.scan
-    middles = (scan.frames.mid_s - scan.frames.start_s[0]) / (scan.frames.end_s[-1] - scan.frames.start_s[0]) if scan.frames else np.zeros(1)
+    middles = (
+        (scan.frames.mid_s - scan.frames.start_s[0]) / (scan.frames.end_s[-1] - scan.frames.start_s[0])
+        if scan.frames
+        else np.zeros(1)
+    )
     thirds = (middles * N_COMPOSITES).astype(int)
     members = (thirds == np.unique(thirds)[:, None]).astype(np.float32)
-    summed = PoissonData(summed_frames(scan, members), data.grid, psf_fwhm_mm=data.projector.psf_fwhm_mm, rays=data.projector.rays, n_subsets=data.n_subsets)
+    summed = PoissonData(
+        summed_frames(scan, members),
+        data.grid,
+        psf_fwhm_mm=data.projector.psf_fwhm_mm,
+        rays=data.projector.rays,
+        n_subsets=data.n_subsets,
+    )
     epochs = em_epochs(summed, uniform_start(summed))
     for _ in range(max(_COMPOSITE_SUBITERATIONS // data.n_subsets, 1)):
         images = next(epochs)
@@ -103,7 +120,9 @@ def kernel_matrix(data: PoissonData, cell_mm: float) -> KernelMatrix:
     columns, distances = _neighbours(features, numbers, np.argwhere(support), window, min(N_NEIGHBOURS, len(window)))
     weights = np.exp(-distances / 2)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    matrix = sparse.csr_array((weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, weights.shape[1])), shape=(len(weights),) * 2)
+    matrix = sparse.csr_array(
+        (weights.ravel(), columns.ravel(), np.arange(0, weights.size + 1, weights.shape[1])), shape=(len(weights),) * 2
+    )
     return KernelMatrix(support, matrix, matrix.T.tocsr())
 
 

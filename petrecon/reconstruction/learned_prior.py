@@ -47,7 +47,9 @@ class LearnedPrior(Prior):
     contrast back. `anatomy`, on the grid, spares the gradient across its own edges.
     """
 
-    def __init__(self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None) -> None:
+    def __init__(
+        self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None
+    ) -> None:
         n, rank, amplitude = len(basis.amplitudes), basis.rank, max(float(basis.amplitudes[0]), 0.1)
         self._grid, self._cell_mm, self._rank = grid, whitening.cell_mm, rank
         self._spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
@@ -57,20 +59,42 @@ class LearnedPrior(Prior):
         # The noise in a group's gradient grows with the root of its size.
         self._rest = [_REST * max(strength, 1) * (2 + (n - rank) ** 0.5) / 3] * (rank < n)
         weights = np.array([_FIRST * self._scale, *[_SIGNAL_AT_FIRST * self._scale] * (rank - 1), *self._rest])
-        widths = [max(_HUBER_FIRST, _HUBER_PER_AMPLITUDE * amplitude), *[_HUBER_SIGNAL] * (rank - 1), *[0.0] * (rank < n)]
+        widths = [
+            max(_HUBER_FIRST, _HUBER_PER_AMPLITUDE * amplitude),
+            *[_HUBER_SIGNAL] * (rank - 1),
+            *[0.0] * (rank < n),
+        ]
         # η is best near the weight over the gradients that the component has.
         steps = np.minimum(0.7 * weights / np.maximum(basis.amplitudes[groups[:-1]], 0.1), 0.5)
         steps[:rank] = np.minimum(steps[:rank], 0.04)  # a weak component may be one steep spot
-        edges = np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside)
-        self._tv = GradientBlock(self._spacing, groups, per_frame(weights) * self._level, np.array(widths), steps, edges, rank * (anatomy is not None))
+        edges = (
+            np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside)
+        )
+        self._tv = GradientBlock(
+            self._spacing,
+            groups,
+            per_frame(weights) * self._level,
+            np.array(widths),
+            steps,
+            edges,
+            rank * (anatomy is not None),
+        )
 
         wavelet = Wavelet((rank, *grid.shape), axes=(1, 2, 3))
         level = (wavelet.subbands - 1) // (2 ** len(self._spacing) - 1)
         by_level = np.where(wavelet.subbands > 0, _WAVELET_DECAY ** level.astype(np.float32), 0).astype(np.float32)
-        self._sparsity = L1(per_frame(strength * np.array([_WAVELET_FIRST, *[_WAVELET_SIGNAL] * (rank - 1)])) * by_level)
+        self._sparsity = L1(
+            per_frame(strength * np.array([_WAVELET_FIRST, *[_WAVELET_SIGNAL] * (rank - 1)])) * by_level
+        )
         wavelet_step = min(0.3 / amplitude, 0.1)
         blocks = [self._tv, _Leading(Term(self._sparsity, wavelet, weight=wavelet_step))]
-        super().__init__(basis.vectors, blocks, np.repeat(steps, np.diff(groups)), wavelet_step * (np.arange(n) < rank), _ADAPT_AT[-1])
+        super().__init__(
+            basis.vectors,
+            blocks,
+            np.repeat(steps, np.diff(groups)),
+            wavelet_step * (np.arange(n) < rank),
+            _ADAPT_AT[-1],
+        )
 
     def _blur(self, values: np.ndarray, cells: float) -> np.ndarray:
         return gaussian_blur(values, cells * self._cell_mm, self._grid.voxel_size_mm)
@@ -99,7 +123,7 @@ class LearnedPrior(Prior):
     def rescale(self, factor: float) -> None:
         """Change the strength on the signal components of a prior that has settled."""
         self._tv.weights[: self._rank] *= factor
-        self._sparsity.weight = self._sparsity.weight * np.float32(factor)
+        self._sparsity.weight = self._sparsity.weight * factor
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"weights": self._tv.weights}

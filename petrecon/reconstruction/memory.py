@@ -43,7 +43,11 @@ def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
     counted, layout = scan.counts.n_counted_bins, scan.layout
     seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
     entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
-    images = 4.0 * math.prod(grid.shape) * (scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 20 + 200 * (method == "kernel-em"))
+    images = (
+        4.0
+        * math.prod(grid.shape)
+        * (scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 20 + 200 * (method == "kernel-em"))
+    )
     held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES)
     one_frame = 4.0 * _SINOGRAMS * math.prod(layout.shape[-3:]) + 2 * _BYTES_PER_ENTRY * float(counted.max())
     streamed = _PROGRAM_BYTES + images + held + one_frame
@@ -52,10 +56,13 @@ def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
 
 def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False) -> bool:
     """Refuse a job that cannot fit. Without a limit, the memory that is free now is the limit."""
-    allowed = psutil.virtual_memory().available + psutil.Process().memory_info().rss if limit is None else parse_size(limit)
+    allowed = (
+        psutil.virtual_memory().available + psutil.Process().memory_info().rss if limit is None else parse_size(limit)
+    )
     if needs.streamed > allowed:
         raise InputError(
             f"this reconstruction needs about {needs.streamed / 1e9:.2f} GB even with its sinograms on disk, and "
-            f"{allowed / 1e9:.2f} GB is {'free' if limit is None else 'allowed'}; use a larger --voxel-size, a smaller --fov or fewer frames"
+            f"{allowed / 1e9:.2f} GB is {'free' if limit is None else 'allowed'}; use a larger --voxel-size, "
+            "a smaller --fov or fewer frames"
         )
     return needs.in_memory > allowed and not remote

@@ -20,7 +20,12 @@ class _System(Operator):
     """A, with each frame scaled by its own factor, and only the bins that see the image."""
 
     def __init__(self, data: PoissonData, scales: np.ndarray) -> None:
-        self.data, self.scales, self.input_shape, self.output_shape = data, per_frame(scales), data.shape, data.scan.counts.shape
+        self.data, self.scales, self.input_shape, self.output_shape = (
+            data,
+            per_frame(scales),
+            data.shape,
+            data.scan.counts.shape,
+        )
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self.data.projector.forward(self.scales * x) * self.data.seen
@@ -44,7 +49,14 @@ def nested(data: PoissonData, settings: Settings) -> Outcome:
     latest = [pilot]
 
     def steps() -> Solver:
-        for x, residual in fb_dr(Composed(settings.strength * potential, transform), Composed(likelihood, system), box, pilot, inner_tolerance=1e-5, inner_iterations=5):
+        for x, residual in fb_dr(
+            Composed(settings.strength * potential, transform),
+            Composed(likelihood, system),
+            box,
+            pilot,
+            inner_tolerance=1e-5,
+            inner_iterations=5,
+        ):
             latest[0] = x
             yield x, residual
 

@@ -28,19 +28,30 @@ def short_mlem(data: PoissonData) -> np.ndarray:
     return next(itertools.islice(mlem_iterations(data, uniform_start(data)), REFERENCE_ITERATIONS - 1, None))
 
 
-def _learned(data: PoissonData, settings: Settings, whitening: Whitening, pilot: np.ndarray) -> tuple[Prior, dict[str, Any]]:
+def _learned(
+    data: PoissonData, settings: Settings, whitening: Whitening, pilot: np.ndarray
+) -> tuple[Prior, dict[str, Any]]:
     facts = settings.checkpoint.facts
     if "choice" not in facts:
         found = learn_basis(pilot, whitening, data.grid, settings.subspace)
-        facts["basis"] = {"vectors": found.vectors.tolist(), "amplitudes": found.amplitudes.tolist(), "rank": found.rank}
+        facts["basis"] = {
+            "vectors": found.vectors.tolist(),
+            "amplitudes": found.amplitudes.tolist(),
+            "rank": found.rank,
+        }
         facts["choice"] = choose_strength(data.scan, settings, whitening.level)
-    basis = TimeBasis(np.array(facts["basis"]["vectors"]), np.array(facts["basis"]["amplitudes"]), facts["basis"]["rank"])
+    basis = TimeBasis(
+        np.array(facts["basis"]["vectors"]), np.array(facts["basis"]["amplitudes"]), facts["basis"]["rank"]
+    )
     if "trials" not in facts["choice"]:
         warn(f"the weights come from {facts['choice']['by']}")
-    anatomy = settings.anatomy and settings.anatomy.on_grid(data.grid, data.scan.to_ras)
+    anatomy = settings.anatomy.on_grid(data.grid, data.scan.to_ras) if settings.anatomy else None
     prior = LearnedPrior(basis, whitening, data.grid, settings.strength * facts["choice"]["factor"], anatomy)
     components = np.round(basis.vectors[:, : basis.rank].T, 5).tolist()
-    return prior, {"weights": facts["choice"] | prior.weights(), "time_basis": {"rank": basis.rank, "amplitudes": basis.amplitudes.tolist(), "components": components}}
+    return prior, {
+        "weights": facts["choice"] | prior.weights(),
+        "time_basis": {"rank": basis.rank, "amplitudes": basis.amplitudes.tolist(), "components": components},
+    }
 
 
 def _from_terms(data: PoissonData, settings: Settings, whitening: Whitening) -> tuple[Prior, dict[str, Any]]:
@@ -60,7 +71,11 @@ def ppxa(data: PoissonData, settings: Settings) -> Outcome:
         pilot = pilot_image(data, length)
         whitening = whiten(data, pilot)
         motion_mm = frame_motion_mm(scan.image(pilot, grid), 0.7 * length) if scan.n_frames > 1 else None
-    prior, record = _learned(data, settings, whitening, pilot) if settings.prior == "learned" else _from_terms(data, settings, whitening)
+    prior, record = (
+        _learned(data, settings, whitening, pilot)
+        if settings.prior == "learned"
+        else _from_terms(data, settings, whitening)
+    )
     record |= {"cell_mm": length, "frame_noise": whitening.noise.tolist()}
     if settings.solver == "row-groups":
         x = pilot / per_frame(whitening.noise)
@@ -76,5 +91,13 @@ def ppxa(data: PoissonData, settings: Settings) -> Outcome:
     del pilot
     if checkpoint.resumed:
         engine.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
-    record |= run(engine.steps(), settings, engine.images, iterations=500, tolerance=TOLERANCE, settled_after=prior.settled_after, arrays=engine.arrays)
+    record |= run(
+        engine.steps(),
+        settings,
+        engine.images,
+        iterations=500,
+        tolerance=TOLERANCE,
+        settled_after=prior.settled_after,
+        arrays=engine.arrays,
+    )
     return Outcome(engine.images(), record, motion_mm)

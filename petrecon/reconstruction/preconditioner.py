@@ -27,7 +27,9 @@ class Spectrum:
         blur = np.exp(-((data.projector.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies))
         in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + whitening.lowest_frequency**2)
         self.data = (2 * blur / (length * in_plane) + floor).astype(np.float32)
-        differences = (2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm))
+        differences = (
+            2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm)
+        )
         self.laplacian = np.asarray(sum(each**2 for each in differences), np.float32)
         self._axes = tuple(axis + 1 for axis in range(3) if grid.shape[axis] > 1)
 

@@ -29,7 +29,9 @@ def published_prior(reference: DynamicImage, tv_weight: float, *, strength: floa
     """
     values = np.asarray(reference.values, np.float32)
     transform, subbands = space_time_wavelets(values.shape)
-    terms: list[Term | Functional] = [Term(strength * fit_subband_prior(transform.forward(values), subbands), transform)]
+    terms: list[Term | Functional] = [
+        Term(strength * fit_subband_prior(transform.forward(values), subbands), transform)
+    ]
     spacing = reference.voxel_size_mm[values.shape[1] == 1 :]
     return terms + [TotalVariation(values.shape, strength * tv_weight, spacing=spacing)] * (tv_weight > 0)
 
@@ -61,16 +63,24 @@ def terms_prior(terms: PriorTerms, whitening: Whitening, shape: tuple[int, ...],
     listed: list[Term] = []
     for each in terms:
         if isinstance(each, TotalVariation):
-            listed += [Term(block, weight=1 / len(each.blocks())) for block in each.blocks()] if split_tv else [each.term()]
+            listed += (
+                [Term(block, weight=1 / len(each.blocks())) for block in each.blocks()] if split_tv else [each.term()]
+            )
         elif isinstance(each, Term | Functional):
             listed.append(each if isinstance(each, Term) else Term(each))
         else:
-            raise InputError(f"the prior holds a {type(each).__name__}; list Term and Functional objects of petrecon.proximal")
+            raise InputError(
+                f"the prior holds a {type(each).__name__}; list Term and Functional objects of petrecon.proximal"
+            )
     blocks, typical = [], float(np.median(whitening.noise))
     for term in listed:
         if term.operator and tuple(term.operator.input_shape) != shape:
-            raise InputError(f"a prior term acts on {term.operator.input_shape}; make it for (frame, z, y, x) = {shape}")
+            raise InputError(
+                f"a prior term acts on {term.operator.input_shape}; make it for (frame, z, y, x) = {shape}"
+            )
         step = _SHARE_OF_Q * term.weight / (typical**2 * (term.operator.norm_squared() if term.operator else 1.0))
-        blocks.append(_OnActivity(Term(whitening.voxels_per_cell * term.functional, term.operator, weight=step), whitening.noise))
+        blocks.append(
+            _OnActivity(Term(whitening.voxels_per_cell * term.functional, term.operator, weight=step), whitening.noise)
+        )
     constant = _SHARE_OF_Q * sum(term.weight for term in listed) * (whitening.noise / typical) ** 2
     return Prior(np.eye(shape[0]), blocks, np.zeros(shape[0]), constant, checks_gaps=True)

@@ -27,14 +27,22 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
     drift = np.abs(layout.segment_rise_mm) * _OBJECT_RADIUS_SHARE / 2
     used = drift <= max(tolerance_mm, drift.min())
     interleaved = len(np.unique(layout.plane_ring_sum[used[layout.plane_segment]] % 2)) == 2
-    direct = replace(layout, scanner=replace(layout.scanner, n_rings=n_rings), segments=((-1, 1) if interleaved else (0, 0),))
+    direct = replace(
+        layout, scanner=replace(layout.scanner, n_rings=n_rings), segments=((-1, 1) if interleaved else (0, 0),)
+    )
     target = (layout.plane_ring_sum - 2 * first_ring) // (1 if interleaved else 2)
     target[~used[layout.plane_segment] | (target < 0) | (target >= direct.n_planes)] = -1
-    columns = np.where(target < 0, -1, target + direct.n_planes * np.arange(layout.n_tof_bins)[:, None]).ravel().astype(np.int32)
+    columns = (
+        np.where(target < 0, -1, target + direct.n_planes * np.arange(layout.n_tof_bins)[:, None])
+        .ravel()
+        .astype(np.int32)
+    )
     n_rays, n_columns = layout.n_views * layout.n_bins, direct.n_planes * layout.n_tof_bins
 
     def added(sinogram: np.ndarray) -> np.ndarray:
-        return np.stack([sinogram[..., target == plane, :, :].sum(axis=-3) for plane in range(direct.n_planes)], axis=-3)
+        return np.stack(
+            [sinogram[..., target == plane, :, :].sum(axis=-3) for plane in range(direct.n_planes)], axis=-3
+        )
 
     def counts(frame: int) -> SparseSinogram:
         found = scan.counts.sparse(frame)
@@ -48,20 +56,25 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
         counts=Counts((scan.n_frames, *direct.shape), counts).cached(),
         layout=direct,
         factors=added(np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors),
-        background=background and Sinograms((*background.shape[:-3], *direct.shape[-3:]), lambda t: added(background[t])),
-        grid=ImageGrid((2 * n_rings - 1, *scan.grid.shape[1:]), (layout.scanner.ring_spacing_mm / 2, *scan.grid.voxel_size_mm[1:])),
+        background=background
+        and Sinograms((*background.shape[:-3], *direct.shape[-3:]), lambda t: added(background[t])),
+        grid=ImageGrid(
+            (2 * n_rings - 1, *scan.grid.shape[1:]), (layout.scanner.ring_spacing_mm / 2, *scan.grid.voxel_size_mm[1:])
+        ),
         truth=None,
     )
 
 
 def summed_frames(scan: Scan, members: np.ndarray) -> Scan:
     """A scan whose frames are the sums that the rows of `members` mark. Its images are in arbitrary units."""
-    chosen, layout, background = [np.flatnonzero(row) for row in members], scan.layout, scan.background
+    chosen, layout, background = [np.flatnonzero(row).tolist() for row in members], scan.layout, scan.background
     n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_planes * layout.n_tof_bins
 
     def counts(frame: int) -> SparseSinogram:
         parts = map(scan.counts.sparse, chosen[frame])
-        matrices = (sparse.csr_array((each.values, each.columns, each.pointers), shape=(n_rays, n_columns)) for each in parts)
+        matrices = (
+            sparse.csr_array((each.values, each.columns, each.pointers), shape=(n_rays, n_columns)) for each in parts
+        )
         total = functools.reduce(operator.add, matrices)
         return SparseSinogram(total.indptr.astype(np.int64), total.indices.astype(np.int32), total.data)
 
@@ -70,5 +83,9 @@ def summed_frames(scan: Scan, members: np.ndarray) -> Scan:
         layout=layout,
         frames=Frames.from_durations(np.ones(len(chosen))),
         factors=scan.factors,
-        background=background and Sinograms((len(chosen), *background.shape[1:]), lambda k: functools.reduce(operator.add, map(background.__getitem__, chosen[k]))),
+        background=background
+        and Sinograms(
+            (len(chosen), *background.shape[1:]),
+            lambda k: functools.reduce(operator.add, map(background.__getitem__, chosen[k])),
+        ),
     )

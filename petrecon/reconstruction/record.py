@@ -12,13 +12,29 @@ from petrecon.reconstruction.settings import Outcome, Settings
 
 MOTION_LIMIT_MM = 2.0
 _MAKERS = {"Siemens": "Siemens", "GE": "GE", "ECAT": "Siemens", "HRRT": "Siemens", "microPET": "Siemens"}
-_OPTIONS = ("method", "solver", "strength", "psf_fwhm_mm", "rays", "max_activity", "iterations", "subsets", "tolerance", "filter_fwhm_mm", "seed")
+_OPTIONS = (
+    "method",
+    "solver",
+    "strength",
+    "psf_fwhm_mm",
+    "rays",
+    "max_activity",
+    "iterations",
+    "subsets",
+    "tolerance",
+    "filter_fwhm_mm",
+    "seed",
+)
 
 
 def settings_record(settings: Settings) -> dict[str, Any]:
     """The arguments of `reconstruct` that bear on the result; None is a method's default."""
     prior = settings.prior if isinstance(settings.prior, str) else f"{len(settings.prior)} terms of the user's"
-    return {name: getattr(settings, name) for name in _OPTIONS} | {"prior": prior, "anatomy": settings.anatomy is not None, "grid": vars(settings.grid)}
+    return {name: getattr(settings, name) for name in _OPTIONS} | {
+        "prior": prior,
+        "anatomy": settings.anatomy is not None,
+        "grid": vars(settings.grid),
+    }
 
 
 def scan_facts(scan: Scan) -> dict[str, Any]:
@@ -30,10 +46,13 @@ def scan_facts(scan: Scan) -> dict[str, Any]:
 
 
 def warn_of_motion(motion_mm: np.ndarray | None) -> None:
-    moved = np.flatnonzero(np.nan_to_num(motion_mm) > MOTION_LIMIT_MM) if motion_mm is not None else []
-    if motion_mm is not None and len(moved):
+    if motion_mm is not None and len(moved := np.flatnonzero(np.nan_to_num(motion_mm) > MOTION_LIMIT_MM)):
         frames = ", ".join(str(t + 1) for t in moved)
-        warn(f"the patient seems to have moved by up to {np.nanmax(motion_mm):.1f} mm in frame{'s' * (len(moved) > 1)} {frames}; a joint reconstruction mixes frames, so leave those out or use --method osem")
+        warn(
+            f"the patient seems to have moved by up to {np.nanmax(motion_mm):.1f} mm in "
+            f"frame{'s' * (len(moved) > 1)} {frames}; a joint reconstruction mixes frames, "
+            "so leave those out or use --method osem"
+        )
 
 
 def profiles(data: PoissonData, images: np.ndarray) -> dict[str, Any]:
@@ -45,30 +64,60 @@ def profiles(data: PoissonData, images: np.ndarray) -> dict[str, Any]:
     for t in range(scan.n_frames):
         sparse = scan.counts.sparse(t)
         ends = sparse.pointers[: len(views) * layout.n_bins + 1]
-        measured += np.diff(np.r_[0, np.cumsum(sparse.values[: ends[-1]], dtype=float)][ends]).reshape(len(views), -1).sum(axis=0)
+        measured += (
+            np.diff(np.r_[0, np.cumsum(sparse.values[: ends[-1]], dtype=float)][ends])
+            .reshape(len(views), -1)
+            .sum(axis=0)
+        )
         if scan.background:
             background += scan.background[t][..., : len(views), :].reshape(-1, layout.n_bins).sum(axis=0, dtype=float)
-    curves = {"radial_mm": layout.radial_mm(), "measured": measured, "modelled": trues.sum(axis=(0, 1)) + background, "background": background}
+    curves = {
+        "radial_mm": layout.radial_mm(),
+        "measured": measured,
+        "modelled": trues.sum(axis=(0, 1)) + background,
+        "background": background,
+    }
     return {name: [float(f"{each:.5g}") for each in values] for name, values in curves.items()}
 
 
-def metadata(scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], extra: dict[str, Any]) -> dict[str, Any]:
+def metadata(
+    scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], extra: dict[str, Any]
+) -> dict[str, Any]:
     record, applied = outcome.record, scan.applied_corrections
-    parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | ({"strength": settings.strength} if settings.method in ("ppxa", "fb-dr") else {})
+    parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | (
+        {"strength": settings.strength} if settings.method in ("ppxa", "fb-dr") else {}
+    )
     notes = list(scan.notes)
     if scan.patient_position is None:
-        notes.append("the patient position is unknown: the affine is for head first supine, so left and right are not assured (--position)")
+        notes.append(
+            "the patient position is unknown: the affine is for head first supine, "
+            "so left and right are not assured (--position)"
+        )
     if scan.frames is None:
         notes.append("the frame has no timing: values are per the whole acquisition, not per second (--frames)")
     elif scan.decay_corrected and "InjectionStart" not in scan.metadata:
-        notes.append("the injection time is not known: times count from, and decay is corrected to, the start of the scan (--injection-time)")
+        notes.append(
+            "the injection time is not known: times count from, and decay is corrected to, "
+            "the start of the scan (--injection-time)"
+        )
     return scan_facts(scan) | {
         "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
         "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",
         "ReconMethodName": settings.method.upper(),
         "ReconMethodParameterLabels": list(parameters) or ["none"],
-        **({"ReconMethodParameterUnits": ["none"] * len(parameters), "ReconMethodParameterValues": list(parameters.values())} if parameters else {}),
-        **({"ReconFilterType": "Gaussian", "ReconFilterSize": record["filter_fwhm_mm"]} if record.get("filter_fwhm_mm") else {"ReconFilterType": "none"}),
+        **(
+            {
+                "ReconMethodParameterUnits": ["none"] * len(parameters),
+                "ReconMethodParameterValues": list(parameters.values()),
+            }
+            if parameters
+            else {}
+        ),
+        **(
+            {"ReconFilterType": "Gaussian", "ReconFilterSize": record["filter_fwhm_mm"]}
+            if record.get("filter_fwhm_mm")
+            else {"ReconFilterType": "none"}
+        ),
         "petrecon": {
             "version": __version__,
             "scanner": scan.layout.scanner.name,

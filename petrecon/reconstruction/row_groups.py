@@ -8,7 +8,7 @@ import numpy as np
 from petrecon._filters import FWHM_PER_SIGMA, gaussian_taps
 from petrecon.errors import InputError
 from petrecon.proximal.driver import Solver
-from petrecon.proximal.parallel import run_blocks
+from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.proximal.scalar import root
 from petrecon.reconstruction.blocks import BoxBlock
 from petrecon.reconstruction.data_term import PoissonData, per_frame
@@ -36,8 +36,13 @@ def dense_model(data: PoissonData) -> tuple[np.ndarray, np.ndarray]:
 def partition(data: PoissonData) -> list[np.ndarray]:
     """Masks over (column, bin) such that, within one view, the rows of a mask are orthogonal."""
     layout, grid, projector = data.scan.layout, data.grid, data.projector
-    blur = [2 * size * (len(gaussian_taps(projector.psf_fwhm_mm / FWHM_PER_SIGMA / size)) - 1) for size in grid.voxel_size_mm]
-    radial = layout.radial_mm()[np.abs(layout.radial_mm()) < grid.radius_mm * 1.5 + max(blur[1:]) + 2 * layout.central_bin_mm]
+    blur = [
+        2 * size * (len(gaussian_taps(projector.psf_fwhm_mm / FWHM_PER_SIGMA / size)) - 1)
+        for size in grid.voxel_size_mm
+    ]
+    radial = layout.radial_mm()[
+        np.abs(layout.radial_mm()) < grid.radius_mm * 1.5 + max(blur[1:]) + 2 * layout.central_bin_mm
+    ]
     narrowest = float(np.diff(radial).min())
     across = 2 * max(grid.voxel_size_mm[1:]) + math.hypot(*blur[1:]) + layout.central_bin_mm * (1 - 1 / projector.rays)
     stride = min(math.ceil(across / narrowest - 1e-9), layout.n_bins)
@@ -47,14 +52,19 @@ def partition(data: PoissonData) -> list[np.ndarray]:
     sums_stride = math.ceil(2 * along / layout.scanner.ring_spacing_mm) if layout.scanner.n_rings > 1 else 1
     plane_class = layout.plane_segment * sums_stride + layout.plane_ring_sum % sums_stride
     classes = (np.arange(layout.n_tof_bins)[:, None] * (plane_class.max() + 1) + plane_class).ravel()
-    return [np.outer(classes == c, np.arange(layout.n_bins) % stride == first) for c, first in itertools.product(np.unique(classes), range(stride))]
+    return [
+        np.outer(classes == c, np.arange(layout.n_bins) % stride == first)
+        for c, first in itertools.product(np.unique(classes), range(stride))
+    ]
 
 
 def row_norms_squared(data: PoissonData, masks: list[np.ndarray]) -> np.ndarray:
     """Σ A² of every row. A group's rows are orthogonal, so A Aᵀ of its mask gives them all at once."""
     layout, probes = data.scan.layout, np.array(masks, np.float32)
     norms = np.zeros((len(masks[0]), layout.n_views, layout.n_bins), np.float32)
-    for view, part in itertools.product(np.arange(layout.n_views)[:, None], np.array_split(probes, -(-len(probes) // 32))):
+    for view, part in itertools.product(
+        np.arange(layout.n_views)[:, None], np.array_split(probes, -(-len(probes) // 32))
+    ):
         images = data.projector.adjoint(part.reshape(len(part), *layout.shape[:-2], 1, -1), view)
         norms[:, view[0]] += (data.projector.forward(images, view).reshape(part.shape) * part).sum(axis=0)
     return norms.reshape(layout.shape)
@@ -74,7 +84,9 @@ class RowGroupBlock:
         self._scales = per_frame(data.scales * whitening.noise)
         self._eta = weight / self.n_groups
         # The prox's step along each row, in the units of A x.
-        gains = (whitening.voxels_per_cell * self._scales**2 / self._eta).reshape(-1, *(1,) * len(data.scan.layout.shape))
+        gains = (whitening.voxels_per_cell * self._scales**2 / self._eta).reshape(
+            -1, *(1,) * len(data.scan.layout.shape)
+        )
         self._steps = (gains * self._norms).astype(np.float32)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
@@ -91,10 +103,16 @@ class RowGroupBlock:
         return 0.0
 
 
-def row_group_solver(data: PoissonData, whitening: Whitening, prior: Prior, x: np.ndarray, max_activity: float | None) -> tuple[Solver, int]:
+def row_group_solver(
+    data: PoissonData, whitening: Whitening, prior: Prior, x: np.ndarray, max_activity: float | None
+) -> tuple[Solver, int]:
     """Plain PPXA on the whitened frames `x`, which change in place, and its number of row groups."""
     rows = RowGroupBlock(data, whitening, _DATA_WEIGHT)
-    blocks = [rows, BoxBlock(data.support, (max_activity or np.inf) / whitening.noise, _BOX_WEIGHT), *prior.blocks]
+    blocks: list[Block] = [
+        rows,
+        BoxBlock(data.support, (max_activity or np.inf) / whitening.noise, _BOX_WEIGHT),
+        *prior.blocks,
+    ]
     for block in blocks:
         block.start(x, _RELAXATION)
     total = per_frame(_DATA_WEIGHT + _BOX_WEIGHT + prior.constant)

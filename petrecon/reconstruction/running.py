@@ -34,7 +34,9 @@ def run(
     def after_each(_: np.ndarray, residuals: list[float]) -> None:
         done = len(residuals) / limit
         if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
-            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + _AFTER_SETTLING), 0.99))
+            done = max(
+                done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + _AFTER_SETTLING), 0.99)
+            )
         update(done)
         if settings.callback:
             settings.callback(len(residuals), images())
@@ -44,12 +46,23 @@ def run(
     reason = "iteration limit"
     with task("Reconstructing") as update, checkpoint.deferring_interrupts():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
-        for end, allowed in ((min(settled_after + _AFTER_SETTLING, limit) if settled_after else 0, -1.0), (limit, target)):
+        for end, allowed in (
+            (min(settled_after + _AFTER_SETTLING, limit) if settled_after else 0, -1.0),
+            (limit, target),
+        ):
             if len(history) < end:
                 result = solve(solver, tolerance=allowed, max_iterations=end, callback=after_each, history=history)
                 history, reason = result.residuals, result.reason
     if tolerance is None:
         return {"iterations": len(history), "stopped": "the iterations asked for"}
     if reason != "converged" and target > 0:
-        warn(f"the solver stopped unconverged after {limit} iterations (residual {history[-1]:.2g}, tolerance {target:g}); raise --iterations")
-    return {"iterations": len(history), "stopped": reason, "tolerance": target, "residuals": [float(f"{each:.4g}") for each in history]}
+        warn(
+            f"the solver stopped unconverged after {limit} iterations (residual {history[-1]:.2g}, "
+            f"tolerance {target:g}); raise --iterations"
+        )
+    return {
+        "iterations": len(history),
+        "stopped": reason,
+        "tolerance": target,
+        "residuals": [float(f"{each:.4g}") for each in history],
+    }

@@ -35,17 +35,27 @@ def estimate_scatter(scan: Scan, *, threads: int | None = None) -> Scan:
         efficiency = scan.factors / np.maximum(survival, 1e-6)
         tails = ndimage.minimum_filter1d(survival > _TAIL_SURVIVAL, 7, axis=-1) & (efficiency > 0)
         by_ray = np.ascontiguousarray(ray_major(tails)).T.reshape(tails.shape)
-        prompts = np.array([each.values[each.sample(by_ray)].sum(dtype=float) for each in map(scan.counts.sparse, range(n))])
+        prompts = np.array(
+            [each.values[each.sample(by_ray)].sum(dtype=float) for each in map(scan.counts.sparse, range(n))]
+        )
         net = prompts - ([(frame * tails).sum(dtype=float) for frame in randoms] if randoms else 0)
         grid, current = _coarse_grid(scan), scan
         for _ in track(range(_ROUNDS), "Estimating scatter"):
             data = PoissonData(current, grid, psf_fwhm_mm=0.0, n_subsets=min(PILOT_SUBSETS, layout.n_views))
             activity = pilot_image(data, 2 * grid.voxel_size_mm[2], epochs=3)
             simulated = single_scatter(scan.image(activity, grid), scan.mu_map, layout)
-            in_tails, totals = np.array([[(each := frame * efficiency)[tails].sum(dtype=float), each.sum(dtype=float)] for frame in simulated]).T
+            in_tails, totals = np.array(
+                [[(each := frame * efficiency)[tails].sum(dtype=float), each.sum(dtype=float)] for frame in simulated]
+            ).T
             scales = tail_scales(net, prompts, in_tails * scan.frame_scales)
             current = replace(scan, background=_added(randoms, simulated, efficiency, scales * scan.frame_scales))
-    fractions = 100 * scales * scan.frame_scales * totals / np.maximum(scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0), 1)
+    fractions = (
+        100
+        * scales
+        * scan.frame_scales
+        * totals
+        / np.maximum(scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0), 1)
+    )
     note = f"scatter was simulated and scaled to the tails by {scales.min():.2f} to {scales.max():.2f}"
     facts = scan.metadata | {"ScatterFraction": np.round(np.clip(fractions, 0, 100), 2).tolist()}
     return replace(current, corrections=(*scan.corrections, "scatter"), notes=(*scan.notes, note), metadata=facts)
@@ -59,4 +69,6 @@ def _coarse_grid(scan: Scan) -> ImageGrid:
 def _added(randoms: Sinograms | None, scatter: Sinograms, efficiency: np.ndarray, scales: np.ndarray) -> Sinograms:
     shape = randoms.shape if randoms else scatter.shape
     spread = shape[1] if len(shape) > len(scatter.shape) else 1
-    return Sinograms(shape, lambda t: np.float32(scales[t] / spread) * efficiency * scatter[t] + (randoms[t] if randoms else 0))
+    return Sinograms(
+        shape, lambda t: np.float32(scales[t] / spread) * efficiency * scatter[t] + (randoms[t] if randoms else 0)
+    )

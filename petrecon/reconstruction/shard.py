@@ -60,7 +60,9 @@ class Shard:
     need no entry: their likelihood is linear in the image, and `sensitivity` holds the sum.
     """
 
-    def __init__(self, projector: Projector, subsets: list[np.ndarray], factors: np.ndarray, folder: Path | None) -> None:
+    def __init__(
+        self, projector: Projector, subsets: list[np.ndarray], factors: np.ndarray, folder: Path | None
+    ) -> None:
         self.projector, self.subsets, self.folder = projector, subsets, folder
         self.views = np.concatenate(subsets)
         self.factors = factors
@@ -80,7 +82,12 @@ class Shard:
         return plain.adjoint(self.factors[:, rays.start // n_bins : (rays.stop - 1) // n_bins] ** power, views)
 
     def sweep(
-        self, images: np.ndarray | None, scales: np.ndarray, operation: BinOperation, subset: int | None, out: np.ndarray | None
+        self,
+        images: np.ndarray | None,
+        scales: np.ndarray,
+        operation: BinOperation,
+        subset: int | None,
+        out: np.ndarray | None,
     ) -> np.ndarray:
         """Project scales x images, apply the operation, and write its back-projection to `out`, which may be `images`.
 
@@ -92,7 +99,9 @@ class Shard:
             pointers, columns = np.ascontiguousarray(store["pointers"][:, rays]), store["columns"]
             values = np.zeros(len(columns), np.float32)
             if images is not None:
-                self.projector.forward_at(images[frames] * scales[frames, None, None, None], views, pointers, columns, values)
+                self.projector.forward_at(
+                    images[frames] * scales[frames, None, None, None], views, pointers, columns, values
+                )
             for name in operation.arrays:
                 if name not in store:
                     store[name] = np.zeros(len(columns), np.float32)
@@ -117,7 +126,12 @@ class Shard:
 
 
 def entries(
-    counts: list[SparseSinogram], backgrounds: list[np.ndarray | None], factors: np.ndarray, seen: np.ndarray, views: np.ndarray, n_columns: int
+    counts: list[SparseSinogram],
+    backgrounds: list[np.ndarray | None],
+    factors: np.ndarray,
+    seen: np.ndarray,
+    views: np.ndarray,
+    n_columns: int,
 ) -> tuple[Bins, float]:
     """A shard's arrays for a group of frames, and the counts in its views that the model cannot explain.
 
@@ -131,17 +145,35 @@ def entries(
         # Without a TOF axis the background is shared evenly among the TOF bins.
         table = np.zeros((1, 1), np.float32) if background is None else ray_major(background)
         share = np.float32(table.shape[1] / n_columns)
-        *found, lost = _select(sparse.pointers, sparse.columns, sparse.values, rays, np.ascontiguousarray(ray_major(factors)), np.ascontiguousarray(ray_major(seen)), np.ascontiguousarray(table), share)
+        *found, lost = _select(
+            sparse.pointers,
+            sparse.columns,
+            sparse.values,
+            rays,
+            np.ascontiguousarray(ray_major(factors)),
+            np.ascontiguousarray(ray_major(seen)),
+            np.ascontiguousarray(table),
+            share,
+        )
         found[0] += start
         start, unexplained = found[0][-1], unexplained + lost
         for name, array in zip(parts, found):
             parts[name].append(array)
-    return {name: (np.stack if name == "pointers" else np.concatenate)(arrays) for name, arrays in parts.items()}, unexplained
+    return {
+        name: (np.stack if name == "pointers" else np.concatenate)(arrays) for name, arrays in parts.items()
+    }, unexplained
 
 
 @kernel()
 def _select(
-    pointers: np.ndarray, columns: np.ndarray, counts: np.ndarray, rays: np.ndarray, factors: np.ndarray, seen: np.ndarray, background: np.ndarray, share: float
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    counts: np.ndarray,
+    rays: np.ndarray,
+    factors: np.ndarray,
+    seen: np.ndarray,
+    background: np.ndarray,
+    share: float,
 ) -> tuple:
     n, lost, n_planes = 0, 0.0, factors.shape[1]
     ends, kept = np.zeros(len(rays) + 1, np.int64), np.empty(len(columns), np.int32)
@@ -153,7 +185,12 @@ def _select(
             plane = column if column < n_planes else column % n_planes
             expected = row[plane if len(row) == n_planes else column if len(row) > 1 else 0] * share
             if seen[ray, plane]:
-                kept[n], out[0, n], out[1, n], out[2, n] = column, counts[i], factors[ray, plane], expected / factors[ray, plane]
+                kept[n], out[0, n], out[1, n], out[2, n] = (
+                    column,
+                    counts[i],
+                    factors[ray, plane],
+                    expected / factors[ray, plane],
+                )
                 n += 1
             elif expected == 0:
                 lost += counts[i]

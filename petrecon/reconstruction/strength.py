@@ -45,7 +45,9 @@ def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
 
     def scaled(part: list[SparseSinogram], fraction: float) -> Scan:
         thin = None if background is None else Sinograms(background.shape, lambda t: fraction * background[t])
-        return replace(scan, counts=Counts(scan.counts.shape, part.__getitem__), background=thin, live_fraction=fraction * live)
+        return replace(
+            scan, counts=Counts(scan.counts.shape, part.__getitem__), background=thin, live_fraction=fraction * live
+        )
 
     return scaled(parts[0], 1 - share), scaled(parts[1], share)
 
@@ -57,10 +59,18 @@ def _sample(scan: Scan, settings: Settings, level: np.ndarray) -> tuple[Scan, Im
     n_rings = max(math.ceil(_SLAB_CELLS * length / scanner.ring_spacing_mm), 3)
     if scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1:
         centre = np.average(grid.axis_mm(0), weights=level.sum(axis=(1, 2)) ** 4)
-        first = int(np.clip(round(centre / scanner.ring_spacing_mm + (scanner.n_rings - n_rings) / 2), 0, scanner.n_rings - n_rings))
+        first = int(
+            np.clip(
+                round(centre / scanner.ring_spacing_mm + (scanner.n_rings - n_rings) / 2), 0, scanner.n_rings - n_rings
+            )
+        )
         z_mm = (first - (scanner.n_rings - n_rings) / 2) * scanner.ring_spacing_mm
         scan = direct_planes(scan, length, first, n_rings)
-        grid = ImageGrid((scan.grid.shape[0], *grid.shape[1:]), (scan.grid.voxel_size_mm[0], *grid.voxel_size_mm[1:]), (0.0, *grid.offset_mm[1:]))
+        grid = ImageGrid(
+            (scan.grid.shape[0], *grid.shape[1:]),
+            (scan.grid.voxel_size_mm[0], *grid.voxel_size_mm[1:]),
+            (0.0, *grid.offset_mm[1:]),
+        )
     if max(grid.voxel_size_mm[1:]) < 0.85 * layout.central_bin_mm:
         grid = grid.resized(voxel_size_mm=layout.central_bin_mm, fov_mm=2 * (grid.radius_mm + layout.central_bin_mm))
     return scan, grid, z_mm
@@ -73,12 +83,15 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     sample, grid, z_mm = _sample(scan, settings, level)
     if sample.counts.totals.sum() < _MIN_COUNTS:
         return {"factor": 1.0, "by": "the rule alone: there are too few counts to hold any out"}
-    options: dict[str, Any] = {"psf_fwhm_mm": settings.psf_fwhm_mm, "n_subsets": min(PILOT_SUBSETS, scan.layout.n_views)}
+    options: dict[str, Any] = {
+        "psf_fwhm_mm": settings.psf_fwhm_mm,
+        "n_subsets": min(PILOT_SUBSETS, scan.layout.n_views),
+    }
     training, held_out = (PoissonData(part, grid, **options) for part in thinned(sample, _HELD_OUT, settings.seed))
     pilot = pilot_image(training, cell_mm(scan.layout, grid, settings.psf_fwhm_mm))
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
-    anatomy = settings.anatomy and settings.anatomy.on_grid(in_place, scan.to_ras)
+    anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
     prior = LearnedPrior(learn_basis(pilot, whitening, grid, settings.subspace), whitening, grid, 1.0, anatomy)
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
     # A held-out count where the image is exactly 0 must not decide alone.

@@ -12,9 +12,14 @@ _MAX_REGIONS = 12
 @styled
 def images_figure(comparison: Comparison) -> Figure:
     """An early frame and the last, each on one colour scale."""
-    images = ({"truth": comparison.truth.image} if comparison.truth else {}) | {name: each.image for name, each in comparison.methods.items()}
+    images = ({"truth": comparison.truth.image} if comparison.truth else {}) | {
+        name: each.image for name, each in comparison.methods.items()
+    }
     first = next(iter(images.values()))
-    frames, plane = sorted({len(first.values) // 5, len(first.values) - 1}), busiest_plane(upright(first.values[-1], first.affine)[0])
+    frames, plane = (
+        sorted({len(first.values) // 5, len(first.values) - 1}),
+        busiest_plane(upright(first.values[-1], first.affine)[0]),
+    )
     figure, axes = panels(len(frames) * len(images), len(images), (2.9, 2.9))
     for row, t in enumerate(frames):
         in_row, limits = axes[row * len(images) : (row + 1) * len(images)], display_range(first.values[t])

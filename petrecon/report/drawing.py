@@ -79,11 +79,19 @@ def busiest_plane(volume: np.ndarray) -> int:
     return round(float(np.average(np.arange(len(volume)), weights=per_plane))) if per_plane.any() else len(volume) // 2
 
 
-def show_plane(axes: Any, volume: np.ndarray, affine: np.ndarray, title: str, limits: tuple[float, float], plane: int | None = None) -> Any:
+def show_plane(
+    axes: Any, volume: np.ndarray, affine: np.ndarray, title: str, limits: tuple[float, float], plane: int | None = None
+) -> Any:
     """An axial plane as radiologists view it, with the patient's left on the right."""
     values, affine = upright(volume, affine)
     size = np.linalg.norm(affine[:3, :3], axis=0)
-    picture = axes.imshow(values[busiest_plane(values) if plane is None else plane, ::-1, ::-1], cmap=matplotlib.colormaps[COLOURS].with_extremes(bad="black"), vmin=limits[0], vmax=limits[1], aspect=size[1] / size[0])
+    picture = axes.imshow(
+        values[busiest_plane(values) if plane is None else plane, ::-1, ::-1],
+        cmap=matplotlib.colormaps[COLOURS].with_extremes(bad="black"),
+        vmin=limits[0],
+        vmax=limits[1],
+        aspect=size[1] / size[0],
+    )
     for x, side in ((0.02, "R"), (0.94, "L")):
         axes.text(x, 0.5, side, color="white", transform=axes.transAxes)
     axes.set_title(title)

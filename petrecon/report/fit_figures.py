@@ -23,11 +23,19 @@ def region_figure(result: Fit, regions: list[str]) -> Figure:
         each, top = result.regions[region], figure.add_subplot(cells[2 * (i // columns), i % columns])
         below = figure.add_subplot(cells[2 * (i // columns) + 1, i % columns], sharex=top)
         # Before the tracer arrives, the ratios of a Patlak or Logan plot fly off.
-        shown = used | ((np.abs(each.x) <= np.abs(each.x[used]).max()) & (np.abs(each.y) <= 1.5 * np.abs(each.y[used]).max())) if is_plot else np.ones_like(used)
+        shown = (
+            used
+            | ((np.abs(each.x) <= np.abs(each.x[used]).max()) & (np.abs(each.y) <= 1.5 * np.abs(each.y[used]).max()))
+            if is_plot
+            else np.ones_like(used)
+        )
         top.plot(each.x[used], each.y[used], "o", color="C0")
         top.plot(each.x[shown & ~used], each.y[shown & ~used], "o", color="C0", fillstyle="none")
         top.plot(each.x[used], each.fitted[used], color="C3")
-        top.set(title=region[:30] + (f"\n{'; '.join(each.flags)[:50]}" if each.flags else ""), ylabel=result.axes[1] if is_plot else result.settings["unit"] or "activity")
+        top.set(
+            title=region[:30] + (f"\n{'; '.join(each.flags)[:50]}" if each.flags else ""),
+            ylabel=result.axes[1] if is_plot else result.settings["unit"] or "activity",
+        )
         top.tick_params(labelbottom=False)
         below.axhline(0, color="0.6", linewidth=0.8)
         below.plot(each.x[used], (each.y - each.fitted)[used], "o", color="C0")
@@ -40,7 +48,12 @@ def maps_figure(result: Fit) -> Figure:
     figure, axes = panels(len(result.parameters), size=(3.4, 3.0))
     for each, name in zip(axes, result.parameters):
         volume = result.map(name)
-        figure.colorbar(show_plane(each, volume.values, volume.affine, name, display_range(volume.values)), ax=each, label=volume.unit, shrink=0.8)
+        figure.colorbar(
+            show_plane(each, volume.values, volume.affine, name, display_range(volume.values)),
+            ax=each,
+            label=volume.unit,
+            shrink=0.8,
+        )
     return figure
 
 
@@ -48,7 +61,10 @@ def fit_figures(result: Fit, most: int = _MAX_FIGURES) -> list[Figure]:
     regions = list(result.regions)
     if not regions:
         return [maps_figure(result)]
-    return [region_figure(result, regions[i : i + REGIONS_PER_FIGURE]) for i in range(0, len(regions), REGIONS_PER_FIGURE)[:most]]
+    return [
+        region_figure(result, regions[i : i + REGIONS_PER_FIGURE])
+        for i in range(0, len(regions), REGIONS_PER_FIGURE)[:most]
+    ]
 
 
 def save_fit_figures(result: Fit, folder: Path) -> None:

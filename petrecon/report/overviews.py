@@ -10,7 +10,17 @@ from petrecon.io.listmode import CountRate
 from petrecon.kinetics import Fit
 from petrecon.proximal import Result
 from petrecon.report.comparison_figures import images_figure
-from petrecon.report.drawing import COLOURS, Figure, busiest_plane, display_range, log_y, panels, show_plane, styled, upright
+from petrecon.report.drawing import (
+    COLOURS,
+    Figure,
+    busiest_plane,
+    display_range,
+    log_y,
+    panels,
+    show_plane,
+    styled,
+    upright,
+)
 from petrecon.report.fit_figures import fit_figures
 from petrecon.simulation import Comparison
 
@@ -32,14 +42,25 @@ def _image(image: DynamicImage, frames: list[int] | None = None, plane: int | No
     figure, axes = panels(len(frames), size=(3.2, 2.8))
     for each, t in zip(axes, frames):
         when = f", {image.frames.start_s[t]:g} to {image.frames.end_s[t]:g} s" if image.frames else ""
-        picture = show_plane(each, image.values[t], image.affine, f"frame {t % len(image.values) + 1}{when}", display_range(image.values[t]), plane)
+        picture = show_plane(
+            each,
+            image.values[t],
+            image.affine,
+            f"frame {t % len(image.values) + 1}{when}",
+            display_range(image.values[t]),
+            plane,
+        )
         figure.colorbar(picture, ax=each, label=image.unit, shrink=0.75)
     return figure
 
 
 def _volume(volume: Volume, plane: int | None = None) -> Figure:
     figure, (axes,) = panels(1, size=(4.2, 3.5))
-    figure.colorbar(show_plane(axes, volume.values, volume.affine, "", display_range(volume.values), plane), ax=axes, label=volume.unit)
+    figure.colorbar(
+        show_plane(axes, volume.values, volume.affine, "", display_range(volume.values), plane),
+        ax=axes,
+        label=volume.unit,
+    )
     return figure
 
 
@@ -55,7 +76,9 @@ def _blood(blood: Blood) -> Figure:
     figure, axes = panels(len(blood.curves), 3, (3.6, 2.6))
     for each, (name, (time_s, values)) in zip(axes, blood.curves.items()):
         each.plot(time_s / 60, values, ".-")
-        each.set(title=name.replace("_", " "), xlabel="time (min)", ylabel=blood.unit if name in Blood.ACTIVITIES else "")
+        each.set(
+            title=name.replace("_", " "), xlabel="time (min)", ylabel=blood.unit if name in Blood.ACTIVITIES else ""
+        )
     return figure
 
 
@@ -80,7 +103,14 @@ def _solver(result: Result) -> Figure:
 
 @styled
 def plot(thing: Any, **options: Any) -> Figure:
-    draw: dict[type, Any] = {Scan: _scan, DynamicImage: _image, Volume: _volume, Tacs: _tacs, Blood: _blood, CountRate: _count_rate}
+    draw: dict[type, Any] = {
+        Scan: _scan,
+        DynamicImage: _image,
+        Volume: _volume,
+        Tacs: _tacs,
+        Blood: _blood,
+        CountRate: _count_rate,
+    }
     draw |= {Result: _solver, Comparison: images_figure, Fit: lambda fit: fit_figures(fit, 1)[0]}
     if type(thing) not in draw:
         raise InputError("this file has nothing to draw; drop --plot")

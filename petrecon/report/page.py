@@ -53,29 +53,59 @@ def _cell(value: Any) -> str:
 
 def _image(name: str, image: DynamicImage, sections: list[_Section], layers: list[Layer]) -> None:
     unit, known = image.unit or "unit not stated", image.metadata.get("PatientPosition") != "unknown"
-    layers.append(Layer(name, image.values, image.affine, unit, unit if len(image.values) > 1 or image.frames else name, image.frames, known))
+    layers.append(
+        Layer(
+            name,
+            image.values,
+            image.affine,
+            unit,
+            unit if len(image.values) > 1 or image.frames else name,
+            image.frames,
+            known,
+        )
+    )
     record = image.metadata.get("petrecon", {})
     section = _Section(name, facts_of(image))
     if "corrections" in record:
         try:
-            section.facts += [(label, _cell(record["weights"][key])) for key, label in (("factor", "factor on the rule"), ("tv_weights", "TV weights"), ("wavelet_weights", "wavelet weights")) if key in record.get("weights", {})]
-            section.warnings, section.notes, section.corrections = list(record["warnings"]), list(record["notes"]), dict(record["corrections"])
+            section.facts += [
+                (label, _cell(record["weights"][key]))
+                for key, label in (
+                    ("factor", "factor on the rule"),
+                    ("tv_weights", "TV weights"),
+                    ("wavelet_weights", "wavelet weights"),
+                )
+                if key in record.get("weights", {})
+            ]
+            section.warnings, section.notes, section.corrections = (
+                list(record["warnings"]),
+                list(record["notes"]),
+                dict(record["corrections"]),
+            )
             section.figures, section.methods = [quality_figure(record)], methods_paragraph(image, record)
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
-            raise InputError(f"{name}: the sidecar's record of the reconstruction is damaged; restore it, or remove its 'petrecon' entry") from None
+            raise InputError(
+                f"{name}: the sidecar's record of the reconstruction is damaged; restore it, "
+                "or remove its 'petrecon' entry"
+            ) from None
     if image.metadata.get("ReconMethodName") != "truth":
         sections.append(section)
 
 
 def _fit(name: str, result: Fit, sections: list[_Section], layers: list[Layer]) -> None:
     settings = result.settings
-    section = _Section(name, [(key.replace("_", " "), _cell(value)) for key, value in settings.items() if key not in _HIDDEN_SETTINGS])
+    section = _Section(
+        name, [(key.replace("_", " "), _cell(value)) for key, value in settings.items() if key not in _HIDDEN_SETTINGS]
+    )
     section.warnings, section.notes = list(settings.get("warnings", [])), list(settings.get("notes", []))
     if result.affine is None:
         section.table, section.figures = result.table(), fit_figures(result, _MAX_FIT_FIGURES)
     else:
         section.facts.append(("voxels", _cell(settings["voxels"])))
-        layers += [Layer(f"{name}: {each}", values[None], result.affine, result.unit(each), each) for each, values in result.parameters.items()]
+        layers += [
+            Layer(f"{name}: {each}", values[None], result.affine, result.unit(each), each)
+            for each, values in result.parameters.items()
+        ]
     section.facts.append(("units", _cell({each: result.unit(each) for each in result.parameters})))
     sections.append(section)
 
@@ -84,12 +114,17 @@ def _add(name: str, result: Any, sections: list[_Section], layers: list[Layer]) 
     if isinstance(result, DynamicImage):
         _image(name, result, sections, layers)
     elif isinstance(result, Volume):
-        layers.append(Layer(name, result.values[None].astype(np.float32), result.affine, result.unit or "unit not stated", name))
+        layers.append(
+            Layer(name, result.values[None].astype(np.float32), result.affine, result.unit or "unit not stated", name)
+        )
     elif isinstance(result, Fit):
         _fit(name, result, sections, layers)
     elif isinstance(result, Comparison):
         sections.append(_Section(name, table=result.summary(), figures=list(comparison_figures(result).values())))
-        for label, image in (({"truth": result.truth.image} if result.truth else {}) | {key: each.image for key, each in result.methods.items()}).items():
+        for label, image in (
+            ({"truth": result.truth.image} if result.truth else {})
+            | {key: each.image for key, each in result.methods.items()}
+        ).items():
             _image(label, image, sections, layers)
     elif isinstance(result, Scan | Tacs | Blood):
         sections.append(_Section(name, facts_of(result), notes=list(result.notes), figures=[plot(result)]))
@@ -98,14 +133,18 @@ def _add(name: str, result: Any, sections: list[_Section], layers: list[Layer]) 
     elif isinstance(result, Mapping):
         sections.append(_Section(name, table=result))
     else:
-        raise InputError(f"{name}: a {type(result).__name__} cannot go in a report; give images, scans, curves, fits or comparisons")
+        raise InputError(
+            f"{name}: a {type(result).__name__} cannot go in a report; give images, scans, curves, fits or comparisons"
+        )
 
 
 def _png(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
 
 
-def write_report(results: Mapping[str, Any], path: PathLike, *, title: str = "petrecon report", force: bool = False) -> None:
+def write_report(
+    results: Mapping[str, Any], path: PathLike, *, title: str = "petrecon report", force: bool = False
+) -> None:
     """Write a self-contained page of named results: images, maps, scans, curves, fits, comparisons, or tables as columns."""
     sections: list[_Section] = []
     layers: list[Layer] = []
@@ -115,11 +154,22 @@ def write_report(results: Mapping[str, Any], path: PathLike, *, title: str = "pe
         for name, result in results.items():
             _add(name, result, sections, layers)
         packed, rounding = pack(layers)
-        maps = {name: matplotlib.colormaps[name](np.arange(256), bytes=True)[:, :3].ravel().tolist() for name in ("magma", "gray_r", "viridis", "turbo")}
-        assets = {name: (files("petrecon.report") / "assets" / f"report.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
+        maps = {
+            name: matplotlib.colormaps[name](np.arange(256), bytes=True)[:, :3].ravel().tolist()
+            for name in ("magma", "gray_r", "viridis", "turbo")
+        }
+        assets = {
+            name: (files("petrecon.report") / "assets" / f"report.{name}").read_text(encoding="utf-8")
+            for name in ("html", "css", "js")
+        }
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
         environment.filters.update(cell=_cell, png=_png, rows=lambda table: zip(*table.values()))
         page = environment.from_string(assets["html"]).render(
-            title=title, version=__version__, sections=sections, data={"layers": packed, "colours": maps}, rounding=rounding, assets=assets
+            title=title,
+            version=__version__,
+            sections=sections,
+            data={"layers": packed, "colours": maps},
+            rounding=rounding,
+            assets=assets,
         )
         target.write_text(page, encoding="utf-8", errors="replace")

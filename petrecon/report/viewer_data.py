@@ -45,7 +45,10 @@ def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
     turned = [upright(layer.values, layer.affine) for layer in layers]
     for bits, shrink in itertools.chain([(16, 1), (10, 1)], ((8, n) for n in itertools.count(1))):
         samples = [values[:: -max(len(values) // 3, 1)] for values, _ in turned]
-        estimate = sum(len(values) * np.mean([len(_packed(each, bits, shrink)[0]) for each in sample]) for (values, _), sample in zip(turned, samples))
+        estimate = sum(
+            len(values) * np.mean([len(_packed(each, bits, shrink)[0]) for each in sample])
+            for (values, _), sample in zip(turned, samples)
+        )
         if estimate <= BUDGET_BYTES:
             frames = [[_packed(volume, bits, shrink) for volume in values] for values, _ in turned]
             if sum(len(data) for each in frames for data, _, _ in each) <= 1.1 * BUDGET_BYTES:
@@ -65,5 +68,9 @@ def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
             "top": [display_range(volume)[1] for volume in values],
             "frames": [{"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed],
         })  # fmt: skip
-    note = f"To keep this file small, values are rounded to {2**bits - 1} levels per frame" + f", in voxels {shrink} times larger" * (shrink > 1) + "."
+    note = (
+        f"To keep this file small, values are rounded to {2**bits - 1} levels per frame"
+        + f", in voxels {shrink} times larger" * (shrink > 1)
+        + "."
+    )
     return out, note if bits < 16 else None

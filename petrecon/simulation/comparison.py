@@ -18,9 +18,16 @@ from petrecon.reconstruction.entry import METHODS
 from petrecon.simulation.scores import arrived, frame_mse, frame_ssim, region_curves, summary_mse
 
 # The iteration counts among which a baseline's best is sought; all but ML-EM get their best filter too.
-_ITERATIONS = {"mlem": (5, 10, 15, 20, 30, 45, 70, 100), "osem": (1, 2, 4, 8, 16), "sieves": (15, 25, 50, 100, 200), "kernel-em": (20, 40, 70, 120)}
+_ITERATIONS = {
+    "mlem": (5, 10, 15, 20, 30, 45, 70, 100),
+    "osem": (1, 2, 4, 8, 16),
+    "sieves": (15, 25, 50, 100, 200),
+    "kernel-em": (20, 40, 70, 120),
+}
 _FILTERED = ("osem", "sieves", "fbp")
-_RECIPES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS} | {"published": {"prior": "published"}}
+_RECIPES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS} | {
+    "published": {"prior": "published"}
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,21 +56,38 @@ class Comparison(Plottable):
         if truth:
             table["mse"] = [summary_mse(each.mse.mean(axis=0), truth) for each in results]
             if "sieves" in self.methods:
-                table["mse_over_sieves"] = [each / table["mse"][table["method"].index("sieves")] for each in table["mse"]]
+                table["mse_over_sieves"] = [
+                    each / table["mse"][table["method"].index("sieves")] for each in table["mse"]
+                ]
             table["ssim"] = [float(each.ssim[:, arrived(truth)].mean()) for each in results]
         chosen = [", ".join(f"{name} {value:g}" for name, value in each.options.items()) for each in results]
-        return table | {"seconds": [round(each.seconds, 1) for each in results], "chosen_on_truth": [each or "nothing" for each in chosen]}
+        return table | {
+            "seconds": [round(each.seconds, 1) for each in results],
+            "chosen_on_truth": [each or "nothing" for each in chosen],
+        }
 
     def by_frame(self) -> dict[str, list]:
         """A row per method and frame, averaged over the draws."""
-        rows = [(name, t + 1, *scores) for name, each in self.methods.items() for t, scores in enumerate(zip(each.mse.mean(axis=0), each.ssim.mean(axis=0)))]
+        rows = [
+            (name, t + 1, *scores)
+            for name, each in self.methods.items()
+            for t, scores in enumerate(zip(each.mse.mean(axis=0), each.ssim.mean(axis=0)))
+        ]
         return dict(zip(("method", "frame", "mse", "ssim"), map(list, zip(*rows))))
 
     def by_region(self) -> dict[str, list]:
         """A row per method, region and frame: the bias of the region's mean, and its variance over the draws."""
         true = region_curves(self.truth.image, self.truth) if self.truth else {}
         rows = [
-            (name, region, t + 1, true[region][t], draws.mean(), draws.mean() - true[region][t], draws.var(ddof=1) if len(draws) > 1 else np.nan)
+            (
+                name,
+                region,
+                t + 1,
+                true[region][t],
+                draws.mean(),
+                draws.mean() - true[region][t],
+                draws.var(ddof=1) if len(draws) > 1 else np.nan,
+            )
             for name, each in self.methods.items()
             for region, curves in each.curves.items()
             for t, draws in enumerate(curves.T)
@@ -88,7 +112,11 @@ def best_on_truth(scan: Scan, truth: Truth, method: str, **options: Any) -> tupl
             error = summary_mse(frame_mse(scan.image(filtered, scan.grid), truth), truth)
             if error < best[0]:
                 chosen = {"iterations": iteration} if iteration else {}
-                best[:] = error, filtered, chosen | ({"filter_fwhm_mm": round(float(fwhm_mm), 2)} if method in _FILTERED else {})
+                best[:] = (
+                    error,
+                    filtered,
+                    chosen | ({"filter_fwhm_mm": round(float(fwhm_mm), 2)} if method in _FILTERED else {}),
+                )
             if error > previous * 1.001:
                 break
             previous = error
@@ -98,8 +126,16 @@ def best_on_truth(scan: Scan, truth: Truth, method: str, **options: Any) -> tupl
         consider(None, image.values)
     else:
         image = reconstruct(scan, method, iterations=_ITERATIONS[method][-1], callback=consider, **options)
-    record = image.metadata["petrecon"] | best[2] | {"settings": image.metadata["petrecon"]["settings"] | best[2], "chosen_on_truth": True}
-    kept = {key: value for key, value in image.metadata.items() if not key.startswith(("ReconFilter", "ReconMethodParameter"))}
+    record = (
+        image.metadata["petrecon"]
+        | best[2]
+        | {"settings": image.metadata["petrecon"]["settings"] | best[2], "chosen_on_truth": True}
+    )
+    kept = {
+        key: value
+        for key, value in image.metadata.items()
+        if not key.startswith(("ReconFilter", "ReconMethodParameter"))
+    }
     return replace(image, values=best[1], metadata=kept | {"petrecon": record}), best[2]
 
 
@@ -115,11 +151,16 @@ def compare(
     Baselines get the iterations and filter that are best on the first draw's truth. Our methods never see it.
     """
     scans = [scans] if isinstance(scans, Scan) else list(scans)
-    truth, options = scans[0].truth, {"psf_fwhm_mm": psf_fwhm_mm, "threads": threads}
+    truth = scans[0].truth
+    options: dict[str, Any] = {"psf_fwhm_mm": psf_fwhm_mm, "threads": threads}
     for name in set(methods) - set(_RECIPES):
         raise unknown("method", name, _RECIPES)
-    if len(scans) > 1 and not all(truth and each.truth and np.array_equal(each.truth.image.values, truth.image.values) for each in scans):
-        raise InputError("several scans must be noise draws of one simulation; simulate them with different --seed alone")
+    if len(scans) > 1 and not all(
+        truth and each.truth and np.array_equal(each.truth.image.values, truth.image.values) for each in scans
+    ):
+        raise InputError(
+            "several scans must be noise draws of one simulation; simulate them with different --seed alone"
+        )
     results = {}
     for name in track(dict.fromkeys(methods), "Comparing methods"):
         chosen: dict[str, Any] = {}
@@ -135,5 +176,12 @@ def compare(
                 scores.append((frame_mse(image, truth), frame_ssim(image, truth), region_curves(image, truth)))
         mse, ssim, curves = zip(*scores) if scores else ((), (), ({},))
         by_region = {region: np.array([draw[region] for draw in curves]) for region in curves[0]}
-        results[name] = MethodResult(first or image, chosen, (time.perf_counter() - started) / len(scans), np.array(mse), np.array(ssim), by_region)
+        results[name] = MethodResult(
+            first or image,
+            chosen,
+            (time.perf_counter() - started) / len(scans),
+            np.array(mse),
+            np.array(ssim),
+            by_region,
+        )
     return Comparison(results, truth)

@@ -38,7 +38,9 @@ class Painting:
         self._layers: list[tuple[Box, dict[int, np.ndarray]]] = []
         for is_map, group in itertools.groupby(enumerate(self.regions), lambda pair: pair[1].fractions is not None):
             if is_map:
-                self._layers.append((_WHOLE, {i: r.fractions.resampled(affine, grid.shape) for i, r in group if r.fractions}))
+                self._layers.append(
+                    (_WHOLE, {i: r.fractions.resampled(affine, grid.shape) for i, r in group if r.fractions})
+                )
                 continue
             for index, region in group:
                 found = (shape.coverage(self._axes_mm, voxel_mm) for shape in region.shapes)
@@ -49,7 +51,9 @@ class Painting:
             for samples in (phantom.blood.curves["parent_plasma"], phantom.blood.curves["whole_blood"])
         )
         self._blood = whole_blood.on_frames(frames)
-        self._curves = [tissue_curves(self._rate_constants(region), plasma, self._blood, frames) for region in self.regions]
+        self._curves = [
+            tissue_curves(self._rate_constants(region), plasma, self._blood, frames) for region in self.regions
+        ]
         self._fields = self._smooth_fields() if any(region.variation for region in self.regions) else None
 
     @staticmethod
@@ -66,7 +70,9 @@ class Painting:
         x, y, z = (axis.astype(np.float32).reshape((-1,) + (1,) * i) for i, axis in enumerate(self._axes_mm))
         for field, _ in itertools.product(fields, range(n_waves)):
             direction = rng.standard_normal(3)
-            kx, ky, kz = (2 * np.pi * direction / np.linalg.norm(direction) / rng.uniform(*_VARIATION_WAVELENGTHS_MM)).tolist()
+            kx, ky, kz = (
+                2 * np.pi * direction / np.linalg.norm(direction) / rng.uniform(*_VARIATION_WAVELENGTHS_MM)
+            ).tolist()
             field += (2 / n_waves) ** 0.5 * np.cos(kx * x + ky * y + kz * z + rng.uniform(0, 2 * np.pi))
         return fields
 

@@ -82,7 +82,10 @@ class Phantom:
             raise InputError("regions have labels but there is no label_map; name its file")
 
     def __repr__(self) -> str:
-        return f"Phantom({self.name}: {', '.join(region.name for region in self.regions)}; {self.nuclide.name}; {self.frames})"
+        return (
+            f"Phantom({self.name}: {', '.join(region.name for region in self.regions)}; {self.nuclide.name}; "
+            f"{self.frames})"
+        )
 
 
 def load_phantom(name: PathLike, *, extras: tuple[str, ...] | list[str] = ()) -> Phantom:
@@ -131,16 +134,21 @@ def _merged(path: Path, depth: int) -> dict[str, Any]:
         if depth == 0:
             raise InputError("phantoms extend each other in a circle; remove one 'extends'")
         parent = top.get("extends", str)
-        base = _merged(find_model(path.parent / parent if parent.endswith(".toml") else parent, "phantoms", "phantom"), depth - 1)
+        base = _merged(
+            find_model(path.parent / parent if parent.endswith(".toml") else parent, "phantoms", "phantom"), depth - 1
+        )
     if "label_map" in top:
         entry = table["label_map"] if isinstance(table["label_map"], dict) else {"file": table["label_map"]}
         table["label_map"] = {**entry, "file": str(path.parent / str(entry.get("file", "")))}
     listed = _kinetics_table(path.parent / top.get("kinetics_table", str)) if table.pop("kinetics_table", None) else []
     regions = {region["name"]: region for region in [*base.get("region", []), *listed]}
     for region in top.get("region", list, []):
-        fields = Fields(region, ["name", "label", "map", "map_scale", "shapes", "optional", "dip_frames", *_NUMBERS], "[[region]]")
+        fields = Fields(
+            region, ["name", "label", "map", "map_scale", "shapes", "optional", "dip_frames", *_NUMBERS], "[[region]]"
+        )
         moved = {"map": str(path.parent / fields.get("map", str))} if "map" in fields else {}
-        regions[fields.get("name", str)] = regions.get(region["name"], {}) | region | moved
+        name = fields.get("name", str)
+        regions[name] = regions.get(name, {}) | region | moved
     return base | table | {"region": list(regions.values())}
 
 
@@ -186,7 +194,9 @@ def _label_map(entry: dict[str, Any]) -> Volume:
         raise InputError(f"axes is {axes!r}; say where x, y and z point with three letters, such as RAS or LPI")
     with about(path):
         if min(shape) < 1 or path.stat().st_size != math.prod(shape) * dtypes[dtype].itemsize:
-            raise InputError(f"has {path.stat().st_size} bytes, which is not {shape} of {dtype}; correct shape or dtype")
+            raise InputError(
+                f"has {path.stat().st_size} bytes, which is not {shape} of {dtype}; correct shape or dtype"
+            )
         steps = [each if letter in "RAS" else -each for each, letter in zip(size, axes)]
         return Volume(np.fromfile(path, dtypes[dtype]).reshape(shape[::-1]), np.diag([*steps, 1.0]))
 
@@ -205,13 +215,17 @@ def _region(table: dict[str, Any]) -> Region:
         require_positive(map_scale=fields.get("map_scale", float, 1.0))
         fractions = replace(fractions, values=fractions.values / np.float32(fields.get("map_scale", float, 1.0)))
         if not 0 <= fractions.values.min() <= fractions.values.max() <= 1.001:
-            raise InputError(f"the map of region {table['name']!r} is not within 0 to 1; set map_scale to its full value")
+            raise InputError(
+                f"the map of region {table['name']!r} is not within 0 to 1; set map_scale to its full value"
+            )
     shapes = [Fields(each, ["kind", "centre_mm", "half_sizes_mm"], "shapes") for each in fields.get("shapes", list, [])]
     return Region(
         name=table["name"],
         label=fields.get("label", int, None),
         fractions=fractions,
-        shapes=tuple(Shape(s.get("kind", str), s.numbers("centre_mm", 3), s.numbers("half_sizes_mm", 3)) for s in shapes),
+        shapes=tuple(
+            Shape(s.get("kind", str), s.numbers("centre_mm", 3), s.numbers("half_sizes_mm", 3)) for s in shapes
+        ),
         dip_frames=fields.numbers("dip_frames", 2) if "dip_depth" in fields else (0, 0),
         **{key: fields.get(key, float) for key in _NUMBERS if key in fields},
     )

@@ -11,7 +11,9 @@ _ARRIVED = 0.02  # of the largest mean activity of any frame
 
 def _aligned(image: DynamicImage, truth: Truth) -> np.ndarray:
     if len(image.values) != len(truth.image.values):
-        raise InputError(f"the image has {len(image.values)} frames and the truth {len(truth.image.values)}; match them")
+        raise InputError(
+            f"the image has {len(image.values)} frames and the truth {len(truth.image.values)}; match them"
+        )
     volumes = (image.volume(t) for t in range(len(image.values)))
     return np.stack([volume.resampled(truth.image.affine, truth.labels.values.shape) for volume in volumes])
 
@@ -25,7 +27,9 @@ def arrived(truth: Truth) -> np.ndarray:
 def frame_mse(image: DynamicImage, truth: Truth) -> np.ndarray:
     """Mean squared error per frame, inside the phantom, on the truth's grid."""
     inside = truth.labels.values > 0
-    return np.array([np.square((a - b)[inside]).mean(dtype=float) for a, b in zip(_aligned(image, truth), truth.image.values)])
+    return np.array(
+        [np.square((a - b)[inside]).mean(dtype=float) for a, b in zip(_aligned(image, truth), truth.image.values)]
+    )
 
 
 def summary_mse(per_frame: np.ndarray, truth: Truth) -> float:

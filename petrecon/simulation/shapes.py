@@ -44,6 +44,8 @@ class Shape:
             covered *= np.clip(0.5 + (half[axis] - np.abs(offsets[axis])) / voxel_mm[axis], 0, 1)
         if rounded:
             radius = np.sqrt(sum((offsets[axis] / half[axis]) ** 2 for axis in rounded)) + 1e-6
-            per_voxel = np.sqrt(sum((offsets[axis] * voxel_mm[axis] / half[axis] ** 2) ** 2 for axis in rounded)) / radius
+            per_voxel = (
+                np.sqrt(sum((offsets[axis] * voxel_mm[axis] / half[axis] ** 2) ** 2 for axis in rounded)) / radius
+            )
             covered *= np.clip(0.5 + (1 - radius) / (per_voxel + 1e-6), 0, 1)
         return tuple(box[::-1]), covered

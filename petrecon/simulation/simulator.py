@@ -60,7 +60,11 @@ def simulate(
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.
     voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
     """
-    recipe = {name: str(value) if isinstance(value, os.PathLike) else value for name, value in locals().items() if name != "threads"}
+    recipe = {
+        name: str(value) if isinstance(value, os.PathLike) else value
+        for name, value in locals().items()
+        if name != "threads"
+    }
     repeatable = all(isinstance(value, str | int | float | list | tuple | None) for value in recipe.values())
     phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras))
     model = scanner if isinstance(scanner, ScannerModel) else load_scanner(scanner)
@@ -70,7 +74,9 @@ def simulate(
     require_positive(counts=counts)
     require_non_negative(randoms_fraction=randoms_fraction, crystal_variation=crystal_variation, seed=seed)
     if max(randoms_fraction, crystal_variation) >= 1 or counts > _MAX_COUNTS:
-        raise InputError(f"the randoms fraction and crystal variation must be below 1, and counts below {_MAX_COUNTS:g}")
+        raise InputError(
+            f"the randoms fraction and crystal variation must be below 1, and counts below {_MAX_COUNTS:g}"
+        )
     frames = Frames.parse(frames) if isinstance(frames, str) else frames or phantom.frames
     isotope = find_nuclide(nuclide or phantom.nuclide)
     wide_enough = phantom.fov_mm if (phantom.fov_mm or 0) > 2 * model.grid.radius_mm else None
@@ -93,14 +99,18 @@ def simulate(
         scattered = _scatter(truth.image, mu_map, layout, efficiency) if scatter and attenuation else None
         signal = trues + ([frame.sum(dtype=float) for frame in scattered] if scattered else 0)
         if not signal[-1] > 0:
-            raise InputError("the last frame has no activity that the scanner sees; check the rate constants and positions")
+            raise InputError(
+                "the last frame has no activity that the scanner sees; check the rate constants and positions"
+            )
         scales = frames.duration_s * isotope.mean_decay(frames) * isotope.positron_fraction
         calibration = float(scales[-1] * signal[-1] / (counts * (1 - randoms_fraction)))
         scales = scales / calibration
         randoms = scales * signal * randoms_fraction / (1 - randoms_fraction) / efficiency.sum(dtype=float)
 
         def expected_background(frame: int) -> np.ndarray:
-            return np.float32(randoms[frame]) * efficiency + (np.float32(scales[frame]) * scattered[frame] if scattered else 0)
+            return np.float32(randoms[frame]) * efficiency + (
+                np.float32(scales[frame]) * scattered[frame] if scattered else 0
+            )
 
         background = Sinograms((len(frames), *efficiency.shape), expected_background)
         projector = Projector(layout, fine, psf_fwhm_mm=blur)
@@ -126,7 +136,8 @@ def simulate(
         patient_position=patient_position,
         mu_map=mu_map if attenuation else None,
         corrections=tuple(name for name, present in applied.items() if present),
-        metadata={"Simulation": made, "InjectionStart": 0.0} | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
+        metadata={"Simulation": made, "InjectionStart": 0.0}
+        | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
         truth=truth,
     )
 
@@ -177,13 +188,17 @@ def _coarsen(fine: np.ndarray, grid: ImageGrid) -> np.ndarray:
     return fine.reshape(nz, -1, ny, 2, nx, 2).mean(axis=1).sum(axis=2) @ np.full(2, 0.25, np.float32)
 
 
-def _truth(phantom: Phantom, painting: Painting, grid: ImageGrid, to_ras: np.ndarray, frames: Frames, isotope: Nuclide) -> Truth:
+def _truth(
+    phantom: Phantom, painting: Painting, grid: ImageGrid, to_ras: np.ndarray, frames: Frames, isotope: Nuclide
+) -> Truth:
     affine = grid.affine(to_ras)
     values = np.stack([_coarsen(painting.activity(t), grid) for t in range(len(frames))])
     names = {index + 1: region.name for index, region in enumerate(phantom.regions)}
     labels = Painting(phantom, grid, to_ras, frames).labels()
     parameters = {
-        region.name: {key: getattr(region, key) for key in KINETICS} for region in phantom.regions if not region.dip_depth
+        region.name: {key: getattr(region, key) for key in KINETICS}
+        for region in phantom.regions
+        if not region.dip_depth
     }
     return Truth(
         image=DynamicImage(values, affine, frames, BQ_PER_ML, True, isotope, grid, {"ReconMethodName": "truth"}),

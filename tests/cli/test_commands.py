@@ -19,7 +19,10 @@ def test_every_help_has_an_example(cli, command):
 
 
 def test_help_and_import_load_nothing_heavy():
-    code = "import sys, petrecon; from petrecon.cli import main; main(['reconstruct', '--help']); sys.exit(len({'numba', 'numpy', 'matplotlib'} & set(sys.modules)))"
+    code = (
+        "import sys, petrecon; from petrecon.cli import main; main(['reconstruct', '--help']); "
+        "sys.exit(len({'numba', 'numpy', 'matplotlib'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 
@@ -27,7 +30,9 @@ def test_the_demo(cli):
     cli("demo", "--scanner", "prt-1-2d", "-o", "demo")
     errors = {row["method"]: float(row["mse"]) for row in read_rows("demo/summary.tsv")}
     grey = next(row for row in read_rows("demo/parameters.tsv") if row["region"] == "grey")
-    assert errors["ppxa"] < 0.55 * errors["osem"] and float(grey["Ki_ppxa"]) == pytest.approx(float(grey["Ki_true"]), rel=0.08)
+    assert errors["ppxa"] < 0.55 * errors["osem"] and float(grey["Ki_ppxa"]) == pytest.approx(
+        float(grey["Ki_true"]), rel=0.08
+    )
     assert {"ppxa.nii.gz", "Ki.nii.gz", "CMRglu.nii.gz", "images.png", "report.html"} <= set(os.listdir("demo"))
     cli("demo", "-o", "demo", fails="--force")
 
@@ -77,8 +82,23 @@ def test_from_an_image_to_curves_maps_and_a_direct_fit(cli, brain, brain_image):
     grey = next(float(row["Ki"]) for row in read_rows("regions/parameters.tsv") if row["region"] == "grey")
     assert petrecon.load("maps")["Ki"][brain.truth.labels.values == 5].mean() == pytest.approx(grey, rel=1e-4)
     assert petrecon.load("direct")["Ki"][brain.truth.labels.values == 5].mean() == pytest.approx(grey, rel=0.05)
-    assert "image-derived input" in cli("fit", "image.nii", "--model", "patlak", "--input", "image", "-o", "derived").out
-    cli("fit", "image.nii", "--model", "suvr", "--window", "20,30", "--labels", "dseg.nii", "--reference", "white", "-o", "suvr")
+    assert (
+        "image-derived input" in cli("fit", "image.nii", "--model", "patlak", "--input", "image", "-o", "derived").out
+    )
+    cli(
+        "fit",
+        "image.nii",
+        "--model",
+        "suvr",
+        "--window",
+        "20,30",
+        "--labels",
+        "dseg.nii",
+        "--reference",
+        "white",
+        "-o",
+        "suvr",
+    )
     assert petrecon.load("suvr")["SUVR"][brain.truth.labels.values == 4].mean() == pytest.approx(1, rel=1e-4)
     cli("report", "image.nii", "scan.h5", "tacs.tsv", "regions", "maps", "direct", "dseg.nii", "-o", "all.html")
     assert Path("all.html").read_text(encoding="utf-8").count("<h2>") == 7

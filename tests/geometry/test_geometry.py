@@ -7,7 +7,9 @@ from petrecon.geometry import ImageGrid, crystals, load_scanner
 from petrecon.geometry.layout import span_segments
 
 
-@pytest.mark.parametrize(("name", "planes"), [("hrplus", 239), ("mmr", 837), ("mct", 621), ("hrrt", 2209), ("signa", 1981), ("hrplus-2d", 1)])
+@pytest.mark.parametrize(
+    ("name", "planes"), [("hrplus", 239), ("mmr", 837), ("mct", 621), ("hrrt", 2209), ("signa", 1981), ("hrplus-2d", 1)]
+)
 def test_published_numbers_of_sinograms(name, planes):
     assert load_scanner(name).layout.n_planes == planes
 
@@ -36,7 +38,9 @@ def test_pair_counts_add_up_and_fan_sums_are_their_gradient():
     assert crystals.pair_counts(layout).sum() == 5 * 5 * 16 * 15
     rng = np.random.default_rng(0)
     values, sinogram = rng.random((5, 32)), rng.random(layout.shape)
-    assert np.vdot(crystals.fan_sums(layout, sinogram, values), values) == pytest.approx(2 * np.vdot(crystals.pair_sums(layout, values), sinogram), rel=1e-5)
+    assert np.vdot(crystals.fan_sums(layout, sinogram, values), values) == pytest.approx(
+        2 * np.vdot(crystals.pair_sums(layout, values), sinogram), rel=1e-5
+    )
 
 
 def test_a_refined_grid_tiles_the_coarse_one():
@@ -50,7 +54,15 @@ def test_schedules():
     assert frames.start_s.tolist() == [0, 10, 25] and frames.gap_s == 5
 
 
-@pytest.mark.parametrize(("old", "new", "cause"), [("rings = 1", "ringz = 1", "did you mean rings"), ("= 200", '= "far"', "give a number"), ("format_version = 1", "format_version = 2", "upgrade"), ("bins = 81", "bins = 900", "outside the ring")])
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("rings = 1", "ringz = 1", "did you mean rings"),
+        ("= 200", '= "far"', "give a number"),
+        ("format_version = 1", "format_version = 2", "upgrade"),
+        ("bins = 81", "bins = 900", "outside the ring"),
+    ],
+)
 def test_a_bad_scanner_file_is_named_with_its_cause(tmp_path, old, new, cause):
     path = write_scanner(tmp_path / "mine.toml")
     path.write_text(path.read_text().replace(old, new))

@@ -16,8 +16,29 @@ from petrecon.io import import_scan, load, load_blood, load_frames, load_tacs
 from petrecon.io.petsird_file import write_petsird
 from petrecon.simulation import load_phantom
 
-WORDS = ["", "0", "-1", "1e300", "nan", "inf", "99999999999999999999", "1,5", "0.5", "x", "{", "[1]", '"', "true", "٣", "1e-300", "[]"]
-SIEMENS = "!INTERFILE:=\noriginating system:=small\nname of data file:=e.l\ndata format:=CoincidenceList\n%axial compression:=1\n%maximum ring difference:=1\n%number of projections:=81\n%number of views:=80\n"
+WORDS = [
+    "",
+    "0",
+    "-1",
+    "1e300",
+    "nan",
+    "inf",
+    "99999999999999999999",
+    "1,5",
+    "0.5",
+    "x",
+    "{",
+    "[1]",
+    '"',
+    "true",
+    "٣",
+    "1e-300",
+    "[]",
+]
+SIEMENS = (
+    "!INTERFILE:=\noriginating system:=small\nname of data file:=e.l\ndata format:=CoincidenceList\n%axial "
+    "compression:=1\n%maximum ring difference:=1\n%number of projections:=81\n%number of views:=80\n"
+)
 
 
 def mutated(raw, rng, is_text):
@@ -39,7 +60,12 @@ def mutated(raw, rng, is_text):
 def samples(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("samples"), np.random.default_rng(0)
     layout = small_layout(2, 3, 16, 7, tof=True)
-    scan = petrecon.Scan(counts=rng.poisson(0.2, (2, *layout.shape)), layout=layout, frames=Frames.parse("2x10"), nuclide=petrecon.data.nuclide("F18"))
+    scan = petrecon.Scan(
+        counts=rng.poisson(0.2, (2, *layout.shape)),
+        layout=layout,
+        frames=Frames.parse("2x10"),
+        nuclide=petrecon.data.nuclide("F18"),
+    )
     stored = ROOT / "tests/stored"
     save(scan, folder / "multi.hs")
     save(load(stored / "image-v1.nii.gz"), folder / "image.hv")
@@ -131,7 +157,19 @@ def test_a_pickle_is_never_loaded(cli):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on a process's data")
-@pytest.mark.parametrize("changes", [{"rings := 2": "rings := 900000000"}, {"frames := 1": "frames := 4000", "size [5] := 13": "size [5] := 1001", "ring := 16": "ring := 8000", "size [3] := 8": "size [3] := 4000", "size [1] := 7": "size [1] := 2000"}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"rings := 2": "rings := 900000000"},
+        {
+            "frames := 1": "frames := 4000",
+            "size [5] := 13": "size [5] := 1001",
+            "ring := 16": "ring := 8000",
+            "size [3] := 8": "size [3] := 4000",
+            "size [1] := 7": "size [1] := 2000",
+        },
+    ],
+)
 def test_a_header_that_claims_terabytes_is_refused_within_2_gb(samples, changes):
     import resource
 
@@ -140,6 +178,25 @@ def test_a_header_that_claims_terabytes_is_refused_within_2_gb(samples, changes)
         assert old in text
         text = text.replace(old, new)
     (samples / "huge.hs").write_text(text)
-    command = [sys.executable, "-m", "petrecon", "reconstruct", str(samples / "huge.hs"), "-o", str(samples / "out.nii")]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31)))
-    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1 and "huge.hs" in done.stderr and "memory" not in done.stderr
+    command = [
+        sys.executable,
+        "-m",
+        "petrecon",
+        "reconstruct",
+        str(samples / "huge.hs"),
+        "-o",
+        str(samples / "out.nii"),
+    ]
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        timeout=120,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31)),
+    )
+    assert (
+        done.returncode == 2
+        and len(done.stderr.splitlines()) == 1
+        and "huge.hs" in done.stderr
+        and "memory" not in done.stderr
+    )

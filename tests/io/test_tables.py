@@ -10,11 +10,15 @@ SPELLINGS = {
     "commas": CLEAN.replace("\t", ", "),
     "semicolons and decimal commas": CLEAN.replace("\t", ";").replace(".", ","),
     "spaces and decimal commas": CLEAN.replace("\t", "   ").replace(".", ","),
-    "quoted decimal commas": "\n".join(",".join(f'"{cell}"' for cell in line.split("\t")) for line in CLEAN.replace(".", ",").splitlines()),
+    "quoted decimal commas": "\n".join(
+        ",".join(f'"{cell}"' for cell in line.split("\t")) for line in CLEAN.replace(".", ",").splitlines()
+    ),
     "thousands": CLEAN.replace("1234.5", "1,234.5"),
     "European thousands": CLEAN.replace(".", ",").replace("1234", "1.234"),
     "capitals": CLEAN.replace("start", "START").replace("end", "End").replace("n/a", "NaN"),
-    "title, blanks and notes": "Study 12, exported 2024-01-05\n\n" + CLEAN.replace("\n", "\t\t\n\n") + "# checked\nend of export\n",
+    "title, blanks and notes": "Study 12, exported 2024-01-05\n\n"
+    + CLEAN.replace("\n", "\t\t\n\n")
+    + "# checked\nend of export\n",
     "a row of units": CLEAN.replace(CLEAN.split("\n")[0], "start\tend\tgrey\twhite\n[s]\t[s]\t[kBq/mL]\t[kBq/mL]"),
     "minutes": CLEAN.replace("[s]", "(min)").replace("30", "0.5").replace("90", "1.5").replace("150", "2.5"),
     "an empty first column": "\t" + CLEAN.replace("\n", "\n\t"),
@@ -23,7 +27,9 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
 def test_ordinary_spellings_read_as_the_clean_file(tmp_path, name, encoding, newline):
     (tmp_path / "t.txt").write_bytes(SPELLINGS[name].replace("\n", newline).encode(encoding))
     curves = load_tacs(tmp_path / "t.txt")
@@ -31,7 +37,16 @@ def test_ordinary_spellings_read_as_the_clean_file(tmp_path, name, encoding, new
     assert np.array_equal(curves.values, [[1.5, 1234.5, 7], [0.25, -2, np.nan]], equal_nan=True)
 
 
-@pytest.mark.parametrize(("text", "cause"), [("time;plasma\n1;1,234\n2;5,678\n", "decimals or thousands"), ("time,plasma\n1,2\n2,3x\n3,4\n", "line 3"), ("time,plasma\n1,2,5\n2,3,5\n", "header"), ("time,value\n1,2\n", "plasma="), ("", "empty")])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("time;plasma\n1;1,234\n2;5,678\n", "decimals or thousands"),
+        ("time,plasma\n1,2\n2,3x\n3,4\n", "line 3"),
+        ("time,plasma\n1,2,5\n2,3,5\n", "header"),
+        ("time,value\n1,2\n", "plasma="),
+        ("", "empty"),
+    ],
+)
 def test_what_cannot_be_read_names_its_cause(tmp_path, text, cause):
     (tmp_path / "b.csv").write_text(text)
     with pytest.raises(InputError, match=f"b.csv: .*{cause}"):
@@ -47,4 +62,6 @@ def test_sif_and_fdef(tmp_path):
 def test_awkward_names_stay_text(tmp_path):
     names = ("=1+1", 'a "b", c', "Putamen (left)", "ünï; code", "17")
     save(Tacs(Frames.parse("2x5"), names, np.arange(10.0).reshape(5, 2), "Bq/mL"), tmp_path / "t.tsv")
-    assert "\t=" not in (tmp_path / "t.tsv").read_text(encoding="utf-8") and load_tacs(tmp_path / "t.tsv").names == names
+    assert (
+        "\t=" not in (tmp_path / "t.tsv").read_text(encoding="utf-8") and load_tacs(tmp_path / "t.tsv").names == names
+    )

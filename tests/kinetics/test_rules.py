@@ -50,7 +50,12 @@ def test_1_unit_clock_and_decay_state_are_never_guessed(tmp_path, brain):
 
 
 def test_2_timing_is_checked_with_its_likely_cause(tmp_path):
-    faults = {"end times": (FRAMES.start_s, FRAMES.end_s), "milliseconds": (FRAMES.start_s, 1000 * FRAMES.duration_s), "minutes": (FRAMES.start_s / 60, FRAMES.duration_s), "frame 2": ([0, np.nan], [1, 1])}
+    faults = {
+        "end times": (FRAMES.start_s, FRAMES.end_s),
+        "milliseconds": (FRAMES.start_s, 1000 * FRAMES.duration_s),
+        "minutes": (FRAMES.start_s / 60, FRAMES.duration_s),
+        "frame 2": ([0, np.nan], [1, 1]),
+    }
     for cause, timing in faults.items():
         with pytest.raises(InputError, match=cause):
             Frames(*timing)
@@ -72,12 +77,18 @@ def test_4_gaps_and_late_starts_are_kept_and_reported(tmp_path):
     kept = [*range(1, 12), *range(14, 18)]
     save(replace(IMAGE, values=IMAGE.values[kept], frames=FRAMES[kept]), tmp_path / "gaps.nii")
     result = fit(load(tmp_path / "gaps.nii"), "logan", input=BLOOD, t_star_min=10)
-    assert result.frames == FRAMES[kept] and "600 s of gaps" in result.settings["notes"][0] and "starts 20 s" in result.settings["notes"][1]
+    assert (
+        result.frames == FRAMES[kept]
+        and "600 s of gaps" in result.settings["notes"][0]
+        and "starts 20 s" in result.settings["notes"][1]
+    )
 
 
 def test_5_a_late_scan_serves_patlak_alone():
     late = replace(CURVES, frames=FRAMES[12:], values=VALUES[:, 12:])
-    assert fit(late, "patlak", input=BLOOD, t_star_min=16)["Ki"] == pytest.approx(fit(CURVES, "patlak", input=BLOOD, t_star_min=16)["Ki"])
+    assert fit(late, "patlak", input=BLOOD, t_star_min=16)["Ki"] == pytest.approx(
+        fit(CURVES, "patlak", input=BLOOD, t_star_min=16)["Ki"]
+    )
     for model in ("logan", "ma1", "mrtm", "srtm"):
         with pytest.raises(InputError, match="from the injection"):
             fit(late, model, **({"input": BLOOD} if model in ("logan", "ma1") else {"reference": "reference"}))
@@ -85,7 +96,12 @@ def test_5_a_late_scan_serves_patlak_alone():
 
 def test_6_runs_join_on_one_clock_and_one_decay_reference(tmp_path):
     offset_s = clock_difference_s(seconds_of_day("00:06:00"), seconds_of_day("23:50:00"))
-    second = replace(CURVES, frames=FRAMES[12:].shifted(-offset_s), values=VALUES[:, 12:] * 2 ** (-960 / 1223.4) / 1000, unit="kBq/mL")
+    second = replace(
+        CURVES,
+        frames=FRAMES[12:].shifted(-offset_s),
+        values=VALUES[:, 12:] * 2 ** (-960 / 1223.4) / 1000,
+        unit="kBq/mL",
+    )
     joined = replace(CURVES, frames=FRAMES[:12], values=VALUES[:, :12]).joined(second, offset_s=offset_s)
     assert joined.frames == FRAMES and np.allclose(joined.values, VALUES)
     moved = load(saved_with(tmp_path, InjectionStart=-100))
@@ -121,7 +137,9 @@ def test_9_scales_apply_once_and_negatives_stay(tmp_path):
 @pytest.mark.parametrize("model", ["2tcm-irreversible", "logan", "ma1"])
 def test_10_guards_scale_with_the_data_and_one_nan_spoils_nothing(model):
     expected = fit(CURVES, model, input=BLOOD, delay_s=0).parameters
-    tiny = Tacs(FRAMES, ("a", "b", "nan", "zero"), np.vstack([VALUES * 1e-12, np.full(18, np.nan), np.zeros(18)]), "Bq/mL")
+    tiny = Tacs(
+        FRAMES, ("a", "b", "nan", "zero"), np.vstack([VALUES * 1e-12, np.full(18, np.nan), np.zeros(18)]), "Bq/mL"
+    )
     scaled = replace(BLOOD, **{name: (t, v * 1e-12) for name, (t, v) in BLOOD.curves.items()})
     result, outcome = fit(tiny, model, input=scaled, delay_s=0), "K1" if model[0] == "2" else "VT"
     assert result[outcome][:2] == pytest.approx(expected[outcome], rel=1e-5) and np.isnan(result[outcome][2:]).all()
@@ -134,7 +152,9 @@ def test_11_labels_match_by_affine(tmp_path):
     labels = np.zeros((2, 3, 4), int)
     labels[1, 0, 3] = 5
     turn = np.array([[0, -1, 0, 3], [1, 0, 0, 0], [0, 0, -1, 1], [0, 0, 0, 1]])
-    assert tacs(image, Volume(labels[::-1, :, ::-1].swapaxes(1, 2), affine @ turn, names={5: "spot"}))["spot"] == [values[0, 1, 0, 3]]
+    assert tacs(image, Volume(labels[::-1, :, ::-1].swapaxes(1, 2), affine @ turn, names={5: "spot"}))["spot"] == [
+        values[0, 1, 0, 3]
+    ]
     with pytest.raises(InputError, match="do not overlap"):
         tacs(image, Volume(labels, affine + np.eye(4, k=3) * 500))
     save(image, tmp_path / "i.nii")
@@ -143,8 +163,17 @@ def test_11_labels_match_by_affine(tmp_path):
 
 
 def test_12_interfile_keys_in_any_order_and_spelling(tmp_path):
-    (tmp_path / "d.v").write_bytes(b"xxxx" + np.arange(4, dtype=">i2").tobytes() + b"yy" + np.arange(4, dtype=">i2").tobytes())
-    lines = ["DATA offset in bytes [2]:=14 ; a comment", "image scaling factor[2] := 0.5", "!Number Of Time Frames:=2", "data offset in bytes[1]:=4", "; matrix size [1] := 9", "name of data file:=d.v"]
+    (tmp_path / "d.v").write_bytes(
+        b"xxxx" + np.arange(4, dtype=">i2").tobytes() + b"yy" + np.arange(4, dtype=">i2").tobytes()
+    )
+    lines = [
+        "DATA offset in bytes [2]:=14 ; a comment",
+        "image scaling factor[2] := 0.5",
+        "!Number Of Time Frames:=2",
+        "data offset in bytes[1]:=4",
+        "; matrix size [1] := 9",
+        "name of data file:=d.v",
+    ]
     lines += ["number format := signed integer", "!number of bytes per pixel := 2", "imagedata byte order := BIGENDIAN"]
     lines += [f"matrix size[{i}] := {n}\nscaling factor (mm/pixel) [{i}] := 2" for i, n in ((3, 1), (1, 2), (2, 2))]
     (tmp_path / "d.hv").write_text("\n".join(lines))
@@ -156,8 +185,13 @@ def test_12_interfile_keys_in_any_order_and_spelling(tmp_path):
 
 def test_13_blood_files_as_they_come(tmp_path):
     path = tmp_path / "sub-1_recording-manual_blood.tsv"
-    path.write_bytes("\ufefftime\tplasma_radioactivity\tmetabolite_parent_fraction\t\t\r\n10\t5\tn/a\t\t\r\n20\tn/a\t0.9\t\t\r\n30\t2\t0.8".encode())
-    path.with_suffix(".json").write_text('{"PlasmaAvail": "true", "plasma_radioactivity": {"Units": "kBq/ml"}, "metabolite_parent_fraction": {"Units": "arbitrary"}}')
+    path.write_bytes(
+        "\ufefftime\tplasma_radioactivity\tmetabolite_parent_fraction\t\t\r\n10\t5\tn/a\t\t\r\n20\tn/a\t0.9\t\t\r\n30\t2\t0.8".encode()
+    )
+    path.with_suffix(".json").write_text(
+        '{"PlasmaAvail": "true", "plasma_radioactivity": {"Units": "kBq/ml"}, "metabolite_parent_fraction": '
+        '{"Units": "arbitrary"}}'
+    )
     blood = load_blood(path)
     assert (blood.unit, blood.plasma[0].tolist(), blood.parent_fraction[1].tolist()) == ("kBq/ml", [10, 30], [0.9, 0.8])
     assert input_function(blood).plasma(0.0) == 0
@@ -178,7 +212,9 @@ def test_15_fbp_of_analytic_attenuated_data_in_uneven_bins():
     layout = small_model().layout
     chord = 2 * np.sqrt(np.maximum(110.0**2 - layout.radial_mm() ** 2, 0)) * np.ones(layout.shape)
     survival = np.exp(-0.0096 * chord).astype(np.float32)
-    image = petrecon.reconstruct(petrecon.Scan(counts=(3 * chord * survival)[None], layout=layout, factors=survival), "fbp")
+    image = petrecon.reconstruct(
+        petrecon.Scan(counts=(3 * chord * survival)[None], layout=layout, factors=survival), "fbp"
+    )
     assert image.values[0, 0, image.grid.disc(90)] == pytest.approx(3, rel=0.015)
 
 
@@ -187,7 +223,18 @@ def test_16_results_record_how_they_were_made(cli):
     save(BLOOD, "blood.tsv")
     cli("fit", "tacs.tsv", "--model", "ma1", "--input", "blood.tsv", "--vb", 0.05, "--weights", "decay", "-o", "fit")
     record = json.loads(Path("fit/parameters.json").read_text())["petrecon"]
-    assert {"model", "t_star_min", "frames_used", "weights", "delay_s", "fixed", "bounds", "notes", "unit", "version"} <= set(record["settings"])
+    assert {
+        "model",
+        "t_star_min",
+        "frames_used",
+        "weights",
+        "delay_s",
+        "fixed",
+        "bounds",
+        "notes",
+        "unit",
+        "version",
+    } <= set(record["settings"])
     assert record["settings"]["fixed"] == {"vB": 0.05} and record["units"]["VT"] == "mL/cm3"
     cli("fit", "--config", "fit/parameters.json", "-o", "again")
     assert np.array_equal(load("again")["VT"], load("fit")["VT"])

@@ -12,9 +12,21 @@ from petrecon.projection import Projector
 CASES = {
     "one ring": (small_layout(detectors=48, bins=25), ImageGrid((1, 21, 18), (8.0, 9.0, 11.0)), {}),
     "span 1": (small_layout(4, detectors=48, bins=25), ImageGrid((7, 20, 20), (4.0, 10.0, 10.0)), {"rays": 3}),
-    "GE span 2": (small_layout(6, 2, detectors=48, bins=24, n_views=12), ImageGrid((11, 33, 33), (4.0, 6.0, 6.0)), {"psf_fwhm_mm": 9.0}),
-    "arc, odd planes": (small_layout(5, 3, detectors=48, bins=21, bin_size_mm=11.0), ImageGrid((6, 17, 22), (5.5, 10.0, 8.0), (3.0, 12.0, -7.0)), {}),
-    "thin planes": (small_layout(4, 3, detectors=48, bins=25), ImageGrid((12, 20, 20), (2.0, 10.0, 10.0)), {"radius_mm": 80.0}),
+    "GE span 2": (
+        small_layout(6, 2, detectors=48, bins=24, n_views=12),
+        ImageGrid((11, 33, 33), (4.0, 6.0, 6.0)),
+        {"psf_fwhm_mm": 9.0},
+    ),
+    "arc, odd planes": (
+        small_layout(5, 3, detectors=48, bins=21, bin_size_mm=11.0),
+        ImageGrid((6, 17, 22), (5.5, 10.0, 8.0), (3.0, 12.0, -7.0)),
+        {},
+    ),
+    "thin planes": (
+        small_layout(4, 3, detectors=48, bins=25),
+        ImageGrid((12, 20, 20), (2.0, 10.0, 10.0)),
+        {"radius_mm": 80.0},
+    ),
     "TOF": (small_layout(3, 3, detectors=48, bins=25, tof=True), ImageGrid((5, 20, 20), (4.0, 10.0, 10.0)), {}),
 }
 
@@ -26,7 +38,10 @@ def test_the_adjoint_is_exact(case, n_frames):
     projector, rng = Projector(layout, grid, **options), np.random.default_rng(1)
     x, y = rng.standard_normal((n_frames, *grid.shape)), rng.standard_normal((n_frames, *layout.shape))
     forward = projector.forward(x)
-    assert abs(np.vdot(forward.astype(float), y) - np.vdot(x, projector.adjoint(y))) < 2e-6 * np.linalg.norm(forward) * np.linalg.norm(y) / np.sqrt(y.size) * 10
+    assert (
+        abs(np.vdot(forward.astype(float), y) - np.vdot(x, projector.adjoint(y)))
+        < 2e-6 * np.linalg.norm(forward) * np.linalg.norm(y) / np.sqrt(y.size) * 10
+    )
     assert relative_error(projector.forward(x[-1]), forward[-1]) < 1e-6
 
 
@@ -51,7 +66,10 @@ def test_a_gaussian_blob_gives_its_closed_form(dz):
     image = np.exp(-((x - centre[0]) ** 2 + (y - centre[1]) ** 2 + (z - centre[2]) ** 2) / (2 * sigma**2))
     phi, s = layout.view_angles_rad[:, None], layout.radial_mm()
     slope = layout.segment_rise_mm[layout.plane_segment, None, None] / (2 * np.sqrt(200.0**2 - s**2))
-    across, along = centre[0] * np.cos(phi) + centre[1] * np.sin(phi) - s, centre[1] * np.cos(phi) - centre[0] * np.sin(phi)
+    across, along = (
+        centre[0] * np.cos(phi) + centre[1] * np.sin(phi) - s,
+        centre[1] * np.cos(phi) - centre[0] * np.sin(phi),
+    )
     height = (centre[2] - layout.plane_z_mm[:, None, None] - slope * along) ** 2 / (1 + slope**2)
     expected = np.sqrt(2 * np.pi) * sigma * np.exp(-(across**2 + height) / (2 * sigma**2))
     assert relative_error(Projector(layout, grid, rays=1).forward(image), expected) < 0.012
@@ -60,18 +78,32 @@ def test_a_gaussian_blob_gives_its_closed_form(dz):
 def test_tof_bins_add_up():
     layout, grid, _ = CASES["TOF"]
     x = np.random.default_rng(3).random(grid.shape)
-    assert relative_error(Projector(layout, grid).forward(x).sum(axis=0), Projector(layout.without_tof(), grid).forward(x)) < 1e-4
+    assert (
+        relative_error(Projector(layout, grid).forward(x).sum(axis=0), Projector(layout.without_tof(), grid).forward(x))
+        < 1e-4
+    )
 
 
 def test_the_resolution_model_is_scipys_gaussian():
     x, size = np.random.default_rng(4).random((2, 5, 9, 14)), np.array([2.0, 3.0, 1.0])
-    assert relative_error(gaussian_blur(x, 7.0, size), ndimage.gaussian_filter(x, [0, *(7.0 / FWHM_PER_SIGMA / size)], truncate=3.5)) < 1e-12
+    assert (
+        relative_error(
+            gaussian_blur(x, 7.0, size), ndimage.gaussian_filter(x, [0, *(7.0 / FWHM_PER_SIGMA / size)], truncate=3.5)
+        )
+        < 1e-12
+    )
 
 
 @needs_reference
-@pytest.mark.parametrize(("name", "file", "tolerance"), [("A", "proj", 1e-3), ("B", "proj", 1e-3), ("C", "proj", 1e-3), ("D", "proj_tof", 5e-3)])
+@pytest.mark.parametrize(
+    ("name", "file", "tolerance"),
+    [("A", "proj", 1e-3), ("B", "proj", 1e-3), ("C", "proj", 1e-3), ("D", "proj_tof", 5e-3)],
+)
 def test_project_matches_parallelproj(cli, name, file, tolerance):
     theirs = STIR / name / f"{name}_{file}_parallelproj.hs"
     cli("project", STIR / name / f"{name}_activity.hv", "--like", theirs, "--rays", 1, "-o", "ours.hs")
     voxel_mm = petrecon.load(STIR / name / f"{name}_activity.hv").voxel_size_mm[2]
-    assert relative_error(np.fromfile("ours.s", "<f4") / voxel_mm, np.fromfile(theirs.with_suffix(".s"), "<f4")) < tolerance
+    assert (
+        relative_error(np.fromfile("ours.s", "<f4") / voxel_mm, np.fromfile(theirs.with_suffix(".s"), "<f4"))
+        < tolerance
+    )

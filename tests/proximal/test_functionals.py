@@ -72,8 +72,19 @@ ALL = {name: (each, (N,)) for name, each in FUNCTIONALS.items()} | SHAPED
 
 
 def test_the_catalogue_is_covered():
-    kinds = {name for name in px.__all__ if isinstance(getattr(px, name), type) and issubclass(getattr(px, name), px.Functional)}
-    assert kinds - {type(each).__name__ for each, _ in ALL.values()} == {"Functional", "Separable", "ConvexSet", "Conjugate", "Sum", "TotalVariation"}
+    kinds = {
+        name
+        for name in px.__all__
+        if isinstance(getattr(px, name), type) and issubclass(getattr(px, name), px.Functional)
+    }
+    assert kinds - {type(each).__name__ for each, _ in ALL.values()} == {
+        "Functional",
+        "Separable",
+        "ConvexSet",
+        "Conjugate",
+        "Sum",
+        "TotalVariation",
+    }
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -90,10 +101,16 @@ def test_no_point_nearby_does_better_than_the_prox(name):
             assert np.isfinite(cost(p)), (size, step)
             if isinstance(f, px.ConvexSet):
                 assert np.linalg.norm(f.project(p) - p) <= 1e-12 * (size + 1)
-            rounding = 1e-9 * abs(cost(p)) + 1e-13 * (step * (1 + np.abs(p).sum() + np.square(p).sum()) + np.square(x).sum())
+            rounding = 1e-9 * abs(cost(p)) + 1e-13 * (
+                step * (1 + np.abs(p).sum() + np.square(p).sum()) + np.square(x).sum()
+            )
             for reach in (1e-3, 0.03, 1.0):
                 for _ in range(3):
-                    for rival in (p + reach * np.abs(p).max() * rng.standard_normal(shape), p * (1 + reach * rng.uniform(-1, 1)), p + reach * (x - p)):
+                    for rival in (
+                        p + reach * np.abs(p).max() * rng.standard_normal(shape),
+                        p * (1 + reach * rng.uniform(-1, 1)),
+                        p + reach * (x - p),
+                    ):
                         rival = f.project(rival) if isinstance(f, px.ConvexSet) else rival
                         # The cost is strongly convex, so a rival loses by at least half its squared distance.
                         assert cost(rival) >= cost(p) + 0.499 * np.square(rival - p).sum() - rounding, (size, step)
@@ -103,7 +120,9 @@ def test_no_point_nearby_does_better_than_the_prox(name):
 def test_gradients_match_differences_and_their_bound(name):
     f, rng = FUNCTIONALS[name], np.random.default_rng(2)
     x, y, direction = rng.uniform(0.05, 3, (3, N))
-    assert f.gradient(x) @ direction == pytest.approx((f(x + 1e-6 * direction) - f(x - 1e-6 * direction)) / 2e-6, rel=1e-5)
+    assert f.gradient(x) @ direction == pytest.approx(
+        (f(x + 1e-6 * direction) - f(x - 1e-6 * direction)) / 2e-6, rel=1e-5
+    )
     assert np.linalg.norm(f.gradient(x) - f.gradient(y)) <= f.lipschitz * np.linalg.norm(x - y) * (1 + 1e-12)
 
 
@@ -123,7 +142,10 @@ def test_power_proxes_keep_their_digits():
         assert np.allclose(t + p * k * t ** (p - 1), x, rtol=1e-12, atol=0)
 
 
-@pytest.mark.parametrize(("name", "slope"), [("roberts", 1), ("haar", 1), ("finite-difference", 2**0.5), ("prewitt", 6**0.5), ("sobel", 4 / 3**0.5)])
+@pytest.mark.parametrize(
+    ("name", "slope"),
+    [("roberts", 1), ("haar", 1), ("finite-difference", 2**0.5), ("prewitt", 6**0.5), ("sobel", 4 / 3**0.5)],
+)
 def test_tv_of_a_ramp_and_its_blocks(name, slope):
     tv, x = px.TotalVariation((9, 7), filter=name), np.random.default_rng(3).random((9, 7))
     assert tv(np.indices((9, 7))[0] * 1.0) == pytest.approx(slope * (48 if slope == 1 else 35))

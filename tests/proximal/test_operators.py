@@ -42,7 +42,10 @@ def test_adjoint_norm_and_frame_bound_hold_on_the_matrix(name):
 
 def test_scipy_solves_with_our_operators():
     x = _rng.random((6, 8))
-    assert relative_error(lsqr(OPERATORS["stack"], (OPERATORS["stack"] @ x).ravel(), atol=1e-12, btol=1e-12)[0], x.ravel()) < 1e-8
+    assert (
+        relative_error(lsqr(OPERATORS["stack"], (OPERATORS["stack"] @ x).ravel(), atol=1e-12, btol=1e-12)[0], x.ravel())
+        < 1e-8
+    )
 
 
 def test_convolution_is_scipys():
@@ -61,7 +64,9 @@ def test_interval_wavelets_fit_any_length_and_cancel_quadratics(n):
     wavelet = px.Wavelet((n,), name="db3", levels=4)
     matrix = np.array([wavelet @ unit for unit in np.eye(n)])
     assert np.allclose(matrix @ matrix.T, np.eye(n), atol=1e-10)
-    assert np.allclose((wavelet @ (np.linspace(0, 1, n) + 1) ** 2)[np.broadcast_to(wavelet.subbands, n) > 0], 0, atol=1e-9)
+    assert np.allclose(
+        (wavelet @ (np.linspace(0, 1, n) + 1) ** 2)[np.broadcast_to(wavelet.subbands, n) > 0], 0, atol=1e-9
+    )
 
 
 def test_the_dual_tree_tells_the_diagonals_apart():

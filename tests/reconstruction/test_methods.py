@@ -40,7 +40,9 @@ def test_the_default_beats_sieves_in_every_frame(brain, brain_image):
     assert summary_mse(ratios, brain.truth) < 0.55 and ratios.max() < 1
     assert np.all(frame_ssim(brain_image, brain.truth)[1:] > sieves.ssim[0, 1:])
     record = brain_image.metadata["petrecon"]
-    assert record["stopped"] == "converged" and len(record["residuals"]) == record["iterations"] and not record["warnings"]
+    assert (
+        record["stopped"] == "converged" and len(record["residuals"]) == record["iterations"] and not record["warnings"]
+    )
 
 
 def test_two_runs_agree_and_neither_sees_the_truth(brain, brain_image):
@@ -48,7 +50,12 @@ def test_two_runs_agree_and_neither_sees_the_truth(brain, brain_image):
 
 
 def test_the_result_does_not_depend_on_the_unit(brain, brain_image):
-    assert relative_error(reconstruct(replace(brain, calibration=brain.calibration * 1e-4)).values * 1e4, brain_image.values) < 2e-3
+    assert (
+        relative_error(
+            reconstruct(replace(brain, calibration=brain.calibration * 1e-4)).values * 1e4, brain_image.values
+        )
+        < 2e-3
+    )
 
 
 def test_strength_smooths(brain, brain_image):
@@ -59,9 +66,13 @@ def test_strength_smooths(brain, brain_image):
 
 def test_anatomy_helps_and_spares_a_lesion_that_it_does_not_show(brain, brain_image):
     guided, lesion = reconstruct(brain, anatomy=brain.truth.anatomy), region(brain.truth, "lesion")
-    assert brain.truth.anatomy.values[lesion].mean() == pytest.approx(brain.truth.anatomy.values[region(brain.truth, "white")].mean(), rel=0.15)
+    assert brain.truth.anatomy.values[lesion].mean() == pytest.approx(
+        brain.truth.anatomy.values[region(brain.truth, "white")].mean(), rel=0.15
+    )
     assert error(guided, brain) < 0.8 * error(brain_image, brain)
-    assert region_curves(guided, brain.truth)["lesion"][-1] > 0.9 * region_curves(brain_image, brain.truth)["lesion"][-1]
+    assert (
+        region_curves(guided, brain.truth)["lesion"][-1] > 0.9 * region_curves(brain_image, brain.truth)["lesion"][-1]
+    )
 
 
 def test_a_transient_survives():
@@ -70,7 +81,16 @@ def test_a_transient_survives():
     assert curve[10:13].mean() < 0.82 * curve[[8, 9, 13, 14]].mean()
 
 
-@pytest.mark.parametrize("options", [{"prior": "published"}, {"method": "fb-dr", "iterations": 60}, {"method": "sieves"}, {"method": "kernel-em"}, {"prior": "published", "solver": "row-groups", "iterations": 60}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": "published"},
+        {"method": "fb-dr", "iterations": 60},
+        {"method": "sieves"},
+        {"method": "kernel-em"},
+        {"prior": "published", "solver": "row-groups", "iterations": 60},
+    ],
+)
 def test_other_methods_beat_plain_mlem(brain, options):
     assert error(reconstruct(brain, **options), brain) < 0.7 * error(reconstruct(brain, "mlem", iterations=100), brain)
 
@@ -93,7 +113,11 @@ def test_empty_frames_and_dead_planes_give_finite_images(method):
     counts, factors = np.asarray(scan.counts), scan.factors.copy()
     factors[scan.layout.plane_ring_sum < 2] = 0
     assert not counts[0].any()
-    with pytest.warns(PetreconWarning, match="factor is 0") if method != "fbp" else np.errstate(all="raise", under="ignore"):
+    with (
+        pytest.warns(PetreconWarning, match="factor is 0")
+        if method != "fbp"
+        else np.errstate(all="raise", under="ignore")
+    ):
         image = reconstruct(replace(scan, factors=factors), method)
     assert np.isfinite(image.values).all() and np.abs(image.values[0]).mean() < 0.02 * image.values[-1].mean()
 
@@ -129,8 +153,13 @@ def test_tof_lowers_the_error_on_the_torso():
 
 @pytest.mark.parametrize("position", ["HFS", "HFP", "FFS", "FFP"])
 def test_a_hot_spot_is_where_the_phantom_put_it(tmp_path, position):
-    (tmp_path / "spot.toml").write_text('nuclide = "F18"\nframes = "60"\n[[region]]\nname = "spot"\nactivity_bq_per_ml = 1\nshapes = [{kind = "ellipsoid", centre_mm = [-50, 30, 8], half_sizes_mm = [9, 9, 6]}]')
-    scan = simulate(tmp_path / "spot.toml", small_model(6, 3), counts=1e5, patient_position=position, randoms_fraction=0)
+    (tmp_path / "spot.toml").write_text(
+        'nuclide = "F18"\nframes = "60"\n[[region]]\nname = "spot"\nactivity_bq_per_ml = 1\nshapes = [{kind '
+        '= "ellipsoid", centre_mm = [-50, 30, 8], half_sizes_mm = [9, 9, 6]}]'
+    )
+    scan = simulate(
+        tmp_path / "spot.toml", small_model(6, 3), counts=1e5, patient_position=position, randoms_fraction=0
+    )
     petrecon.save(reconstruct(scan, "osem"), tmp_path / "spot.nii")
     image = petrecon.load(tmp_path / "spot.nii")
     assert centre_ras_mm(image.values[0], image.affine) == pytest.approx([-50, 30, 8], abs=0.5)
@@ -143,7 +172,11 @@ def test_motion_is_named(brain):
 
     moved = brain.truth.image.values.copy()
     moved[13:] = ndimage.shift(moved[13:], (0, 0, 0.75, 0.5), order=1)
-    mean = Projector(brain.layout, brain.grid, psf_fwhm_mm=6.0).forward(moved) * brain.factors * brain.frame_scales[:, None, None, None]
+    mean = (
+        Projector(brain.layout, brain.grid, psf_fwhm_mm=6.0).forward(moved)
+        * brain.factors
+        * brain.frame_scales[:, None, None, None]
+    )
     with pytest.warns(PetreconWarning, match=r"moved by up to [34]\.\d mm in frames 14, 15, 16;"):
         reconstruct(replace(brain, counts=np.random.default_rng(0).poisson(mean), background=None), iterations=2)
 
@@ -156,7 +189,17 @@ def test_direct_patlak(brain):
     assert direct[grey].mean() == pytest.approx(true[grey].mean(), rel=0.1)
 
 
-@pytest.mark.parametrize(("options", "cause"), [({"method": "osem", "strength": 2.0}, "no meaning"), ({"subsets": 4}, "no meaning"), ({"method": "osen"}, "did you mean osem"), ({"strength": float("nan")}, "finite"), ({"solver": "row-groups"}, "published"), ({"memory": "10MB"}, "needs about")])
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"method": "osem", "strength": 2.0}, "no meaning"),
+        ({"subsets": 4}, "no meaning"),
+        ({"method": "osen"}, "did you mean osem"),
+        ({"strength": float("nan")}, "finite"),
+        ({"solver": "row-groups"}, "published"),
+        ({"memory": "10MB"}, "needs about"),
+    ],
+)
 def test_options_that_cannot_work_are_refused(brain, options, cause):
     with pytest.raises(InputError, match=cause):
         reconstruct(brain, **options)

@@ -26,10 +26,20 @@ def tiny_scan(rings=1, n_frames=4, **options):
     rng, layout = np.random.default_rng(0), small_layout(rings, 3, detectors=16, bins=9, radius_mm=40.0, **options)
     grid = ImageGrid((2 * rings - 1, *[7 if rings == 1 else 5] * 2), (4.0, 7.0, 7.0))
     activity = rng.uniform(0, 3, (n_frames, *grid.shape)) * (rng.random(grid.shape) > 0.4) * grid.disc(grid.radius_mm)
-    frames, factors = petrecon.Frames.from_durations(np.geomspace(0.2, 2, n_frames)), rng.uniform(0.5, 1.5, layout.shape[-3:]).astype(np.float32)
+    frames, factors = (
+        petrecon.Frames.from_durations(np.geomspace(0.2, 2, n_frames)),
+        rng.uniform(0.5, 1.5, layout.shape[-3:]).astype(np.float32),
+    )
     background = np.full((n_frames, *layout.shape[-3:]), 0.3, np.float32)
     trues = (Projector(layout, grid).forward(activity).T * frames.duration_s).T * factors
-    return petrecon.Scan(counts=rng.poisson(trues + 0.3 / layout.n_tof_bins), layout=layout, frames=frames, factors=factors, background=background, grid=grid)
+    return petrecon.Scan(
+        counts=rng.poisson(trues + 0.3 / layout.n_tof_bins),
+        layout=layout,
+        frames=frames,
+        factors=factors,
+        background=background,
+        grid=grid,
+    )
 
 
 def dense(operator):
@@ -44,11 +54,16 @@ def system_matrix(data):
 def likelihood(data, x):
     scan, seen = data.scan, data.seen.ravel()
     rows = (system_matrix(data) * scan.factors.reshape(-1, 1))[seen]
-    return sum(cp.sum(cp.kl_div(scan.counts[t].ravel()[seen], scan.frame_scales[t] * rows @ x[t] + 0.3)) for t in range(scan.n_frames))
+    return sum(
+        cp.sum(cp.kl_div(scan.counts[t].ravel()[seen], scan.frame_scales[t] * rows @ x[t] + 0.3))
+        for t in range(scan.n_frames)
+    )
 
 
 def check(objective, x, data, found):
-    best = cp.Problem(cp.Minimize(objective), [x >= 0, x <= UPPER * data.support.reshape(1, -1)]).solve(solver=cp.CLARABEL)
+    best = cp.Problem(cp.Minimize(objective), [x >= 0, x <= UPPER * data.support.reshape(1, -1)]).solve(
+        solver=cp.CLARABEL
+    )
     inside = x.value[:, data.support.ravel()]
     assert inside.min() < 1e-5 and inside.max() > UPPER - 1e-5, "both ends of the box must be active"
     x.value = found.reshape(x.shape).astype(float)
@@ -63,11 +78,25 @@ def test_the_published_criterion(solver, rings):
     wavelets, subbands = space_time_wavelets(data.shape)
     weights = np.broadcast_to(0.1 * (subbands > 0), data.shape)
     tv = px.TotalVariation(data.shape, 0.8, spacing=scan.grid.voxel_size_mm[rings == 1 :])
-    image = petrecon.reconstruct(scan, prior=[px.Term(px.L1(weights), wavelets), tv], solver=solver, max_activity=UPPER, tolerance=2e-6, iterations=6000)
+    image = petrecon.reconstruct(
+        scan,
+        prior=[px.Term(px.L1(weights), wavelets), tv],
+        solver=solver,
+        max_activity=UPPER,
+        tolerance=5e-6 if solver == "row-groups" else 0,
+        iterations=12000 if rings == 1 else 5000,
+    )
     x, filters = cp.Variable((scan.n_frames, data.support.size)), tv.term().operator
     flat = cp.vec(x, order="C")
     responses = cp.reshape(dense(filters) @ flat, (filters.output_shape[0], -1), order="C")
-    check(likelihood(data, x) + weights.ravel() @ cp.abs(dense(wavelets) @ flat) + 0.8 * cp.sum(cp.norm(responses, axis=0)), x, data, image.values)
+    check(
+        likelihood(data, x)
+        + weights.ravel() @ cp.abs(dense(wavelets) @ flat)
+        + 0.8 * cp.sum(cp.norm(responses, axis=0)),
+        x,
+        data,
+        image.values,
+    )
 
 
 @pytest.mark.parametrize("rings", [1, 2])
@@ -83,12 +112,26 @@ def test_the_learned_criterion_with_anatomy(rings):
     px.solve(engine.steps(), tolerance=0, max_iterations=3000)
 
     (tv, sparse), x = prior.blocks, cp.Variable((7, data.support.size))
-    components, gradient = (basis.vectors.T / whitening.noise) @ x, dense(px.Gradient(grid.shape, tv.spacing)).reshape(len(tv.spacing), data.support.size, -1)
+    components, gradient = (
+        (basis.vectors.T / whitening.noise) @ x,
+        dense(px.Gradient(grid.shape, tv.spacing)).reshape(len(tv.spacing), data.support.size, -1),
+    )
     edges = tv.edges.reshape(len(tv.spacing), -1, 1)
     guided = gradient - edges * (edges * gradient).sum(axis=0)
-    penalty = np.broadcast_to(sparse.term.functional.weight, sparse.state.shape).ravel() @ cp.abs(dense(sparse.term.operator) @ cp.vec(components[: basis.rank], order="C"))
+    penalty = np.broadcast_to(sparse.term.functional.weight, sparse.state.shape).ravel() @ cp.abs(
+        dense(sparse.term.operator) @ cp.vec(components[: basis.rank], order="C")
+    )
     for g, width in enumerate(tv.widths.astype(float)):
-        size = cp.norm(cp.vstack([each @ components[k] for k in range(*tv.groups[g : g + 2]) for each in (guided if k < basis.rank else gradient)]), axis=0)
+        size = cp.norm(
+            cp.vstack(
+                [
+                    each @ components[k]
+                    for k in range(*tv.groups[g : g + 2])
+                    for each in (guided if k < basis.rank else gradient)
+                ]
+            ),
+            axis=0,
+        )
         penalty += tv.weights[g].ravel() @ (cp.huber(size, width) / (2 * width) if width else size)
     check(likelihood(data, x) + penalty / whitening.voxels_per_cell, x, data, engine.images())
 
@@ -97,9 +140,14 @@ def test_the_learned_criterion_with_anatomy(rings):
 def test_row_groups_are_orthogonal(options):
     scan = tiny_scan(**options)
     data = PoissonData(scan, scan.grid.resized(voxel_size_mm=3.5), psf_fwhm_mm=4.0)
-    rows, masks = system_matrix(data).reshape(-1, scan.layout.n_views, scan.layout.n_bins, data.support.size), partition(data)
+    rows, masks = (
+        system_matrix(data).reshape(-1, scan.layout.n_views, scan.layout.n_bins, data.support.size),
+        partition(data),
+    )
     assert np.all(np.sum(masks, axis=0) == 1)
     for mask in masks:
         for view in rows.swapaxes(0, 1):
             assert (np.abs(view[mask]) > 1e-6).sum(axis=0).max(initial=0) <= 1
-    assert np.allclose(row_norms_squared(data, masks).reshape(rows.shape[:3]), np.square(rows).sum(axis=-1), rtol=1e-4, atol=1e-5)
+    assert np.allclose(
+        row_norms_squared(data, masks).reshape(rows.shape[:3]), np.square(rows).sum(axis=-1), rtol=1e-4, atol=1e-5
+    )

@@ -22,7 +22,21 @@ def correlation(a, b):
 def test_osem_of_set_c_is_stirs(cli, attenuation):
     c = STIR / "C"
     corrections = ("--norm", c / "C_norm.hs", attenuation[0], c / attenuation[1], "--background", c / "C_background.hs")
-    cli("reconstruct", c / "C_prompts.hs", *corrections, "--method", "osem", "--iterations", 4, "--subsets", 6, "--like", c / "C_activity.hv", "-o", "ours.hv")
+    cli(
+        "reconstruct",
+        c / "C_prompts.hs",
+        *corrections,
+        "--method",
+        "osem",
+        "--iterations",
+        4,
+        "--subsets",
+        6,
+        "--like",
+        c / "C_activity.hv",
+        "-o",
+        "ours.hv",
+    )
     ours, theirs = petrecon.load("ours.hv").values[0] * 3.0, petrecon.load(c / "C_osem_6subsets_24.hv").values[0]
     inside = petrecon.load(c / "C_activity.hv").values[0] > 0
     assert relative_error(*(ndimage.gaussian_filter(each, 1.5)[inside] for each in (ours, theirs))) < 0.015
@@ -36,11 +50,23 @@ def test_set_e_by_ppxa_from_its_multi_header(cli):
     assert "one line" in said.out and image.unit == "uncalibrated" and image.frames == true.frames
     assert np.allclose(image.affine, true.affine)
     osem = petrecon.reconstruct(petrecon.load(STIR / "E/E_prompts.txt"), "osem", like=true, filter_fwhm_mm=4.0)
-    assert relative_error(image.values * 4.0 / 0.005, true.values) < 0.8 * relative_error(osem.values * 4.0 / 0.005, true.values)
-    assert image.values[1:].sum(axis=(1, 2, 3)) * 4.0 / 0.005 == pytest.approx(true.values[1:].sum(axis=(1, 2, 3)), rel=0.08)
+    assert relative_error(image.values * 4.0 / 0.005, true.values) < 0.8 * relative_error(
+        osem.values * 4.0 / 0.005, true.values
+    )
+    assert image.values[1:].sum(axis=(1, 2, 3)) * 4.0 / 0.005 == pytest.approx(
+        true.values[1:].sum(axis=(1, 2, 3)), rel=0.08
+    )
 
 
-@pytest.mark.parametrize(("file", "summed"), [("B/B_proj_summed_span3_mash2.hs", True), ("C/C_prompts.hs", True), ("C/C_proj.hs", False), ("E/E_prompts_f8.hs", False)])
+@pytest.mark.parametrize(
+    ("file", "summed"),
+    [
+        ("B/B_proj_summed_span3_mash2.hs", True),
+        ("C/C_prompts.hs", True),
+        ("C/C_proj.hs", False),
+        ("E/E_prompts_f8.hs", False),
+    ],
+)
 def test_sums_over_ring_pairs_are_told_from_single_lines(file, summed):
     scan = petrecon.import_scan(STIR / file)
     assert ("sum over its ring pairs" in scan.notes[-1]) == summed == (scan.factors is not None)
@@ -55,7 +81,16 @@ def test_the_measured_mmr_sinogram(cli):
         (): 0.95,
     }
     for recipe, least in recipes.items():
-        said = cli("reconstruct", MMR / "mMR_prompts.hs", "--like", MMR / "mMR_stir_recon.hv", *recipe, "--force", "-o", "mmr.nii")
+        said = cli(
+            "reconstruct",
+            MMR / "mMR_prompts.hs",
+            "--like",
+            MMR / "mMR_stir_recon.hv",
+            *recipe,
+            "--force",
+            "-o",
+            "mmr.nii",
+        )
         ours = petrecon.load("mmr.nii").values[0]
         assert correlation(ours[compared], theirs.values[0][compared]) >= least
         assert "with gaps" in said.out
@@ -64,5 +99,7 @@ def test_the_measured_mmr_sinogram(cli):
 def test_the_utah_sinogram(cli):
     cli("reconstruct", UTAH / "Utahscat600k_ca_seg4.hs", "--like", UTAH / "test_image_PM_QP_6.hv", "-o", "utah.nii")
     ours, theirs = petrecon.load("utah.nii").values, petrecon.load(UTAH / "test_image_PM_QP_6.hv").values
-    assert correlation(ours, theirs) > max(0.93, correlation(ours[..., ::-1], theirs), correlation(ours[..., ::-1, :], theirs))
+    assert correlation(ours, theirs) > max(
+        0.93, correlation(ours[..., ::-1], theirs), correlation(ours[..., ::-1, :], theirs)
+    )
     assert "not whole counts" in json.loads(Path("utah.json").read_text())["petrecon"]["weights"]["by"]

@@ -18,12 +18,23 @@ from petrecon.reconstruction import memory
 
 def test_streaming_from_disk(brain, brain_image, tmp_path):
     needs, seen = memory.estimate(brain, brain.grid, "ppxa"), []
-    image = reconstruct(brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy")))
+    image = reconstruct(
+        brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy"))
+    )
     assert seen and not list(tmp_path.iterdir())
     assert np.array_equal(image.values, brain_image.values)
 
 
-@pytest.mark.parametrize(("options", "stop"), [({}, 25), ({}, 50), ({"method": "osem"}, 3), ({"method": "kernel-em", "iterations": 6}, 3), ({"prior": "published", "iterations": 9}, 5)])
+@pytest.mark.parametrize(
+    ("options", "stop"),
+    [
+        ({}, 25),
+        ({}, 50),
+        ({"method": "osem"}, 3),
+        ({"method": "kernel-em", "iterations": 6}, 3),
+        ({"prior": "published", "iterations": 9}, 5),
+    ],
+)
 def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
     def fail(iteration, _):
         if iteration == stop:
@@ -37,7 +48,9 @@ def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
     for scan, changed in ((brain, {"psf_fwhm_mm": 3.0}), (replace(brain, factors=brain.factors * 2), {})):
         with pytest.raises(InputError, match="other data or settings"):
             reconstruct(scan, resume=True, **options, **kept, **changed)
-    resumed = reconstruct(brain, resume=True, callback=lambda i, _: counted.append(i), checkpoint=kept["checkpoint"], **options)
+    resumed = reconstruct(
+        brain, resume=True, callback=lambda i, _: counted.append(i), checkpoint=kept["checkpoint"], **options
+    )
     assert counted[0] == stop and np.array_equal(resumed.values, reconstruct(brain, **options).values)
     assert not kept["checkpoint"].exists()
 
@@ -47,14 +60,22 @@ def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
 def test_a_killed_command_resumes(brain, cli, tmp_path, how):
     petrecon.save(brain, "scan.h5")
     command = ["reconstruct", "scan.h5", "--iterations", "150", "--tolerance", "0", "--threads", "1", "-o", "image.nii"]
-    process = subprocess.Popen([sys.executable, "-m", "petrecon", *command, "--checkpoint-every", "0"], stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "petrecon", *command, "--checkpoint-every", "0"], stderr=subprocess.PIPE, text=True
+    )
     while not (tmp_path / "image.nii.checkpoint").exists():
         assert process.poll() is None
         time.sleep(0.01)
     process.send_signal(getattr(signal, how))
-    assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode != 0 and not (tmp_path / "image.nii").exists()
+    assert (
+        "Traceback" not in process.communicate(timeout=60)[1]
+        and process.returncode != 0
+        and not (tmp_path / "image.nii").exists()
+    )
     cli(*command, "--resume")
-    assert np.array_equal(petrecon.load("image.nii").values, reconstruct(brain, iterations=150, tolerance=0, threads=1).values)
+    assert np.array_equal(
+        petrecon.load("image.nii").values, reconstruct(brain, iterations=150, tolerance=0, threads=1).values
+    )
     assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "image.nii", "image.json"}
 
 
@@ -62,14 +83,19 @@ def test_workers_give_the_same_image_even_if_one_is_killed(brain):
     distributed = pytest.importorskip("distributed")
     options = {"iterations": 30, "tolerance": 0}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill(iteration, _):
             if iteration == 12 and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        image = reconstruct(brain, scheduler=cluster.scheduler_address, callback=kill, checkpoint_every_s=0.0, **options)
+        image = reconstruct(
+            brain, scheduler=cluster.scheduler_address, callback=kill, checkpoint_every_s=0.0, **options
+        )
     assert "a worker was lost" in image.metadata["petrecon"]["warnings"][0]
     assert relative_error(image.values, reconstruct(brain, **options).values) < 1e-3
 
