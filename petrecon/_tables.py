@@ -14,6 +14,8 @@ from petrecon.errors import InputError
 
 _MISSING = {"", ".", "-", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?")
+_UNIT = re.compile(r"[\[(].*[\])]|-?|s|sec|seconds|min|minutes|h|%|unitless|\S*/(ml|cc|ccm|cm3|min|1)", re.IGNORECASE)
+_COMMENT = re.compile(r'[" \t]*#(?!N/A|NAME\?|[A-Z/0]+!)')  # a spreadsheet's #VALUE! is a cell, not a comment
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ".,"}
 
 
@@ -49,8 +51,13 @@ class Table:
         """The column names: the last title line with enough cells, joined with a line of units under it."""
         usual = Counter(map(len, self.rows)).most_common(1)[0][0]
         wide = [title for title in self.titles if len(title) >= max(usual, 2)]
-        if len(wide) > 1 and all(re.fullmatch(r"([\[(].*[\])])?", cell) for cell in wide[-1]):
-            return [f"{name} {unit}".strip() for name, unit in zip(wide[-2], wide[-1] + [""] * len(wide[-2]))]
+        last = self.titles[-1] if self.titles else []
+        above = [title for title in wide if title is not last]
+        if above and all(_UNIT.fullmatch(cell) for cell in last):
+            units = [cell.strip("[]()-") for cell in last] + [""] * len(above[-1])
+            return [
+                f"{name} [{unit}]" if unit and not name.endswith("]") else name for name, unit in zip(above[-1], units)
+            ]
         return wide[-1] if wide else None
 
     def without_first(self, n_rows: int) -> "Table":
@@ -139,8 +146,8 @@ def _decimal_mark(rows: list[list[str]], separator: str) -> str | None:
 def read_table(path: PathLike) -> Table:
     """Cut a text file into title lines and rows. Blank rows, empty columns and # comments are dropped."""
     numbered = list(enumerate(read_text(path).split("\n"), 1))
-    comments = [line.strip('"# \t') for _, line in numbered if line.lstrip('" \t').startswith("#")]
-    numbered = [(n, line) for n, line in numbered if line.strip('\t;,|" ') and not line.lstrip('" \t').startswith("#")]
+    comments = [line.strip('"# \t') for _, line in numbered if _COMMENT.match(line)]
+    numbered = [(n, line) for n, line in numbered if line.strip('\t;,|" ') and not _COMMENT.match(line)]
     declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" "), re.IGNORECASE) if numbered else None
     separator = declared[1] if declared else _separator([line for _, line in numbered])
     split = [(n, _split(line, separator)) for n, line in numbered[bool(declared) :]]
@@ -151,7 +158,10 @@ def read_table(path: PathLike) -> Table:
         and any(len(c) > 1 for _, c in split)
     ):
         split = [(n, cells if cells[0] else cells[1:]) for n, cells in split]
-    first = next((i for i, (_, cells) in enumerate(split) if _is_data(cells, split[i + 1 : i + 2])), None)
+    first = next(
+        (i for i, (_, cells) in enumerate(split) if _is_data(cells, split[max(i - 1, 0) : i], split[i + 1 : i + 2])),
+        None,
+    )
     if first is None:
         raise InputError("has no rows of numbers; give a table with one row per frame or sample")
     titles = [cells for _, cells in split[:first]]
@@ -162,10 +172,14 @@ def read_table(path: PathLike) -> Table:
     return Table(titles, rows, [n for n, _ in body], _decimal_mark(rows, separator), comments)
 
 
-def _is_data(cells: list[str], following: list[tuple[int, list[str]]]) -> bool:
-    """Whether a line is the first row: it has numbers wherever the next line has."""
+def _is_data(cells: list[str], preceding: list[tuple[int, list[str]]], following: list[tuple[int, list[str]]]) -> bool:
+    """Whether a line is the first row: it has numbers wherever the next line has, or it follows a header."""
     if len(cells) < 2 or not any(map(is_number, cells)):
         return False
+    # A first row with a damaged cell must not pass for a title. A header with numbers for names has times too.
+    is_under_header = any(len(above) >= len(cells) and not any(map(is_number, above)) for _, above in preceding)
+    if is_under_header and not re.search("time|start", " ".join(cells), re.IGNORECASE):
+        return True
     below = following[0][1] if following else cells
     return any(map(is_number, below)) and not any(
         is_number(under) and not (is_number(cell) or is_missing(cell)) for cell, under in zip(cells, below)

@@ -45,7 +45,7 @@ def command(
     """
     from petrecon._files import check_writable, staged
     from petrecon.io import import_scan
-    from petrecon.reconstruction.entry import METHODS
+    from petrecon.reconstruction.execution import METHODS
     from petrecon.report import write_report
     from petrecon.simulation import compare
     from petrecon.simulation.simulator import redraw

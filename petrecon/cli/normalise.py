@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from petrecon.cli import options, project
 from petrecon.cli.options import argument, option
 from petrecon.cli.scan_options import read_scan, takes_scan_options
-from petrecon.errors import InputError, about
+from petrecon.errors import about
 
 
 @takes_scan_options
@@ -25,13 +25,10 @@ def command(
     """
     import numpy as np
 
-    from petrecon._files import check_writable
     from petrecon.corrections import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
     from petrecon.io.acquisition import Study
 
-    if output.suffix.lower() != ".hs":
-        raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
-    check_writable(output, force=force)
+    project.check_output(output, force)
     scan = read_scan(data, scan_options, threads)
     layout, net = scan.layout.without_tof(), np.zeros(scan.layout.shape[-3:], np.float32)
     for t in range(scan.n_frames):

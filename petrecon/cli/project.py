@@ -11,15 +11,20 @@ Like = Annotated[Path, option("--like", "A sinogram header or scan whose layout 
 Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
 
 
-def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
-    """The study that sinograms are to be made for, once it is certain that they can be written."""
+def check_output(output: Path, force: bool) -> None:
     from petrecon._files import check_writable
-    from petrecon.geometry import load_scanner
-    from petrecon.io.sources import read_study
 
     if output.suffix.lower() != ".hs":
         raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
     check_writable(output, output.with_suffix(".s"), force=force)
+
+
+def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
+    """The study that sinograms are to be made for, once it is certain that they can be written."""
+    from petrecon.geometry import load_scanner
+    from petrecon.io.sources import read_study
+
+    check_output(output, force)
     return read_study(like, load_scanner(scanner) if scanner else None)
 
 

@@ -88,6 +88,7 @@ def command(
     from petrecon.io import load_blood, load_volume, save, sidecar
     from petrecon.io.images import IMAGE_SUFFIXES, check_image_name, load_image
     from petrecon.reconstruction import reconstruct, reconstruct_patlak
+    from petrecon.reconstruction.checkpoint import remove_checkpoint
     from petrecon.reconstruction.entry import choose_grid
     from petrecon.reconstruction.record import scan_facts
 
@@ -123,7 +124,7 @@ def command(
             with about(anatomy):
                 guide.on_grid(grid, scan.to_ras)
         if force and not resume:
-            checkpoint.unlink(missing_ok=True)
+            remove_checkpoint(checkpoint)
         shared: dict[str, Any] = {
             "strength": strength,
             "anatomy": guide,
@@ -134,7 +135,7 @@ def command(
             "seed": seed,
         }
         shared |= {"threads": threads, "memory": memory, "scheduler": scheduler, "workers": workers, "resume": resume}
-        shared |= {"checkpoint": checkpoint, "checkpoint_every_s": checkpoint_every}
+        shared |= {"checkpoint": checkpoint, "checkpoint_every_s": checkpoint_every, "keep_checkpoint": True}
         shared["scratch"] = scratch or next(parent for parent in checkpoint.absolute().parents if parent.exists())
         try:
             with about(data):
@@ -167,6 +168,7 @@ def command(
         if bids:
             dataset.write_bids(image, bids, subject or "", session=session, force=force)
         print(image)
+    remove_checkpoint(checkpoint)  # only now that the result is safe
     print(*(f"note: {note}" for note in record["notes"]), corrections_line(record["corrections"]), sep="\n")
     if "iterations" in record:
         print(f"{record['iterations']} iterations; stopped: {record['stopped']}")

@@ -52,7 +52,7 @@ def _read(path: Path) -> np.ndarray:
 
 
 def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms, SinogramLayout]:
-    """The array as ([frame,] [TOF,] [plane,] view, bin), or with its axes in the reverse order, and the layout that fits."""
+    """The array as ([frame,] [TOF,] [plane,] view, bin), or with its axes reversed, and the layout that fits."""
     try:
         values = _read(Path(path))
     except InputError:

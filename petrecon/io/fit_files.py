@@ -15,7 +15,7 @@ from petrecon.kinetics.result import CurveFit, Fit
 
 
 def write_fit(folder: Path, result: Fit, name: Callable[[str], str] = str) -> None:
-    """parameters.json always; parameters.tsv and curves.tsv for regions; a map per parameter, and flags, for an image."""
+    """parameters.json, with parameters.tsv and curves.tsv for regions, or with maps and flags for an image."""
     record = {
         "settings": result.settings,
         "units": {each: result.unit(each) for each in result.parameters},

@@ -7,20 +7,17 @@ from typing import Any
 import numpy as np
 
 from petrecon._text import PathLike
-from petrecon.corrections.attenuation import attenuation_factors, in_scanner, mu_map_from_ct, with_unit
 from petrecon.corrections.normalisation import geometric_factors
 from petrecon.corrections.randoms import randoms_from_delayeds, shifted_poisson
 from petrecon.data import Counts, Nuclide, Scan, Sinograms, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
-from petrecon.data.sinograms import check_sinogram
 from petrecon.errors import InputError, about, require_positive, warn
 from petrecon.geometry import Frames, ScannerModel, load_scanner
 from petrecon.geometry.grid import Triple
 from petrecon.geometry.models import known_model
 from petrecon.io.acquisition import Acquisition, clock_difference_s, seconds_of_day
-from petrecon.io.dicom import read_series
+from petrecon.io.correction_files import per_frame, refuse_twice, with_background, with_mu_map, with_norm, with_survival
 from petrecon.io.frame_files import load_frames
-from petrecon.io.images import load_volume
 from petrecon.io.interfile_sinogram import StoredSinograms
 from petrecon.io.kinds import Kind, kind_of
 from petrecon.io.scan_file import read_scan
@@ -109,23 +106,23 @@ def import_scan(
         scan = _with_injection(scan, injection_time, dose_mbq, weight_kg)
         scan = replace(scan, **{name: value for name, value in given.items() if value is not None})
         if dead_time is not None:
-            _refuse_twice(scan, "dead time")
+            refuse_twice(scan, "dead time")
             scan = replace(scan, live_fraction=1 / np.maximum(np.asarray(dead_time, float), 1e-9))
         if norm is not None:
-            scan = _with_norm(scan, norm)
+            scan = with_norm(scan, norm)
         if attenuation is not None:
-            scan = _with_survival(scan, attenuation)
+            scan = with_survival(scan, attenuation)
         if mu_map is not None or ct is not None:
-            scan = _with_mu_map(scan, mu_map if ct is None else ct, mu_unit, kvp, is_ct=ct is not None)
+            scan = with_mu_map(scan, mu_map if ct is None else ct, mu_unit, kvp, is_ct=ct is not None)
         if delayeds is not None:
             with about(delayeds):
-                measured_delayeds = _as_counts(_per_frame(scan, delayeds, repeat=False))
+                measured_delayeds = _as_counts(per_frame(scan, delayeds, repeat=False))
         if background is not None:
             if delayeds is not None:
                 raise InputError("--background holds the randoms already; drop it or --delayeds")
-            scan = _with_background(scan, _per_frame(scan, background), ("randoms", "scatter"))
+            scan = with_background(scan, per_frame(scan, background), ("randoms", "scatter"))
         elif measured_delayeds is not None and subtracted_randoms is None:
-            scan = _with_background(
+            scan = with_background(
                 scan, randoms_from_delayeds(measured_delayeds, scan.layout, scan.factors), ("randoms",)
             )
         return scan
@@ -211,91 +208,3 @@ def _with_injection(scan: Scan, time: float | str | None, dose_mbq: float | None
         ) from None
     frames = scan.frames and scan.frames.shifted(scan.metadata.get("InjectionStart", 0.0) - float(time))
     return replace(scan, frames=frames, metadata=facts)
-
-
-def _refuse_twice(scan: Scan, correction: str) -> None:
-    if scan.applied_corrections[correction]:
-        raise InputError(
-            f"holds the {correction} correction already, which must not be applied twice; drop that option"
-        )
-
-
-def _times(scan: Scan, factors: np.ndarray, correction: str) -> Scan:
-    product = factors if scan.factors is None else scan.factors * factors
-    return replace(scan, factors=product.astype(np.float32), corrections=(*scan.corrections, correction))
-
-
-def _one_sinogram(scan: Scan, path: PathLike) -> np.ndarray:
-    sinograms = read_matching(path, scan.layout)
-    if sinograms.shape != (1, *scan.layout.shape[-3:]):
-        raise InputError(f"has shape {sinograms.shape}; give one sinogram, without TOF bins, for all frames")
-    values = sinograms[0]
-    values[np.isposinf(values)] = 0
-    check_sinogram(values, "the sinogram")
-    return values
-
-
-def _with_norm(scan: Scan, path: PathLike) -> Scan:
-    _refuse_twice(scan, "normalisation")
-    if scan.factors is not None:
-        raise InputError(
-            "holds the number of crystal pairs per bin, as a norm does; import the original data with --norm"
-        )
-    with about(path):
-        values = _one_sinogram(scan, path)
-        # STIR writes an enormous factor for a dead bin.
-        alive = (values > 0) & (values < 1e6 * np.percentile(values[values > 0], 10)) if values.any() else values > 0
-        if not alive.any():
-            raise InputError("is 0 everywhere; give the factors that correct the data")
-        return _times(scan, alive / np.where(alive, values, 1), "normalisation")
-
-
-def _with_survival(scan: Scan, path: PathLike) -> Scan:
-    _refuse_twice(scan, "attenuation")
-    with about(path):
-        values = _one_sinogram(scan, path)
-        if values.max() > 1.1:
-            raise InputError(
-                f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, "
-                "the survival probabilities"
-            )
-        return _times(scan, values, "attenuation")
-
-
-def _with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *, is_ct: bool) -> Scan:
-    _refuse_twice(scan, "attenuation")
-    with about("the μ-map" if isinstance(source, Volume) else source):
-        is_dicom = not isinstance(source, Volume) and kind_of(source) is Kind.DICOM
-        volume, stated_kvp = (
-            read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
-        )
-        if is_ct:
-            volume = mu_map_from_ct(volume, kvp or stated_kvp or 120.0)
-            notes = ["the CT's tube voltage is not stated: 120 kVp is assumed"] * (not (kvp or stated_kvp))
-        else:
-            volume, notes = with_unit(volume, unit)
-        if volume.grid is None and scan.patient_position is None:
-            raise InputError("cannot be placed in the scanner, since the patient position is unknown; give --position")
-        placed = in_scanner(volume, scan.layout, scan.to_ras)
-        scan = replace(scan, mu_map=placed, notes=(*scan.notes, *notes))
-        return _times(scan, attenuation_factors(placed, scan.layout), "attenuation")
-
-
-def _per_frame(scan: Scan, path: PathLike, *, repeat: bool = True) -> Sinograms:
-    sinograms = read_matching(path, scan.layout)
-    with about(path):
-        if len(sinograms) not in (1 if repeat else scan.n_frames, scan.n_frames):
-            raise InputError(f"has {len(sinograms)} frames and the data {scan.n_frames}; give one per frame")
-        if not repeat:
-            return sinograms
-        for t, frame in enumerate(sinograms, 1):
-            check_sinogram(frame, f"frame {t}")
-    if len(sinograms) < scan.n_frames and scan.frames and np.ptp(scan.frames.duration_s) > 0:
-        warn(f"{path} is one sinogram, used as the expected counts of every frame although their durations differ")
-    return Sinograms((scan.n_frames, *sinograms.shape[1:]), lambda t: sinograms[t % len(sinograms)])
-
-
-def _with_background(scan: Scan, background: Sinograms, corrections: tuple[str, ...]) -> Scan:
-    if scan.background is not None:
-        raise InputError("has a background already, which must not be added twice; drop that option")
-    return replace(scan, background=background, corrections=(*scan.corrections, *corrections))

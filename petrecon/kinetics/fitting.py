@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from petrecon._jit import using_threads
-from petrecon._progress import track
 from petrecon._version import __version__
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
-from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError, collected_warnings, require_positive, unknown
-from petrecon.geometry import Frames
 from petrecon.kinetics import choices
 from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
 from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.diagnostics import diagnose
+from petrecon.kinetics.estimation import fit_regions, fit_voxels
 from petrecon.kinetics.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
 from petrecon.kinetics.inputs import InputFunction, as_input
+from petrecon.kinetics.preparation import (
+    chosen_weights,
+    curves_of,
+    decay_corrected,
+    reference_curve,
+    suv_scale,
+    window_weights,
+)
 from petrecon.kinetics.problem import Array, Model, Problem, frames_from
-from petrecon.kinetics.regions import require_quantitative, tacs
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.spectral import Spectral
 from petrecon.kinetics.uptake import Uptake
@@ -39,8 +43,6 @@ _MODELS: dict[str, Model] = {
 MODELS = tuple(_MODELS)
 BRAIN_G_PER_ML = 1.04
 _LATE_START_S = 60.0
-_VOXELS_AT_ONCE = 2**17
-_WHOLE_BRAIN = ("wb", "wholebrain", "whole_brain", "whole-brain", "whole brain", "brain")
 
 
 def fit(
@@ -93,8 +95,8 @@ def fit(
         glucose_mmol_per_l=glucose_mmol_per_l, lumped_constant=lumped_constant, dose_mbq=dose_mbq, weight_kg=weight_kg
     )
     with collected_warnings() as messages, using_threads(threads), np.errstate(all="ignore"):
-        data, frames, notes = _decay_corrected(data)
-        curves, rows, overall = _curves(data, mask)
+        data, frames, notes = decay_corrected(data)
+        curves, rows, overall = curves_of(data, mask)
         if chosen.needs_uptake and frames.start_s[0] >= _LATE_START_S:
             raise InputError(
                 f"{chosen.name} needs the uptake from the injection, "
@@ -120,15 +122,15 @@ def fit(
             source, notes = source.delayed(delay), [*notes, *source.notes]
             driver, blood = source.plasma, source.whole_blood.on_frames(frames, averaged=averaged)
         elif reference is not None:
-            blood = _reference_curve(data, frames, reference)
+            blood = reference_curve(data, frames, reference)
             driver, record["reference"] = (
                 Curve.from_zero(frames.mid_s / 60, blood),
                 reference if isinstance(reference, str) else "a mask or curve",
             )
         if isinstance(chosen, Uptake):
-            frame_weights, record["window_min"] = _window(frames, window_min, t_star_min)
+            frame_weights, record["window_min"] = window_weights(frames, window_min, t_star_min)
         else:
-            frame_weights, record["weight_scheme"] = _weights(chosen, data, frames, weights, overall, trues)
+            frame_weights, record["weight_scheme"] = chosen_weights(chosen, data, frames, weights, overall, trues)
         problem = Problem(
             frames=frames,
             weights=frame_weights,
@@ -139,7 +141,7 @@ def fit(
             fixed=fixed,
             bounds=bounds,
             trapping=trapping,
-            suv_scale=_suv_scale(data, dose_mbq, weight_kg, record) if chosen.name == "suv" else 1.0,
+            suv_scale=suv_scale(data, dose_mbq, weight_kg, record) if chosen.name == "suv" else 1.0,
             thorough=isinstance(data, Tacs),
         )
         problem = _settled(chosen, problem, curves, overall, t_star_min, record)
@@ -169,8 +171,8 @@ def fit(
         }
         empty = Fit(chosen.name, {}, record, frames, problem.weights, chosen.axes)
         if isinstance(data, Tacs):
-            return _fit_regions(empty, chosen, problem, data, derive)
-        return _fit_voxels(empty, chosen, problem, data, curves, rows, derive)
+            return fit_regions(empty, chosen, problem, data, derive)
+        return fit_voxels(empty, chosen, problem, data, curves, rows, derive)
 
 
 def _check_options(
@@ -220,125 +222,6 @@ def _check_options(
             raise unknown(kind, name, known)
 
 
-def _decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
-    if not isinstance(data, Tacs | DynamicImage):
-        raise InputError(
-            f"fit takes curves or a dynamic image, not a {type(data).__name__}; read them with petrecon.load"
-        )
-    frames, notes = (data.frames, list(data.notes)) if isinstance(data, Tacs) else (require_quantitative(data), [])
-    notes += [f"the frames have {frames.gap_s:g} s of gaps, which integrals bridge by straight lines"] * (
-        frames.gap_s > 0
-    )
-    notes += [f"the first frame starts {frames.start_s[0]:g} s after the injection"] * bool(frames.start_s[0] > 0)
-    if data.decay_corrected:
-        return data, frames, notes
-    if data.nuclide is None:
-        raise InputError("the data are not decay-corrected and name no nuclide; give --nuclide")
-    left = data.nuclide.mean_decay(frames)
-    values = data.values / (left if isinstance(data, Tacs) else left.astype(np.float32)[:, None, None, None])
-    return (
-        replace(data, values=values, decay_corrected=True),
-        frames,
-        [*notes, f"the data were corrected for the decay of {data.nuclide.name}"],
-    )
-
-
-def _curves(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Array | slice, Array]:
-    """The curves as rows; which voxels they are; and one low-noise curve that stands for them all."""
-    rows: Array | slice = slice(None)
-    if isinstance(data, Tacs):
-        if mask is not None:
-            raise InputError("a mask applies to images; drop it")
-        curves, named = data.values, [i for i, name in enumerate(data.names) if name.lower() in _WHOLE_BRAIN]
-        sample = curves[named] if named and np.isfinite(curves[named]).all() else curves
-    else:
-        if mask is not None:
-            rows = np.flatnonzero(mask.resampled(data.affine, data.values.shape[1:], labels=True))
-        curves = data.values.reshape(len(data.values), -1)[:, rows].T
-        sample = curves[:: len(curves) // 50000 + 1].astype(float)
-    sample = sample[np.isfinite(sample).all(axis=1)]
-    if not len(sample):
-        raise InputError("every curve has missing values, or the mask is empty; give at least one whole curve")
-    totals = np.abs(sample).sum(axis=1)
-    return curves, rows, (sample if isinstance(data, Tacs) else sample[totals >= 0.5 * totals.mean()]).mean(axis=0)
-
-
-def _reference_curve(data: Tacs | DynamicImage, frames: Frames, reference: str | Volume | Array) -> Array:
-    if isinstance(reference, Volume) and isinstance(data, DynamicImage):
-        curve = tacs(data, replace(reference, values=(reference.values > 0).astype(np.int32), names={})).values[0]
-    elif isinstance(reference, str) and isinstance(data, Tacs):
-        curve = data[reference]
-    elif isinstance(reference, str | Volume):
-        raise InputError(
-            "the reference is a region's name for a table, and a mask (or --labels with a name) for an image; give that"
-        )
-    else:
-        curve = np.asarray(reference, float)
-    if curve.shape != (len(frames),) or not np.isfinite(curve).all() or not curve.max() > 0:
-        raise InputError(
-            f"the reference curve is empty or lacks some of its {len(frames)} frames; choose another region"
-        )
-    return curve
-
-
-def _window(
-    frames: Frames, window_min: tuple[float, float] | None, t_star_min: float | None
-) -> tuple[Array, list[float]]:
-    if window_min is None and t_star_min is None and len(frames) > 1:
-        raise InputError("SUV and SUVR need a window of time; give --window START,END in minutes")
-    start_s, end_s = (
-        (60 * each for each in window_min)
-        if window_min
-        else (60 * (t_star_min or 0) or frames.start_s[0], frames.end_s[-1])
-    )
-    inside = np.maximum(np.minimum(frames.end_s, end_s) - np.maximum(frames.start_s, start_s), 0)
-    if not inside.sum() >= 0.5 * (end_s - start_s) > 0:
-        raise InputError(
-            f"the frames cover too little of {start_s / 60:g} to {end_s / 60:g} min; give a window within the scan"
-        )
-    return inside, [start_s / 60, end_s / 60]
-
-
-def _weights(
-    model: Model, data: Any, frames: Frames, weights: str | Array | None, overall: Array, trues: Array | None
-) -> tuple[Array, str]:
-    own = data.weights if isinstance(data, Tacs) else None
-    if weights is None and own is not None:
-        return (own, "the table's") if model.weighted else (1.0 * (own > 0), "uniform")
-    if weights is None or isinstance(weights, str):
-        scheme = weights or ("duration" if model.weighted and isinstance(data, DynamicImage) else "uniform")
-        trues = (
-            trues
-            if trues is not None or isinstance(data, Tacs)
-            else np.array(data.metadata.get("petrecon", {}).get("counts", []))
-        )
-        found = choices.frame_weights(scheme, frames, data.nuclide, overall, trues)
-        return found / found.max(), scheme
-    given = np.asarray(weights, float)
-    if given.shape != (len(frames),) or not np.all(np.isfinite(given) & (given >= 0)):
-        raise InputError(f"the weights must be {len(frames)} numbers, none negative; correct them")
-    return given, "the user's"
-
-
-def _suv_scale(data: Any, dose_mbq: float | None, weight_kg: float | None, record: dict[str, Any]) -> float:
-    facts = data.metadata if isinstance(data, DynamicImage) else {}
-    per_unit = {"MBq": 1.0, "kBq": 1e-3, "Bq": 1e-6, "GBq": 1e3, "mCi": 37.0}.get(
-        str(facts.get("InjectedRadioactivityUnits"))
-    )
-    stated = [
-        each if isinstance(each, int | float) and each > 0 else None
-        for each in (facts.get("InjectedRadioactivity"), facts.get("BodyWeight"))
-    ]
-    dose_mbq, weight_kg = dose_mbq or (stated[0] * per_unit if stated[0] and per_unit else None), weight_kg or stated[1]
-    scale = bq_per_ml(data.unit)
-    if not (dose_mbq and weight_kg and scale):
-        raise InputError(
-            "SUV needs activity per volume, the injected dose and the body weight; give --units, --dose and --weight"
-        )
-    record |= {"dose_mbq": dose_mbq, "weight_kg": weight_kg}
-    return scale * weight_kg * 1000 / (dose_mbq * 1e6)
-
-
 def _settled(
     model: Model, problem: Problem, curves: Array, overall: Array, t_star_min: float | None, record: dict[str, Any]
 ) -> Problem:
@@ -363,72 +246,3 @@ def _settled(
             True,
         )
     return problem
-
-
-def _estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Array]:
-    """Curves that cannot be fitted get NaN, and do not disturb the rest."""
-    sizes = np.abs(curves.T[slice(None) if model.needs_uptake else problem.used]).max(axis=0)
-    sound = np.isfinite(sizes) & ((sizes > 0) | isinstance(model, Patlak | Uptake))
-    coefficients, codes = model.estimate(
-        problem,
-        curves
-        if sound.all()
-        else np.where(sound, curves.T, 1).T
-        if sound.mean() > 0.7 or not sound.any()
-        else curves[sound],
-    )
-    if len(coefficients) == len(curves):
-        coefficients[~sound] = np.nan
-        return coefficients, np.zeros(len(curves), np.uint8) if codes is None else (codes * sound).astype(np.uint8)
-    every, every_code = np.full((len(curves), coefficients.shape[1]), np.nan), np.zeros(len(curves), np.uint8)
-    every[sound], every_code[sound] = coefficients, 0 if codes is None else codes
-    return every, every_code
-
-
-def _fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive: Any) -> Fit:
-    coefficients, codes = _estimate(model, problem, data.values)
-    parameters = {name: np.where(np.isfinite(values), values, np.nan) for name, values in derive(coefficients).items()}
-    regions = {
-        name: diagnose(model, problem, coefficients[i], data.values[i], codes[i], derive)
-        for i, name in enumerate(data.names)
-    }
-    for i in np.flatnonzero((data.values == problem.blood).all(axis=1)) if model.needs == "reference" else ():
-        # The reference has no binding by definition, and says nothing of the rates.
-        for name, values in parameters.items():
-            values[i] = {"BPND": 0.0, "R1": 1.0, "DVR": 1.0, "SUVR": 1.0}.get(name, problem.fixed.get(name, np.nan))
-        regions[data.names[i]] = replace(
-            regions[data.names[i]], standard_errors={}, aic=np.nan, flags=("reference region",)
-        )
-    return replace(result, parameters=parameters, regions=regions)
-
-
-def _fit_voxels(
-    result: Fit, model: Model, problem: Problem, image: DynamicImage, curves: Array, rows: Array | slice, derive: Any
-) -> Fit:
-    parts, codes = [], []
-    for start in track(range(0, len(curves), _VOXELS_AT_ONCE), "Fitting voxels"):
-        coefficients, code = _estimate(model, problem, curves[start : start + _VOXELS_AT_ONCE])
-        parts.append(
-            {
-                name: values.astype(np.float32)
-                for name, values in derive(coefficients).items()
-                if name not in problem.fixed
-            }
-        )
-        codes.append(code | np.uint8(4) * ~np.isfinite(coefficients[:, 0]))
-    shape, flags = image.values.shape[1:], np.concatenate(codes)
-
-    def as_map(values: Array, outside: float) -> Array:
-        whole = np.full(image.values[0].size, outside, values.dtype)
-        whole[rows] = values
-        return whole.reshape(shape)
-
-    maps = {name: as_map(np.concatenate([part[name] for part in parts]), np.nan) for name in parts[0]}
-    for each in maps.values():
-        each[np.isinf(each)] = np.nan
-    counted = {
-        name: int(np.count_nonzero(flags & bit))
-        for name, bit in (("failed or empty", 4), ("at a bound", 1), ("not converged", 2))
-    }
-    settings = result.settings | {"voxels": {"fitted": len(flags) - counted["failed or empty"]} | counted}
-    return replace(result, parameters=maps, settings=settings, affine=image.affine, voxel_flags=as_map(flags, 4))

@@ -37,6 +37,16 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
     return f"{checksum:08x}"
 
 
+def _partial(path: Path) -> Path:
+    return path.with_name(path.name + ".part")
+
+
+def remove_checkpoint(path: Path) -> None:
+    """With the half-written one that a killed run may have left."""
+    path.unlink(missing_ok=True)
+    _partial(path).unlink(missing_ok=True)
+
+
 class Checkpoint:
     """Without a path it keeps nothing. `facts` holds small things that a resumed run must not work out anew."""
 
@@ -95,7 +105,7 @@ class Checkpoint:
         started = time.monotonic()
         if self.path is None or not (self._interrupted or started >= self._due):
             return
-        partial, names = self.path.with_name(self.path.name + ".part"), []
+        partial, names = _partial(self.path), []
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             identity = self._identity()

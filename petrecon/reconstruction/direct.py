@@ -11,7 +11,8 @@ from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
 from petrecon.kinetics.inputs import as_input
 from petrecon.kinetics.problem import frames_from
-from petrecon.reconstruction.entry import Resources, carry_out, choose_grid
+from petrecon.reconstruction.entry import choose_grid
+from petrecon.reconstruction.execution import Resources, carry_out
 from petrecon.reconstruction.settings import Settings
 
 _DEFAULT_T_STAR_SHARE = 1 / 3

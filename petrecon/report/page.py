@@ -145,7 +145,7 @@ def _png(figure: Figure) -> str:
 def write_report(
     results: Mapping[str, Any], path: PathLike, *, title: str = "petrecon report", force: bool = False
 ) -> None:
-    """Write a self-contained page of named results: images, maps, scans, curves, fits, comparisons, or tables as columns."""
+    """Write a self-contained page of named images, maps, scans, curves, fits, comparisons, or tables as columns."""
     sections: list[_Section] = []
     layers: list[Layer] = []
     with staged_file(path, force=force) as target:

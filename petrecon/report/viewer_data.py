@@ -57,17 +57,24 @@ def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
     for layer, (values, affine), packed in zip(layers, turned, frames):
         factors = np.minimum(shrink, values.shape[:0:-1])
         size = np.linalg.norm(affine[:3, :3], axis=0)
-        out.append({
-            "name": layer.name, "unit": layer.unit, "group": layer.group, "sidesKnown": layer.sides_known,
-            "shape": (-(-np.array(values.shape[:0:-1]) // factors)).tolist(),
-            "size": (size * factors).tolist(),
-            "origin": (affine[:3, 3] + size * (factors - 1) / 2).tolist(),
-            "plane": busiest_plane(values[-1]) // int(factors[2]),
-            "start": layer.frames and layer.frames.start_s.tolist(),
-            "end": layer.frames and layer.frames.end_s.tolist(),
-            "top": [display_range(volume)[1] for volume in values],
-            "frames": [{"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed],
-        })  # fmt: skip
+        out.append(
+            {
+                "name": layer.name,
+                "unit": layer.unit,
+                "group": layer.group,
+                "sidesKnown": layer.sides_known,
+                "shape": (-(-np.array(values.shape[:0:-1]) // factors)).tolist(),
+                "size": (size * factors).tolist(),
+                "origin": (affine[:3, 3] + size * (factors - 1) / 2).tolist(),
+                "plane": busiest_plane(values[-1]) // int(factors[2]),
+                "start": layer.frames and layer.frames.start_s.tolist(),
+                "end": layer.frames and layer.frames.end_s.tolist(),
+                "top": [display_range(volume)[1] for volume in values],
+                "frames": [
+                    {"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed
+                ],
+            }
+        )
     note = (
         f"To keep this file small, values are rounded to {2**bits - 1} levels per frame"
         + f", in voxels {shrink} times larger" * (shrink > 1)

@@ -11,7 +11,7 @@ from petrecon._nifti import read_nifti
 from petrecon._tables import plain, read_table, split_unit
 from petrecon._text import Fields, PathLike, find_model, read_toml
 from petrecon.data import Blood, Nuclide, Volume, nuclide
-from petrecon.errors import InputError, about, require_non_negative, require_positive, unknown
+from petrecon.errors import InputError, about, require_non_negative, require_positive, unknown, warn
 from petrecon.geometry import Frames
 from petrecon.geometry.grid import Triple
 from petrecon.kinetics.feng import FDG_AMPLITUDES, FDG_RATES_PER_MIN, feng_blood
@@ -161,7 +161,8 @@ def _kinetics_table(path: Path) -> list[dict[str, Any]]:
         for column, title in enumerate(table.header or []):
             name, unit = split_unit(title)
             if plain(name) not in known:
-                raise unknown("column", title, known.values())
+                warn(f"{path.name}: the column {title!r} is none of {', '.join(known.values())}, and is ignored")
+                continue
             if unit and known[plain(name)] in KINETICS[:4] and "min" not in unit.lower():
                 raise InputError(f"{name} is in {unit}; give rate constants per minute")
             columns[known[plain(name)]] = column

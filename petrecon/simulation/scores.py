@@ -38,7 +38,7 @@ def summary_mse(per_frame: np.ndarray, truth: Truth) -> float:
 
 
 def frame_ssim(image: DynamicImage, truth: Truth) -> np.ndarray:
-    """Structural similarity per frame (Wang et al. 2004), averaged inside the phantom; the range is the true frame's."""
+    """Structural similarity per frame (Wang et al. 2004), inside the phantom, over the true frame's range."""
     inside, scores = truth.labels.values > 0, []
     for estimate, true in zip(_aligned(image, truth), truth.image.values):
         planes = np.stack([estimate, true]) / (float(true.max()) or 1.0)

@@ -20,6 +20,7 @@ SPELLINGS = {
     + CLEAN.replace("\n", "\t\t\n\n")
     + "# checked\nend of export\n",
     "a row of units": CLEAN.replace(CLEAN.split("\n")[0], "start\tend\tgrey\twhite\n[s]\t[s]\t[kBq/mL]\t[kBq/mL]"),
+    "a row of bare units": CLEAN.replace(CLEAN.split("\n")[0], "start\tend\tgrey\twhite\ns\ts\tkBq/mL\tkBq/mL"),
     "minutes": CLEAN.replace("[s]", "(min)").replace("30", "0.5").replace("90", "1.5").replace("150", "2.5"),
     "an empty first column": "\t" + CLEAN.replace("\n", "\n\t"),
     "Excel's hint": "sep=;\n" + CLEAN.replace("\t", ";"),
@@ -44,6 +45,7 @@ def test_ordinary_spellings_read_as_the_clean_file(tmp_path, name, encoding, new
         ("time,plasma\n1,2\n2,3x\n3,4\n", "line 3"),
         ("time,plasma\n1,2,5\n2,3,5\n", "header"),
         ("time,value\n1,2\n", "plasma="),
+        ("time,plasma\n#VALUE!,0\n1,2\n2,3\n", "line 2"),
         ("", "empty"),
     ],
 )

@@ -1,0 +1,135 @@
+"""From a table or an image, and a fit's options, to the curves and weights that a model gets."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petrecon.data import DynamicImage, Tacs, Volume
+from petrecon.data.units import bq_per_ml
+from petrecon.errors import InputError
+from petrecon.geometry import Frames
+from petrecon.kinetics import choices
+from petrecon.kinetics.problem import Array, Model
+from petrecon.kinetics.regions import require_quantitative, tacs
+
+_WHOLE_BRAIN = ("wb", "wholebrain", "whole_brain", "whole-brain", "whole brain", "brain")
+
+
+def decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
+    if not isinstance(data, Tacs | DynamicImage):
+        raise InputError(
+            f"fit takes curves or a dynamic image, not a {type(data).__name__}; read them with petrecon.load"
+        )
+    frames, notes = (data.frames, list(data.notes)) if isinstance(data, Tacs) else (require_quantitative(data), [])
+    notes += [f"the frames have {frames.gap_s:g} s of gaps, which integrals bridge by straight lines"] * (
+        frames.gap_s > 0
+    )
+    notes += [f"the first frame starts {frames.start_s[0]:g} s after the injection"] * bool(frames.start_s[0] > 0)
+    if data.decay_corrected:
+        return data, frames, notes
+    if data.nuclide is None:
+        raise InputError("the data are not decay-corrected and name no nuclide; give --nuclide")
+    left = data.nuclide.mean_decay(frames)
+    values = data.values / (left if isinstance(data, Tacs) else left.astype(np.float32)[:, None, None, None])
+    return (
+        replace(data, values=values, decay_corrected=True),
+        frames,
+        [*notes, f"the data were corrected for the decay of {data.nuclide.name}"],
+    )
+
+
+def curves_of(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Array | slice, Array]:
+    """The curves as rows; which voxels they are; and one low-noise curve that stands for them all."""
+    rows: Array | slice = slice(None)
+    if isinstance(data, Tacs):
+        if mask is not None:
+            raise InputError("a mask applies to images; drop it")
+        curves, named = data.values, [i for i, name in enumerate(data.names) if name.lower() in _WHOLE_BRAIN]
+        sample = curves[named] if named and np.isfinite(curves[named]).all() else curves
+    else:
+        if mask is not None:
+            rows = np.flatnonzero(mask.resampled(data.affine, data.values.shape[1:], labels=True))
+        curves = data.values.reshape(len(data.values), -1)[:, rows].T
+        sample = curves[:: len(curves) // 50000 + 1].astype(float)
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    if not len(sample):
+        raise InputError("every curve has missing values, or the mask is empty; give at least one whole curve")
+    totals = np.abs(sample).sum(axis=1)
+    return curves, rows, (sample if isinstance(data, Tacs) else sample[totals >= 0.5 * totals.mean()]).mean(axis=0)
+
+
+def reference_curve(data: Tacs | DynamicImage, frames: Frames, reference: str | Volume | Array) -> Array:
+    if isinstance(reference, Volume) and isinstance(data, DynamicImage):
+        curve = tacs(data, replace(reference, values=(reference.values > 0).astype(np.int32), names={})).values[0]
+    elif isinstance(reference, str) and isinstance(data, Tacs):
+        curve = data[reference]
+    elif isinstance(reference, str | Volume):
+        raise InputError(
+            "the reference is a region's name for a table, and a mask (or --labels with a name) for an image; give that"
+        )
+    else:
+        curve = np.asarray(reference, float)
+    if curve.shape != (len(frames),) or not np.isfinite(curve).all() or not curve.max() > 0:
+        raise InputError(
+            f"the reference curve is empty or lacks some of its {len(frames)} frames; choose another region"
+        )
+    return curve
+
+
+def window_weights(
+    frames: Frames, window_min: tuple[float, float] | None, t_star_min: float | None
+) -> tuple[Array, list[float]]:
+    if window_min is None and t_star_min is None and len(frames) > 1:
+        raise InputError("SUV and SUVR need a window of time; give --window START,END in minutes")
+    start_s, end_s = (
+        (60 * each for each in window_min)
+        if window_min
+        else (60 * (t_star_min or 0) or frames.start_s[0], frames.end_s[-1])
+    )
+    inside = np.maximum(np.minimum(frames.end_s, end_s) - np.maximum(frames.start_s, start_s), 0)
+    if not inside.sum() >= 0.5 * (end_s - start_s) > 0:
+        raise InputError(
+            f"the frames cover too little of {start_s / 60:g} to {end_s / 60:g} min; give a window within the scan"
+        )
+    return inside, [start_s / 60, end_s / 60]
+
+
+def chosen_weights(
+    model: Model, data: Any, frames: Frames, weights: str | Array | None, overall: Array, trues: Array | None
+) -> tuple[Array, str]:
+    own = data.weights if isinstance(data, Tacs) else None
+    if weights is None and own is not None:
+        return (own, "the table's") if model.weighted else (1.0 * (own > 0), "uniform")
+    if weights is None or isinstance(weights, str):
+        scheme = weights or ("duration" if model.weighted and isinstance(data, DynamicImage) else "uniform")
+        trues = (
+            trues
+            if trues is not None or isinstance(data, Tacs)
+            else np.array(data.metadata.get("petrecon", {}).get("counts", []))
+        )
+        found = choices.frame_weights(scheme, frames, data.nuclide, overall, trues)
+        return found / found.max(), scheme
+    given = np.asarray(weights, float)
+    if given.shape != (len(frames),) or not np.all(np.isfinite(given) & (given >= 0)):
+        raise InputError(f"the weights must be {len(frames)} numbers, none negative; correct them")
+    return given, "the user's"
+
+
+def suv_scale(data: Any, dose_mbq: float | None, weight_kg: float | None, record: dict[str, Any]) -> float:
+    facts = data.metadata if isinstance(data, DynamicImage) else {}
+    per_unit = {"MBq": 1.0, "kBq": 1e-3, "Bq": 1e-6, "GBq": 1e3, "mCi": 37.0}.get(
+        str(facts.get("InjectedRadioactivityUnits"))
+    )
+    stated = [
+        each if isinstance(each, int | float) and each > 0 else None
+        for each in (facts.get("InjectedRadioactivity"), facts.get("BodyWeight"))
+    ]
+    dose_mbq, weight_kg = dose_mbq or (stated[0] * per_unit if stated[0] and per_unit else None), weight_kg or stated[1]
+    scale = bq_per_ml(data.unit)
+    if not (dose_mbq and weight_kg and scale):
+        raise InputError(
+            "SUV needs activity per volume, the injected dose and the body weight; give --units, --dose and --weight"
+        )
+    record |= {"dose_mbq": dose_mbq, "weight_kg": weight_kg}
+    return scale * weight_kg * 1000 / (dose_mbq * 1e6)
