@@ -21,6 +21,9 @@ _FIRST, _SIGNAL_AT_FIRST, _SIGNAL = 0.19, 0.25, 0.65
 _REST = 1.1  # just above what noise can pull, so it is not lowered with the strength
 _WAVELET_FIRST, _WAVELET_SIGNAL, _WAVELET_DECAY = 0.06, 0.1, 0.45  # the decay is per level
 _HUBER_FIRST, _HUBER_PER_AMPLITUDE, _HUBER_SIGNAL = 10.0, 0.25, 0.1
+# Below this amplitude the first component's gradients are all in Huber's quadratic part, where the best weight goes
+# nearly as one over their variance.
+_FAINT_AMPLITUDE, _FAINT_POWER = 11.0, 1.7
 _LEVEL_POWER = -0.45  # where activity is low, so are its gradients
 _ADAPT_AT = (20, 32, 44)
 _EDGE = 3.7  # the gradient at which half of the weight is left
@@ -54,11 +57,13 @@ class LearnedPrior(Prior):
         self._grid, self._cell_mm, self._rank = grid, whitening.cell_mm, rank
         self._spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
         self._scale = strength * (1 if anatomy is None else _ANATOMY_GAIN)
+        faint = max(_FAINT_AMPLITUDE / max(amplitude, 1.0), 1.0) ** _FAINT_POWER
+        self._first = _FIRST * self._scale * faint
         self._level = np.maximum(whitening.level, np.float32(0.1)) ** np.float32(_LEVEL_POWER)
         groups = np.unique([*range(rank + 1), n])
         # The noise in a group's gradient grows with the root of its size.
         self._rest = [_REST * max(strength, 1) * (2 + (n - rank) ** 0.5) / 3] * (rank < n)
-        weights = np.array([_FIRST * self._scale, *[_SIGNAL_AT_FIRST * self._scale] * (rank - 1), *self._rest])
+        weights = np.array([self._first, *[_SIGNAL_AT_FIRST * self._scale] * (rank - 1), *self._rest])
         widths = [
             max(_HUBER_FIRST, _HUBER_PER_AMPLITUDE * amplitude),
             *[_HUBER_SIGNAL] * (rank - 1),
@@ -84,7 +89,7 @@ class LearnedPrior(Prior):
         level = (wavelet.subbands - 1) // (2 ** len(self._spacing) - 1)
         by_level = np.where(wavelet.subbands > 0, _WAVELET_DECAY ** level.astype(np.float32), 0).astype(np.float32)
         self._sparsity = L1(
-            per_frame(strength * np.array([_WAVELET_FIRST, *[_WAVELET_SIGNAL] * (rank - 1)])) * by_level
+            per_frame(strength * np.array([_WAVELET_FIRST * faint, *[_WAVELET_SIGNAL] * (rank - 1)])) * by_level
         )
         wavelet_step = min(0.3 / amplitude, 0.1)
         blocks = [self._tv, _Leading(Term(self._sparsity, wavelet, weight=wavelet_step))]
@@ -118,7 +123,7 @@ class LearnedPrior(Prior):
             share = _EDGE_FLOOR + (1 - _EDGE_FLOOR) / (1 + squared / _EDGE**2)
             self._tv.weights[k] = self._scale * _SIGNAL * self._level * share
             lowest = np.minimum(lowest, share)
-        self._tv.weights[0] = self._scale * _FIRST * self._level * lowest**_FIRST_FOLLOWS
+        self._tv.weights[0] = self._first * self._level * lowest**_FIRST_FOLLOWS
 
     def rescale(self, factor: float) -> None:
         """Change the strength on the signal components of a prior that has settled."""
@@ -130,5 +135,5 @@ class LearnedPrior(Prior):
 
     def weights(self) -> dict[str, list[float]]:
         """Away from edges and at the typical activity, for the record."""
-        tv = [self._scale * _FIRST, *[self._scale * _SIGNAL] * (self._rank - 1), *self._rest]
+        tv = [self._first, *[self._scale * _SIGNAL] * (self._rank - 1), *self._rest]
         return {"tv_weights": tv, "wavelet_weights": np.max(self._sparsity.weight, axis=(1, 2, 3)).tolist()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur
+from petrecon.data import Scan
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.scanner import MM_PER_PS
 from petrecon.reconstruction.bin_operations import COUNTS
@@ -30,7 +31,7 @@ class Whitening:
 
     noise: np.ndarray
     cell_mm: float
-    voxels_per_cell: float
+    voxels_per_cell: float  # over the data's dispersion
     typical_line: np.ndarray  # per frame, A x + offset on lines through the object
     typical_factor: float
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
@@ -42,14 +43,34 @@ class Whitening:
         return self.level > min(0.1, 0.5 * float(self.level.max()))
 
 
+def dispersion(scan: Scan) -> float:
+    """Variance over mean, from neighbouring bins of the busiest frame. Precorrected data are noisier than counts."""
+    if scan.counts.are_whole or min(scan.layout.n_views, scan.layout.n_bins) < 2:
+        return 1.0
+    frame = np.asarray(scan.counts[int(scan.counts.totals.argmax())])
+    factors = np.broadcast_to(np.float32(1) if scan.factors is None else scan.factors, frame.shape)
+    variance = mean = 0.0
+    for plane in np.ndindex(frame.shape[:-2]):
+        counts, factor = frame[plane], factors[plane]
+        lines = counts / np.where(factor > 0, factor, np.nan)
+        noise = np.diff(np.diff(lines, axis=0), axis=1) * factor[1:, 1:] / 2
+        variance += float(np.nansum(np.square(noise), dtype=float))
+        mean += float(counts[1:, 1:][np.isfinite(noise)].sum(dtype=float))
+    return max(variance / mean, 1.0) if mean else 1.0
+
+
 def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     """Measure each frame's Fisher information in the object from its back-projected counts."""
     grid, layout = data.grid, data.scan.layout
     length = cell_mm(layout, grid, data.projector.psf_fwhm_mm)
     mean_image = np.tensordot(data.scales, pilot, 1)
+    # Counts from outside the image, and background that was not given, pile up on its rim.
+    core = data.support & grid.disc(max(grid.radius_mm - 1.5 * length, 0.8 * grid.radius_mm))
+    core = core if core.any() else data.support
+    mean_image *= core
     if not mean_image.any():
-        mean_image = data.support.astype(np.float32)
-    level = gaussian_blur(mean_image, length, grid.voxel_size_mm)
+        mean_image = core.astype(np.float32)
+    level = gaussian_blur(mean_image, length, grid.voxel_size_mm) * core
     level /= np.float32(np.square(level).sum(dtype=float) / level.sum(dtype=float))
     mean_image /= mean_image.sum(dtype=float)
 
@@ -66,7 +87,7 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         information *= min(1.0, width / (2 * math.sqrt(math.pi) * sigma))
         lowest = max(lowest, 1 / (math.sqrt(2 * math.pi) * sigma))
     depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
-    voxels = length**2 * depth / math.prod(grid.voxel_size_mm)
+    voxels = length**2 * depth / math.prod(grid.voxel_size_mm) / dispersion(data.scan)
     return Whitening(
         noise=1 / (data.scales * np.sqrt(voxels * information * length)),
         cell_mm=length,

@@ -11,6 +11,7 @@ from petrecon import InputError, fit, reconstruct, simulate
 from petrecon.errors import PetreconWarning
 from petrecon.reconstruction import reconstruct_patlak
 from petrecon.reconstruction.strength import thinned
+from petrecon.reconstruction.whitening import dispersion
 from petrecon.simulation import frame_mse, frame_ssim
 from petrecon.simulation.scores import region_curves, summary_mse
 
@@ -32,6 +33,21 @@ def test_a_cylinder_reads_its_activity(voxel_mm, nuclide, method):
 def test_a_cylinder_is_uniform_along_a_3d_scanner(span, method):
     image = reconstruct(simulate("cylinder", small_model(6, span), counts=3e7, frames="300"), method)
     assert image.values[0][:, image.grid.disc(70)].mean(axis=1) == pytest.approx(10000, rel=0.03)
+
+
+@pytest.mark.parametrize("counts", [5e3, 5e4])
+def test_a_faint_static_scan_is_smoothed_enough(counts):
+    scan = simulate("brain-fdg", small_model(), frames="0x1800,1x60", counts=counts)
+    assert error(reconstruct(scan), scan) < 1.2 * error(reconstruct(scan, strength=3), scan)
+
+
+def test_scaled_counts_are_as_noisy_as_the_counts():
+    scan = simulate("brain-fdg", small_model(), frames="0x1800,1x60", counts=5e4)
+    scaled = replace(scan, counts=7.3 * np.asarray(scan.counts), background=7.3 * np.asarray(scan.background))
+    assert dispersion(scan) == 1 and dispersion(scaled) == pytest.approx(7.3, rel=0.15)
+    with pytest.warns(PetreconWarning, match="not whole counts"):
+        image = reconstruct(scaled)
+    assert error(replace(image, values=image.values / 7.3), scan) < 1.2 * error(reconstruct(scan), scan)
 
 
 def test_the_default_beats_sieves_in_every_frame(brain, brain_image):
