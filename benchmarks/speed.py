@@ -36,11 +36,12 @@ def stir_seconds(python, scan, folder, rays, repeats, subsets, subiterations):
     save(replace(last.truth.image, grid=grid, nuclide=None), folder / "image.hv", force=True)
     arguments = [folder / "last.hs", folder / "image.hv", rays, THREADS, repeats, subsets, subiterations]
     peer = [python, Path(__file__).with_name("stir_peer.py"), *arguments]
+    config = next(Path(python).parents[1].glob("share/STIR*/config"))
     done = subprocess.run(
         list(map(str, peer)),
         capture_output=True,
         text=True,
-        env=os.environ | {"OMP_NUM_THREADS": str(THREADS)},
+        env=os.environ | {"OMP_NUM_THREADS": str(THREADS), "STIR_CONFIG_DIR": str(config)},
         cwd=folder,
     )
     if done.returncode:

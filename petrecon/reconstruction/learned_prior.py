@@ -71,7 +71,7 @@ class LearnedPrior(Prior):
         ]
         # η is best near the weight over the gradients that the component has.
         steps = np.minimum(0.7 * weights / np.maximum(basis.amplitudes[groups[:-1]], 0.1), 0.5)
-        steps[:rank] = np.minimum(steps[:rank], 0.04)  # a weak component may be one steep spot
+        steps[:rank] = np.minimum(steps[:rank], [0.04 * faint, *[0.04] * (rank - 1)])  # a weak one may be a steep spot
         edges = (
             np.zeros((len(self._spacing), *grid.shape)) if anatomy is None else self._edges(anatomy, whitening.inside)
         )

@@ -99,7 +99,8 @@ def test_the_measured_mmr_sinogram(cli):
 def test_the_utah_sinogram(cli):
     cli("reconstruct", UTAH / "Utahscat600k_ca_seg4.hs", "--like", UTAH / "test_image_PM_QP_6.hv", "-o", "utah.nii")
     ours, theirs = petrecon.load("utah.nii").values, petrecon.load(UTAH / "test_image_PM_QP_6.hv").values
+    ours, theirs = (ndimage.gaussian_filter(each[0], 1.0) for each in (ours, theirs))
     assert correlation(ours, theirs) > max(
-        0.93, correlation(ours[..., ::-1], theirs), correlation(ours[..., ::-1, :], theirs)
+        0.95, correlation(ours[..., ::-1], theirs), correlation(ours[..., ::-1, :], theirs)
     )
     assert "not whole counts" in json.loads(Path("utah.json").read_text())["petrecon"]["weights"]["by"]
