@@ -11,6 +11,7 @@ from petrecon._filters import mix
 from petrecon._jit import kernel
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import run_blocks
+from petrecon.reconstruction.bin_operations import EM_RATIO
 from petrecon.reconstruction.blocks import BoxBlock, DataBlock, OnFrames
 from petrecon.reconstruction.data_term import PoissonData, per_frame
 from petrecon.reconstruction.preconditioner import Spectrum
@@ -20,6 +21,8 @@ from petrecon.reconstruction.whitening import Whitening
 RELAXATION = 1.7
 _DATA_WEIGHT = 3.0
 _BOX_WEIGHT_TIMES_ROOT_SIGNAL = 0.33
+_PRESSED_RATIO = 0.7  # of measured to expected counts along a voxel's lines
+_BOX_GAIN_WHEN_PRESSED = 30.0
 
 
 @dataclass
@@ -53,6 +56,20 @@ def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     return max(float(np.sqrt(energy)), 1.0)
 
 
+def _pressure(data: PoissonData, whitening: Whitening, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """The data term's gradient where it presses the image hard against 0, and the share of empty space where it does.
+
+    Without background that is all the space around the object. The box must then start with this multiplier and weigh
+    more, or the iterates ring for hundreds of passes.
+    """
+    gradient, empty = data.sweep(EM_RATIO, start), data.support & ~whitening.inside
+    shares = (data.scan.counts.totals / max(data.scan.counts.totals.sum(), 1e-30)).astype(np.float32)
+    pressed = np.tensordot(shares, gradient, 1) < _PRESSED_RATIO * data.sensitivity
+    for frame, gain in zip(gradient, whitening.voxels_per_cell * data.scales * whitening.noise):
+        frame[:] = np.float32(gain) * np.maximum(data.sensitivity - frame, 0) * pressed
+    return gradient, float((pressed & empty).sum() / max(empty.sum(), 1))
+
+
 class Engine:
     """The solver's state. `steps()` is a solver for `petrecon.proximal.solve`."""
 
@@ -63,6 +80,8 @@ class Engine:
         self._noise, self._upper, self._inside = per_frame(whitening.noise), max_activity or np.inf, whitening.inside
         box_weight = _BOX_WEIGHT_TIMES_ROOT_SIGNAL / np.sqrt(signal_to_noise(start, whitening))
         self._spectrum = Spectrum(data, whitening, box_weight / 5)
+        pressure, pressed_share = _pressure(data, whitening, start)
+        box_weight *= 1 + _BOX_GAIN_WHEN_PRESSED * pressed_share**2
         self._box = BoxBlock(data.support, self._upper / whitening.noise, box_weight)
         self._blocks = [
             OnFrames([DataBlock(data, whitening, self._spectrum, _DATA_WEIGHT), self._box], prior.basis),
@@ -74,6 +93,8 @@ class Engine:
         self.x = mix(prior.basis.T / whitening.noise, start)
         for block in self._blocks:
             block.start(self.x, RELAXATION)
+        pressure /= np.float32(box_weight)
+        self._box.state -= pressure
         self._e = self.x.copy()
 
     def steps(self) -> Solver:

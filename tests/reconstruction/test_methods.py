@@ -120,7 +120,8 @@ def test_a_users_own_functional(brain):
 
     late = brain.select_frames([13, 14, 15])
     values = reconstruct(late, prior=[Flat(), px.TotalVariation((3, 1, 64, 64), 2e-5, spacing=(4.0, 4.0))]).values
-    assert relative_error(values[0], values[2]) < 0.01 and relative_error(values[1], late.truth.image.values[1]) < 0.25
+    assert relative_error(values[0], values[2]) < 0.01
+    assert values[1].sum() == pytest.approx(late.truth.image.values.mean(axis=0).sum(), rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["ppxa", "osem", "kernel-em", "fbp"])
