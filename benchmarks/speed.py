@@ -1,7 +1,7 @@
 """Speed as ratios to STIR, in one run, on equal threads and rays per bin.
 
 micromamba create -y -p STIR_ENV -c conda-forge stir
-python benchmarks/speed.py STIR_ENV/bin/python    (about 10 minutes on two cores)
+python benchmarks/speed.py STIR_ENV/bin/python [flat] [volume] [threads]    (about 10 minutes on two cores)
 
 STIR treats frames one by one, so its time for 16 is 16 times that for the last one.
 """
@@ -103,9 +103,6 @@ def volume(python, folder):
         for work, seconds in ours.items():
             line(f"HR+ 3D, {n_frames} frames, {work}", seconds, n_frames * theirs[work])
     line("HR+ 3D, 16 frames, forward + back", ours["forward"] + ours["back"], 16 * (theirs["forward"] + theirs["back"]))
-    with using_threads(1):
-        alone = our_seconds(scan, 3)
-    print(f"{THREADS} threads against one:", {work: round(alone[work] / seconds, 2) for work, seconds in ours.items()})
 
     # Per step of a ray and plane: two multiply-adds and two additions, on two rows of 4-byte values.
     steps = (
@@ -133,9 +130,20 @@ def volume(python, folder):
     print(f"  peak memory {peak_bytes / 1e9:.2f} GB")
 
 
+def threads(python, folder):
+    """The two counts take turns, so that other load on the host falls on both alike."""
+    scan, rounds = simulate("brain-fdg", "hrplus", counts=1e7, randoms_fraction=0.3), {1: [], THREADS: []}
+    for n in [*rounds] * 3:
+        with using_threads(n):
+            rounds[n].append(our_seconds(scan, 2))
+    for work in rounds[1][0]:
+        alone, together = (min(each[work] for each in rounds[n]) for n in (1, THREADS))
+        print(f"HR+ 3D, 16 frames, {work}: {THREADS} threads are {alone / together:.2f} times faster than one")
+
+
 if __name__ == "__main__":
     print(f"{THREADS} threads", time.strftime("%F"))
     with tempfile.TemporaryDirectory() as scratch, using_threads(THREADS):
-        for part in (flat, volume):
-            if part.__name__ in (sys.argv[2:] or ["flat", "volume"]):
+        for part in (flat, volume, threads):
+            if part.__name__ in (sys.argv[2:] or [part.__name__]):
                 part(sys.argv[1], Path(scratch))
