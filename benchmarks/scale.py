@@ -99,9 +99,9 @@ def mmr(folder):
         folder / "mmr.h5",
     )
     seconds, peak = run_measured(
-        "reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 3, "-o", folder / "mmr.nii"
+        "reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 2, "-o", folder / "mmr.nii"
     )
-    print(f"mMR, {grid.describe()}, 24 frames, --memory 8GB, 3 iterations: peak {peak / 1e9:.2f} GB in {seconds:.0f} s")
+    print(f"mMR, {grid.describe()}, 24 frames, --memory 8GB, 2 iterations: peak {peak / 1e9:.2f} GB in {seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from petrecon.geometry import ImageGrid
 # Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
 _IMAGE_SERIES = {"ppxa": 12.5, "fb-dr": 16, "kernel-em": 7}
 _OTHER_IMAGE_SERIES = 4
-_SINOGRAMS = 6
+_HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
 _BYTES_PER_ENTRY = 24
 _BYTES_PER_COUNTED_BIN = 8
 _CACHE_BYTES = 2**30
@@ -43,14 +43,12 @@ def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
     counted, layout = scan.counts.n_counted_bins, scan.layout
     seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
     entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
-    images = (
-        4.0
-        * math.prod(grid.shape)
-        * (scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 20 + 200 * (method == "kernel-em"))
-    )
-    held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES)
-    one_frame = 4.0 * _SINOGRAMS * math.prod(layout.shape[-3:]) + 2 * _BYTES_PER_ENTRY * float(counted.max())
-    streamed = _PROGRAM_BYTES + images + held + one_frame
+    image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
+    solving = scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 200 * (method == "kernel-em")
+    # Whole sinograms are worked on before and after the solver, while most of its images do not exist.
+    reading = image * scan.n_frames * _OTHER_IMAGE_SERIES + sinogram * _PASSING_SINOGRAMS
+    held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES) + sinogram * _HELD_SINOGRAMS + 20 * image
+    streamed = _PROGRAM_BYTES + held + max(image * solving, reading) + 2 * _BYTES_PER_ENTRY * float(counted.max())
     return Needs(streamed + entries, streamed, entries)
 
 
