@@ -148,11 +148,15 @@ class PoissonData:
         _, group, name = key.split("/")
         self._shard.put(int(group), name, values)
 
+    def expected_trues(self, images: np.ndarray) -> np.ndarray:
+        """Per frame, the counts that the images would give without background."""
+        return self.scales * np.array([(frame * self.sensitivity).sum(dtype=float) for frame in images])
+
     def divergence(self, images: np.ndarray, floors: np.ndarray | None = None) -> np.ndarray:
         """Per frame, the Kullback-Leibler divergence over the bins that see the image."""
         floors = np.zeros(len(images)) if floors is None else floors
-        expected = self.scales * np.array([(frame * self.sensitivity).sum(dtype=float) for frame in images])
-        return expected + self._background_totals - self.sweep(bin_operations.log_mean(floors), images)
+        expected = self.expected_trues(images) + self._background_totals
+        return expected - self.sweep(bin_operations.log_mean(floors), images)
 
     @cached_property
     def _background_totals(self) -> np.ndarray:

@@ -70,7 +70,7 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
             images[frames] *= data.support
     # A frame with hardly a count per cell is mostly noise: it takes the shape of the whole scan instead.
     overall = np.tensordot(data.scales, images, 1)
-    expected = data.scales * np.array([(frame * data.sensitivity).sum(dtype=float) for frame in images])
+    expected = data.expected_trues(images)
     n_cells = (
         overall.sum(dtype=float) ** 2
         / max(np.square(overall).sum(dtype=float), 1e-30)
