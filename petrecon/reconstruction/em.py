@@ -68,6 +68,9 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
             em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivities[subset])
             np.maximum(images[frames], floor[frames], out=images[frames])
             images[frames] *= data.support
+    # Smoothed updates do not conserve counts, and with a handful of them in a subset they can run away.
+    excess = np.maximum(data.expected_trues(images) / np.maximum(data.scan.counts.totals, 1e-30), 1)
+    images /= per_frame(excess)
     # A frame with hardly a count per cell is mostly noise: it takes the shape of the whole scan instead.
     overall = np.tensordot(data.scales, images, 1)
     expected = data.expected_trues(images)
