@@ -1,4 +1,4 @@
-"""Writing outputs whole or not at all, and never over a file unasked."""
+"""Files on disk: writing outputs whole or not at all, and never over a file unasked."""
 
 import os
 import shutil
@@ -9,6 +9,8 @@ from pathlib import Path
 
 from petrecon._text import PathLike
 from petrecon.errors import InputError, about
+
+MAX_GZIP_RATIO = 1040  # deflate cannot do better, so a file that claims more is damaged
 
 
 def check_writable(*paths: PathLike, force: bool, n_bytes: int = 0) -> None:

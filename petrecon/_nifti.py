@@ -9,17 +9,17 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
+from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
 from petrecon.errors import InputError, warn
 
 MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
-_MAX_GZIP_RATIO = 1040  # deflate cannot do better
 
 
 def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Float32 values and the affine in mm."""
-    size = Path(path).stat().st_size * (_MAX_GZIP_RATIO if str(path).lower().endswith(".gz") else 1)
+    size = Path(path).stat().st_size * (MAX_GZIP_RATIO if str(path).lower().endswith(".gz") else 1)
     try:
         image = nibabel.load(path, mmap=False)
         shape, dtype = image.shape, image.get_data_dtype()

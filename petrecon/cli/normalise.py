@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from petrecon.cli import options, project
+from petrecon.cli import options
 from petrecon.cli.options import argument, option
 from petrecon.cli.scan_options import read_scan, takes_scan_options
+from petrecon.cli.sinogram_output import Output, check_output, save_sinograms
 from petrecon.errors import about
 
 
@@ -13,7 +14,7 @@ from petrecon.errors import about
 def command(
     data: Annotated[Path, argument("DATA", "A scan of a uniform cylinder of water on the scanner's axis.")],
     radius: Annotated[float, option("--radius", "The cylinder's radius.", metavar="MM")],
-    output: project.Output,
+    output: Output,
     scan_options: dict[str, Any],
     force: options.Force = False,
     threads: options.Threads = None,
@@ -28,7 +29,7 @@ def command(
     from petrecon.corrections import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
     from petrecon.io.acquisition import Study
 
-    project.check_output(output, force)
+    check_output(output, force)
     scan = read_scan(data, scan_options, threads)
     layout, net = scan.layout.without_tof(), np.zeros(scan.layout.shape[-3:], np.float32)
     for t in range(scan.n_frames):
@@ -39,6 +40,4 @@ def command(
         crystals = crystal_efficiencies(net, cylinder_sinogram(layout, radius), layout)
     efficiency = bin_efficiencies(crystals, layout)
     print(f"crystal efficiencies from {crystals[crystals > 0].min():.2f} to {crystals.max():.2f}")
-    project.save_sinograms(
-        (1 / np.where(efficiency > 0, efficiency, np.inf))[None], Study(layout=layout), output, force
-    )
+    save_sinograms((1 / np.where(efficiency > 0, efficiency, np.inf))[None], Study(layout=layout), output, force)

@@ -1,41 +1,12 @@
 """petrecon project"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from petrecon.cli import options
-from petrecon.cli.options import argument, option
-from petrecon.errors import InputError, about
-
-Like = Annotated[Path, option("--like", "A sinogram header or scan whose layout to use.", metavar="SINO")]
-Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
-
-
-def check_output(output: Path, force: bool) -> None:
-    from petrecon._files import check_writable
-
-    if output.suffix.lower() != ".hs":
-        raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
-    check_writable(output, output.with_suffix(".s"), force=force)
-
-
-def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
-    """The study that sinograms are to be made for, once it is certain that they can be written."""
-    from petrecon.geometry import load_scanner
-    from petrecon.io.sources import read_study
-
-    check_output(output, force)
-    return read_study(like, load_scanner(scanner) if scanner else None)
-
-
-def save_sinograms(sinograms: Any, study: Any, output: Path, force: bool) -> None:
-    from petrecon._files import staged_file
-    from petrecon.data import Sinograms
-    from petrecon.io.interfile_sinogram import write_sinograms
-
-    with staged_file(output, force=force) as target:
-        write_sinograms(target, Sinograms.of(sinograms), study)
-    options.wrote(output)
+from petrecon.cli.options import argument
+from petrecon.cli.sinogram_output import Like, Output, save_sinograms, template
+from petrecon.errors import about
 
 
 def command(

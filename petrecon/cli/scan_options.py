@@ -102,5 +102,6 @@ def read_scan(path: Path, scan_options: dict[str, Any], threads: int | None) -> 
 
 
 def corrections_line(applied: dict[str, bool]) -> str:
-    done, missing = ([name for name, is_applied in applied.items() if is_applied == state] for state in (True, False))
-    return f"corrections applied: {', '.join(done) or 'none'}; not applied: {', '.join(missing) or 'none'}"
+    from petrecon.data.scan import applied_and_missing
+
+    return "corrections applied: {}; not applied: {}".format(*applied_and_missing(applied))

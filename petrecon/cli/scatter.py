@@ -3,16 +3,17 @@
 from pathlib import Path
 from typing import Annotated
 
-from petrecon.cli import options, project
+from petrecon.cli import options
 from petrecon.cli.options import argument, option
+from petrecon.cli.sinogram_output import Like, Output, save_sinograms, template
 from petrecon.errors import about
 
 
 def command(
     activity: Annotated[Path, argument("ACTIVITY", "A NIfTI or Interfile image.")],
     mu_map: Annotated[Path, option("--mu-map", "Attenuation coefficients at 511 keV.", metavar="IMAGE")],
-    like: project.Like,
-    output: project.Output,
+    like: Like,
+    output: Output,
     mu_unit: options.MuUnit = None,
     scanner: options.Scanner = None,
     position: options.Position = None,
@@ -32,7 +33,7 @@ def command(
     from petrecon.geometry.grid import scanner_to_ras
     from petrecon.io.images import load_image, load_volume
 
-    study, image = project.template(like, scanner, output, force), load_image(activity)
+    study, image = template(like, scanner, output, force), load_image(activity)
     layout, to_ras = study.layout.without_tof(), scanner_to_ras((position or "").upper() or study.patient_position)
     with about(mu_map):
         attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
@@ -41,4 +42,4 @@ def command(
         print(f"note: {note}")
     with using_threads(threads), about(activity):
         sinograms = single_scatter(image, attenuation, layout, to_ras)
-        project.save_sinograms(sinograms, replace(study, layout=layout, frames=image.frames), output, force)
+        save_sinograms(sinograms, replace(study, layout=layout, frames=image.frames), output, force)

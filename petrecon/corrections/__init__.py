@@ -5,7 +5,7 @@ from petrecon.corrections.calibration import calibration_factor, dead_time_facto
 from petrecon.corrections.motion import frame_motion_mm
 from petrecon.corrections.normalisation import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
 from petrecon.corrections.randoms import randoms_from_delayeds
-from petrecon.corrections.scatter import single_scatter, tail_scales
+from petrecon.corrections.scatter import single_scatter
 
 __all__ = [
     "attenuation_factors",
@@ -18,5 +18,4 @@ __all__ = [
     "mu_map_from_ct",
     "randoms_from_delayeds",
     "single_scatter",
-    "tail_scales",
 ]

@@ -19,6 +19,12 @@ from petrecon.geometry.models import default_grid
 CORRECTIONS = ("normalisation", "attenuation", "randoms", "scatter", "dead time", "decay", "calibration")
 
 
+def applied_and_missing(corrections: dict[str, bool]) -> tuple[str, str]:
+    """The corrections that were applied, and those that were not, each listed in words."""
+    done, missing = ([name for name, applied in corrections.items() if applied == state] for state in (True, False))
+    return ", ".join(done) or "none", ", ".join(missing) or "none"
+
+
 @dataclass(frozen=True, eq=False)
 class Truth:
     """What a simulated scan was made from. Reconstruction never looks at it.
@@ -161,9 +167,9 @@ class Scan(Plottable):
         )
 
     def __repr__(self) -> str:
-        applied = [name for name, done in self.applied_corrections.items() if done]
         return (
             f"Scan({self.layout.scanner.name}; {self.frames or 'one frame without timing'}; "
             f"{self.counts.totals.sum():,.0f} counts in sinograms of {self.layout.shape}; "
-            f"corrections: {', '.join(applied) or 'none'}{'; with truth' * (self.truth is not None)})"
+            f"corrections: {applied_and_missing(self.applied_corrections)[0]}"
+            f"{'; with truth' * (self.truth is not None)})"
         )

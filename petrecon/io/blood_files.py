@@ -19,7 +19,7 @@ from petrecon.io.curve_files import is_dft, load_tacs, read_dft, seconds_per_uni
 from petrecon.io.kinds import Kind, kind_of
 from petrecon.io.scan_file import read_scan
 from petrecon.io.tables import write_table
-from petrecon.kinetics.inputs import blood_from_frames, merge_blood
+from petrecon.kinetics.blood import blood_from_frames, merge_blood
 
 _BIDS_COLUMNS = {
     "whole_blood": "whole_blood_radioactivity",

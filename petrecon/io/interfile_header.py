@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike, read_text
 from petrecon.data import Nuclide, nuclide
 from petrecon.errors import InputError, about
@@ -18,7 +19,6 @@ from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import RAS_SIGNS
 
 _REQUIRED: Any = object()
-_MAX_GZIP_RATIO = 1040
 _NUMBER_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 
 
@@ -173,7 +173,7 @@ class Binary:
 
     def require(self, first_byte: int, end_byte: int) -> None:
         size = self.path.stat().st_size
-        if first_byte < 0 or end_byte > size * (_MAX_GZIP_RATIO if self._is_gzipped else 1):
+        if first_byte < 0 or end_byte > size * (MAX_GZIP_RATIO if self._is_gzipped else 1):
             raise InputError(
                 f"describes bytes {first_byte:,} to {end_byte:,}, but {self.path.name} has only {size:,}; "
                 "the data are truncated or the header's sizes are wrong"

@@ -1,4 +1,4 @@
-"""PETSIRD list mode, through the `petsird` package."""
+"""Reading PETSIRD list mode, through the `petsird` package."""
 
 import re
 from collections.abc import Iterator
@@ -10,20 +10,18 @@ from typing import Any
 import numpy as np
 
 from petrecon._text import PathLike
-from petrecon.data import Counts, Scan, nuclide
+from petrecon.data import nuclide
 from petrecon.errors import InputError, about, missing_extra, warn
 from petrecon.geometry import SinogramLayout, crystals
 from petrecon.io.acquisition import Study
 from petrecon.io.listmode import Events
-from petrecon.io.petsird_scanner import fit_cylinder, scanner_information
+from petrecon.io.petsird_scanner import fit_cylinder
 
 _EVENTS_AT_ONCE = 2**18
 _DELAYEDS_TO_SEE_THE_FOV = 20000
-_BLOCKS_PER_FRAME = 10
-_MAX_EVENTS_WRITTEN = 2e8
 
 
-def _petsird() -> Any:
+def petsird_package() -> Any:
     try:
         import petsird
     except ImportError:
@@ -35,7 +33,7 @@ def _petsird() -> Any:
 def _reading(path: PathLike) -> Iterator[tuple[Any, Any]]:
     with about(path), open(path, "rb") as file:
         try:
-            yield _petsird().BinaryPETSIRDReader(file, skip_completed_check=True), file
+            yield petsird_package().BinaryPETSIRDReader(file, skip_completed_check=True), file
         except InputError:
             raise
         except Exception as error:  # the generated reader raises anything on a damaged stream
@@ -104,7 +102,7 @@ class PetsirdListMode:
         """The bins that the scanner records at all, which the first delayeds show, since they fill every bin."""
         cylinder, layout, pairs, n_prompts = self._cylinder, self._cylinder.layout, [], 0
         for block in reader.read_time_blocks():
-            if isinstance(block, _petsird().TimeBlock.EventTimeBlock):
+            if isinstance(block, petsird_package().TimeBlock.EventTimeBlock):
                 pairs += [event.detection_bins for event in (block.value.delayed_events or [[[]]])[0][0]]
                 n_prompts += len((block.value.prompt_events or [[[]]])[0][0])
             if len(pairs) >= _DELAYEDS_TO_SEE_THE_FOV or n_prompts > 20 * (len(pairs) + 1000):
@@ -166,7 +164,7 @@ class PetsirdListMode:
 
             reader.read_header()
             for block in reader.read_time_blocks():
-                if isinstance(block, _petsird().TimeBlock.EventTimeBlock):
+                if isinstance(block, petsird_package().TimeBlock.EventTimeBlock):
                     interval = block.value.time_interval
                     time_ms, end_ms = max(time_ms, (interval.start + interval.stop) // 2), max(end_ms, interval.stop)
                     for rows, stored in zip(kinds, (block.value.prompt_events, block.value.delayed_events)):
@@ -177,89 +175,3 @@ class PetsirdListMode:
                     if len(kinds[0]) > _EVENTS_AT_ONCE:
                         yield flush()
             yield flush()
-
-
-def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.random.Generator) -> np.ndarray:
-    """Rows of (first detection bin, second, TOF index): each count goes to one of its bin's crystal pairs at random."""
-    sparse, real = counts.sparse(frame), crystals.real_crystals(layout.scanner)
-    chosen = rng.permutation(np.repeat(np.arange(len(sparse.values)), sparse.values.astype(int)))
-    (view, bin_), (tof, plane) = (
-        np.divmod(sparse.rays[chosen], layout.n_bins),
-        np.divmod(sparse.columns[chosen], layout.n_planes),
-    )
-    planes = crystals.plane_of_ring_pair(layout).ravel()
-    by_plane = np.argsort(planes, kind="stable")
-    starts = np.searchsorted(planes[by_plane], np.arange(layout.n_planes + 1))
-    numbers, pairs = (
-        np.where(real, np.cumsum(real).reshape(real.shape) - 1, -1),
-        np.array(crystals.detector_pairs(layout)),
-    )
-    views = np.searchsorted(crystals.view_of_crystal_view(layout), np.arange(layout.n_views + 1))
-    ends = np.full((2, len(chosen)), -1)
-    for _ in range(200):  # draw again wherever a virtual crystal came up
-        left = np.flatnonzero(ends.min(axis=0) < 0)
-        rings = np.divmod(by_plane[rng.integers(starts[plane[left]], starts[plane[left] + 1])], layout.scanner.n_rings)
-        ends[:, left] = numbers[rings, pairs[:, rng.integers(views[view[left]], views[view[left] + 1]), bin_[left]]]
-    tof = np.where(ends[0] >= ends[1], layout.n_tof_bins - 1 - tof, tof)
-    return np.stack([ends.max(axis=0), ends.min(axis=0), tof], axis=1)[ends.min(axis=0) >= 0]
-
-
-def write_petsird(path: Path, scan: Scan, delayeds: Counts | None = None) -> None:
-    """The scan's counts as events, spread evenly over each frame. Corrections and truth are not written."""
-    petsird, layout, rng = _petsird(), scan.layout, np.random.default_rng(0)
-    if (
-        layout.bin_size_mm
-        or not scan.counts.are_whole
-        or not scan.frames
-        or scan.counts.totals.sum() > _MAX_EVENTS_WRITTEN
-    ):
-        raise InputError(
-            f"events need whole, timed counts, at most {_MAX_EVENTS_WRITTEN:g}, "
-            "in bins that are not arc-corrected; change the scan"
-        )
-    frames = scan.frames.shifted(scan.metadata.get("InjectionStart", 0.0))
-
-    def blocks() -> Iterator[Any]:
-        for t, (start_s, end_s) in enumerate(zip(frames.start_s, frames.end_s)):
-            edges_ms = np.unique(
-                np.rint(np.linspace(start_s, end_s, _BLOCKS_PER_FRAME + 1) * 1000).astype(int)
-            ).tolist()
-            drawn = [
-                _draw_events(scan.counts, t, layout, rng),
-                _draw_events(delayeds, t, layout.without_tof(), rng) if delayeds else np.zeros((0, 3)),
-            ]
-            for i, parts in enumerate(zip(*(np.array_split(each, len(edges_ms) - 1) for each in drawn))):
-                prompts, late = (
-                    [[[petsird.CoincidenceEvent(detection_bins=[a, b], tof_idx=k) for a, b, k in part.tolist()]]]
-                    for part in parts
-                )
-                interval = petsird.TimeInterval(start=edges_ms[i], stop=edges_ms[i + 1])
-                yield petsird.TimeBlock.EventTimeBlock(
-                    petsird.EventTimeBlock(time_interval=interval, prompt_events=prompts, delayed_events=late)
-                )
-
-    with petsird.BinaryPETSIRDWriter(str(path)) as writer:
-        information = scanner_information(petsird, layout, delayeds=delayeds is not None)
-        writer.write_header(petsird.Header(scanner=information, exam=_exam(petsird, scan)))
-        writer.write_time_blocks(blocks())
-
-
-def _exam(petsird: Any, scan: Scan) -> Any:
-    def code(meaning: str | None) -> Any:
-        return petsird.DICOMBasicCodeSequence(code_meaning=meaning or "")
-
-    position = scan.patient_position or "???"
-    return petsird.ExamInformation(
-        modality="PT",
-        patient_orientation=petsird.DICOMPatientOrientationInformation(
-            patient_orientation_code_sequence=code("recumbent"),
-            patient_orientation_modifier_code_sequence=code({"S": "supine", "P": "prone"}.get(position[2])),
-            patient_gantry_relationship_code_sequence=code({"H": "headfirst", "F": "feet-first"}.get(position[0])),
-        ),
-        radiopharmaceuticals=[
-            petsird.DICOMRadiopharmaceuticalInformation(
-                radiopharmaceutical_code_sequence=code(scan.metadata.get("TracerName")),
-                radionuclide_code_sequence=code(scan.nuclide.name if scan.nuclide else None),
-            )
-        ],
-    )

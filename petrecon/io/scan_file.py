@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
 from petrecon.data import Blood, Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
 from petrecon.data.image import BQ_PER_ML
@@ -21,7 +22,6 @@ from petrecon.io.sidecar import jsonable
 
 FORMAT = "petrecon scan"
 FORMAT_VERSION = 1
-_MAX_GZIP_RATIO = 1040
 _IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
@@ -102,7 +102,7 @@ def _get(file: h5py.File, name: str) -> np.ndarray:
     dataset = file[name]
     if dataset.file != file or dataset.external or dataset.is_virtual or dataset.dtype.kind not in "uif":
         raise InputError(f"{name} is not plain numbers stored in this file; make the file again")
-    if math.prod(dataset.shape) * dataset.dtype.itemsize > _MAX_GZIP_RATIO * file.id.get_filesize():
+    if math.prod(dataset.shape) * dataset.dtype.itemsize > MAX_GZIP_RATIO * file.id.get_filesize():
         raise InputError(f"{name} claims the shape {dataset.shape}, more than the file can hold; make the file again")
     return dataset[()]
 

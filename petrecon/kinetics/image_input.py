@@ -9,7 +9,7 @@ from petrecon._filters import gaussian_blur
 from petrecon.data import Blood, DynamicImage, Volume
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, require_positive
-from petrecon.kinetics.inputs import blood_from_frames
+from petrecon.kinetics.blood import blood_from_frames
 from petrecon.kinetics.regions import require_quantitative
 
 _EARLY_S = 150.0

@@ -1,8 +1,6 @@
 """From blood samples to the input function: parent plasma and whole blood at all times."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize, signal
@@ -13,8 +11,8 @@ from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, unknown, warn
 from petrecon.geometry import Frames
+from petrecon.kinetics.blood import plasma_ratio
 from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.feng import feng_blood
 
 _DENSE_STEP_S = 3.0  # samples this close come from an autosampler
 _FAR_SHARE = 0.15  # of the scan, beyond which extrapolating the blood gets a warning
@@ -61,58 +59,6 @@ def _with_tail(curve: Curve, end_min: float, tail: str) -> Curve:
     rate = min(np.polyfit(time[late], np.log(values[late]), 1)[0], 0)
     more = np.linspace(time[-1], end_min, 60)[1:]
     return Curve(np.r_[time, more], np.r_[values, values[-1] * np.exp(rate * (more - time[-1]))])
-
-
-def merge_blood(recordings: Sequence[Blood]) -> Blood:
-    """One set of samples from several files. The densest recording of a quantity is used for as long as it lasts."""
-    active = [each for each in recordings if set(each.curves) & set(Blood.ACTIVITIES)]
-    if len({each.decay_corrected for each in active}) > 1:
-        raise InputError("some blood files are decay-corrected and some are not; correct them all to the injection")
-    unit, notes = active[0].unit if active else None, [note for each in recordings for note in each.notes]
-    found: dict[str, list[Samples]] = {}
-    for blood in recordings:
-        factor = 1.0 if blood.unit == unit or blood not in active else conversion(blood.unit, unit)
-        for name, (time_s, values) in blood.curves.items():
-            found.setdefault(name, []).append((time_s, values * (factor if name in Blood.ACTIVITIES else 1.0)))
-        if (
-            len(recordings) > 1
-            and blood.plasma
-            and blood.whole_blood
-            and not any(each.plasma_to_blood for each in recordings)
-        ):
-            found.setdefault("plasma_to_blood", []).append(_ratio(blood.plasma, blood.whole_blood))
-    merged: dict[str, Any] = {}
-    for name, parts in found.items():
-        (time_s, values), *others = sorted(parts, key=lambda part: -len(part[0]))
-        for other_s, other in others:
-            overlap = (other_s >= max(time_s[0], time_s[values.argmax()] + 30)) & (other_s <= time_s[-1]) & (other > 0)
-            if overlap.any():
-                nearby = [
-                    np.median(values[np.argsort(np.abs(time_s - each))[: 11 if len(time_s) > 50 else 1]])
-                    for each in other_s[overlap]
-                ]
-                notes.append(
-                    f"where they overlap, the denser {name.replace('_', ' ')} samples read "
-                    f"{np.median(nearby / other[overlap]):.2f} times the others"
-                )
-            before, after = other_s < time_s[0], other_s > time_s[-1]
-            time_s, values = np.r_[other_s[before], time_s, other_s[after]], np.r_[other[before], values, other[after]]
-        merged[name] = time_s, values
-    return Blood(
-        unit=unit,
-        decay_corrected=all(each.decay_corrected for each in active),
-        notes=tuple(dict.fromkeys(notes)),
-        **merged,
-    )
-
-
-def _ratio(plasma: Samples, whole_blood: Samples) -> Samples:
-    """Plasma over whole blood, where there is enough activity to tell."""
-    blood = np.interp(plasma[0], *whole_blood)
-    usable = blood > 0.01 * blood.max()
-    if not usable.any():
-        raise InputError("the whole blood is 0 wherever plasma was sampled; check the columns")
-    return plasma[0][usable], plasma[1][usable] / blood[usable]
 
 
 def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
@@ -190,7 +136,7 @@ def input_function(
     whole, plasma, parent = (curves.get(name) for name in Blood.ACTIVITIES)
     if parent is None:
         if whole and (plasma is None or len(whole[0]) > 2 * len(plasma[0])):
-            ratio = curves.get("plasma_to_blood") or (plasma and _ratio(plasma, whole))
+            ratio = curves.get("plasma_to_blood") or (plasma and plasma_ratio(plasma, whole))
             notes.append(
                 "plasma is whole blood times the sampled plasma-to-blood ratio"
                 if ratio
@@ -226,48 +172,3 @@ def as_input(source: Blood | InputFunction, nuclide: Nuclide | None) -> InputFun
     if not isinstance(source, Blood | InputFunction):
         raise InputError(f"the input is a {type(source).__name__}; read blood files with petrecon.io.load_blood")
     return source if isinstance(source, InputFunction) else input_function(source, nuclide=nuclide)
-
-
-def blood_from_frames(frames: Frames, means: np.ndarray, unit: str | None, *, keep_area: bool = True) -> Blood:
-    """Whole blood from frame means: a curve that keeps each frame's area, or one straight through the mid-times."""
-    if not keep_area:
-        return Blood(unit=unit, whole_blood=(frames.mid_s, means))
-    edges = np.unique(np.round(np.r_[frames.start_s, frames.end_s], 1))
-    nearest = np.abs(edges[:, None] - frames.mid_s) <= frames.duration_s / 2 + 0.11
-    # No edge may exceed twice a neighbouring mean, or that frame's curve would have to go below 0.
-    at_edges = np.minimum(
-        np.interp(edges, frames.mid_s, means), 2 * np.where(nearest, np.maximum(means, 0), np.inf).min(axis=1)
-    )
-    at_edges[0] *= edges[0] > 0
-    # The curve passes through each mean at its mid-time; points at the quarters make up the area.
-    left, right, quarter = (
-        np.interp(frames.start_s, edges, at_edges),
-        np.interp(frames.end_s, edges, at_edges),
-        frames.duration_s / 4,
-    )
-    time_s, order = np.unique(
-        np.r_[edges, frames.mid_s - quarter, frames.mid_s, frames.mid_s + quarter], return_index=True
-    )
-    return Blood(
-        unit=unit, whole_blood=(time_s, np.r_[at_edges, 1.5 * means - right / 2, means, 1.5 * means - left / 2][order])
-    )
-
-
-def population_input(samples: Blood, population: Blood | None = None) -> Blood:
-    """A population curve, by default Feng's for FDG, scaled by least squares to a few of the patient's samples."""
-    if not samples.decay_corrected:
-        raise InputError("the samples are not decay-corrected; correct them to the injection")
-    population = population or feng_blood(3 * 3600.0)
-    measured, usual = (each.parent_plasma or each.plasma or each.whole_blood for each in (samples, population))
-    expected = np.interp(measured[0], *usual) if measured and usual else np.zeros(0)
-    if measured is None or not expected.any():
-        raise InputError("the samples and the population curve have no activity at the same times; check both")
-    scale = float(expected @ measured[1] / (expected @ expected))
-    scaled: dict[str, Any] = {
-        name: (time_s, values * scale)
-        for name, (time_s, values) in population.curves.items()
-        if name in Blood.ACTIVITIES
-    }
-    return replace(
-        population, unit=samples.unit, notes=(f"a population curve, scaled to {len(expected)} samples",), **scaled
-    )

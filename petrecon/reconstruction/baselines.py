@@ -6,7 +6,7 @@ import numpy as np
 
 from petrecon._filters import gaussian_blur
 from petrecon.reconstruction.data_term import PoissonData
-from petrecon.reconstruction.em import em_epochs, mlem_iterations, uniform_start
+from petrecon.reconstruction.em import em_epochs, uniform_start
 from petrecon.reconstruction.kernel_em import kernel_em_iterations, kernel_matrix
 from petrecon.reconstruction.running import run
 from petrecon.reconstruction.settings import Outcome, Settings
@@ -21,7 +21,7 @@ def em_family(data: PoissonData, settings: Settings) -> Outcome:
     if checkpoint.resumed:
         state[...] = dict(checkpoint.arrays())["state"]
     length = cell_mm(data.scan.layout, data.grid, settings.psf_fwhm_mm)
-    iterates: Iterator[np.ndarray] = em_epochs(data, state) if method == "osem" else mlem_iterations(data, state)
+    iterates: Iterator[np.ndarray] = em_epochs(data, state, ordered=method == "osem")
     images: Callable[[], np.ndarray] = state.copy
     if method == "kernel-em":
         kernel = kernel_matrix(data, length)

@@ -22,21 +22,21 @@ class DataBlock:
 
     def __init__(self, data: PoissonData, whitening: Whitening, spectrum: Spectrum, weight: float) -> None:
         self.data, self.whitening, self.spectrum, self.weight = data, whitening, spectrum, weight
-        self._scales = data.scales * whitening.noise
-        self._gains = (whitening.voxels_per_cell * self._scales).astype(np.float32)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         whitening = self.whitening
         self.data.sweep(
-            bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, scales=self._scales
+            bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, scales=whitening.scales
         )
         gains = self.weight / curvature_bounds(self.data, whitening, self.spectrum)
-        self.data.sweep(bin_operations.start_ppxa(gains, whitening.typical_line, relaxation), x, scales=self._scales)
+        self.data.sweep(
+            bin_operations.start_ppxa(gains, whitening.typical_line, relaxation), x, scales=whitening.scales
+        )
 
     def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
         """Comes first among the blocks on frames: it overwrites `pull`."""
-        self.data.sweep(bin_operations.ppxa_step(relaxation), e, scales=self._scales, out=pull)
-        _subtract_sensitivity(pull, self.data.sensitivity, self._gains)
+        self.data.sweep(bin_operations.ppxa_step(relaxation), e, scales=self.whitening.scales, out=pull)
+        _subtract_sensitivity(pull, self.data.sensitivity, self.whitening.gains)
         return 0.0
 
 

@@ -91,7 +91,7 @@ class ClusterData(PoissonData):
     """Per pass, each of `n_shares` gets the images and returns its back-projection; bins never travel again."""
 
     def __init__(self, client: Any, n_shares: int, *args: Any, **options: Any) -> None:
-        self._client, self._n_shares, self._token = client, n_shares, uuid.uuid4().hex
+        self._client, self.n_shares, self._token = client, n_shares, uuid.uuid4().hex
         super().__init__(*args, **options)
 
     def _submit(self, share: int, function: Any, *args: Any) -> tuple:
@@ -114,18 +114,18 @@ class ClusterData(PoissonData):
 
     def _load(self) -> None:
         workers = list(wait_for_workers(self._client).items())
-        self._workers = [workers[share % len(workers)] for share in range(self._n_shares)]
+        self._workers = [workers[share % len(workers)] for share in range(self.n_shares)]
         self.unexplained_counts = 0.0
-        for share in range(self._n_shares):
-            shard = self.new_shard(self.subsets(share, self._n_shares), None)
+        for share in range(self.n_shares):
+            shard = self.new_shard(self.subsets(share, self.n_shares), None)
             self._gather([self._submit(share, _keep, shard)])
             for group, arrays, lost in self.groups(shard.views):
-                self._gather([self._on(share, "add_group", group, arrays)])
+                self._ask(share, "add_group", group, arrays)
                 self.unexplained_counts += lost
 
     def back_projected_factors(self, subset: int | None, power: int = 1) -> np.ndarray:
         return np.sum(
-            self._gather([self._on(share, "sensitivity", subset, power) for share in range(self._n_shares)]), axis=0
+            self._gather([self._on(share, "sensitivity", subset, power) for share in range(self.n_shares)]), axis=0
         )
 
     def _sweep(
@@ -136,21 +136,14 @@ class ClusterData(PoissonData):
         subset: int | None,
         out: np.ndarray | None,
     ) -> np.ndarray:
-        futures = [self._on(share, "sweep", images, scales, operation, subset) for share in range(self._n_shares)]
+        futures = [self._on(share, "sweep", images, scales, operation, subset) for share in range(self.n_shares)]
         results = self._gather(futures)
         if out is not None:
             out[...] = sum(back for _, back in results)
         return np.sum([totals for totals, _ in results], axis=0)
 
-    def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
-        for share in range(self._n_shares):
-            for group, _ in enumerate(self.projector.groups(self.scan.n_frames)):
-                for name in ("metric", "state"):
-                    yield f"{share}/{group}/{name}", self._gather([self._on(share, "get", group, name)])[0]
-
-    def restore_bins(self, key: str, values: np.ndarray) -> None:
-        share, group, name = key.split("/")
-        self._gather([self._on(int(share), "put", int(group), name, values)])
+    def _ask(self, share: int, method: str, *args: Any) -> Any:
+        return self._gather([self._on(share, method, *args)])[0]
 
     def close(self) -> None:
         with suppress(Exception):

@@ -1,8 +1,10 @@
 """The Poisson likelihood of a scan."""
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +35,8 @@ class PoissonData:
 
     `folder` keeps the sinogram-sized arrays on disk. View v belongs to subset v mod `n_subsets`.
     """
+
+    n_shares = 1  # of the views, each with its own shard
 
     def __init__(
         self,
@@ -138,15 +142,19 @@ class PoissonData:
     ) -> np.ndarray:
         return self._shard.sweep(images, scales, operation, subset, out)
 
+    def _ask(self, share: int, method: str, *args: Any) -> Any:
+        """Call a method of one share's shard."""
+        return getattr(self._shard, method)(*args)
+
     def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
         """The solver's variables at the bins, for a checkpoint."""
-        for group, _ in enumerate(self.projector.groups(self.scan.n_frames)):
-            for name in ("metric", "state"):
-                yield f"0/{group}/{name}", self._shard.get(group, name)
+        groups = range(len(list(self.projector.groups(self.scan.n_frames))))
+        for share, group, name in itertools.product(range(self.n_shares), groups, ("metric", "state")):
+            yield f"{share}/{group}/{name}", self._ask(share, "get", group, name)
 
     def restore_bins(self, key: str, values: np.ndarray) -> None:
-        _, group, name = key.split("/")
-        self._shard.put(int(group), name, values)
+        share, group, name = key.split("/")
+        self._ask(int(share), "put", int(group), name, values)
 
     def expected_trues(self, images: np.ndarray) -> np.ndarray:
         """Per frame, the counts that the images would give without background."""

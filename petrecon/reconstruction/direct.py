@@ -11,11 +11,11 @@ from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
 from petrecon.kinetics.inputs import as_input
 from petrecon.kinetics.problem import frames_from
-from petrecon.reconstruction.entry import choose_grid
-from petrecon.reconstruction.execution import Resources, carry_out
-from petrecon.reconstruction.settings import Settings
+from petrecon.reconstruction.entry import sorted_options
+from petrecon.reconstruction.execution import carry_out
 
 _DEFAULT_T_STAR_SHARE = 1 / 3
+_OWN_ARGUMENTS = ("scan", "input", "t_star_min", "delay_s", "resources")
 
 
 def reconstruct_patlak(
@@ -40,6 +40,7 @@ def reconstruct_patlak(
 
     It is the default reconstruction with every curve confined to Ki ∫Cp + intercept Cp, and takes its options.
     """
+    options = {name: value for name, value in locals().items() if name not in _OWN_ARGUMENTS}
     if not (scan.calibration and scan.frames):
         raise InputError(
             "direct Patlak needs a calibrated scan, to compare with the blood; give --calibration and --nuclide"
@@ -50,18 +51,8 @@ def reconstruct_patlak(
     late = scan.select_frames(np.flatnonzero(frames_from(scan.frames, t_star_min)).tolist())
     frames, plasma_input = late.frames or scan.frames, as_input(input, scan.nuclide)
     plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
-    settings = Settings(
-        method="ppxa",
-        grid=choose_grid(scan, like, voxel_size_mm, fov_mm),
-        psf_fwhm_mm=scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm,
-        rays=rays,
-        strength=strength,
-        anatomy=anatomy,
-        iterations=iterations,
-        tolerance=tolerance,
-        seed=seed,
-        subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma(frames.mid_s / 60)], axis=1),
-    )
-    image = carry_out(late, settings, Resources(**resources))
+    settings, where = sorted_options(scan, resources, method="ppxa", **options)
+    subspace = np.stack([plasma.integral(frames.mid_s / 60), plasma(frames.mid_s / 60)], axis=1)
+    image = carry_out(late, replace(settings, subspace=subspace), where)
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
     return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

@@ -39,20 +39,13 @@ def subset_sensitivities(data: PoissonData) -> list[np.ndarray]:
     return [np.where(each > 1e-6 * each.max(), each, 0) for each in found]
 
 
-def em_epochs(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarray]:
-    """Update `images` in place, and yield after each pass through the subsets."""
-    sensitivities, back = subset_sensitivities(data), np.empty_like(images)
-    while True:
-        for subset, sensitivity in enumerate(sensitivities):
-            em_update(images, data.sweep(EM_RATIO, images, subset=subset, out=back), sensitivity)
-        yield images
-
-
-def mlem_iterations(data: PoissonData, images: np.ndarray) -> Iterator[np.ndarray]:
-    """The same with all views at once, whatever the subsets of the data."""
+def em_epochs(data: PoissonData, images: np.ndarray, *, ordered: bool = True) -> Iterator[np.ndarray]:
+    """Update `images` in place, and yield after each pass: through the data's subsets if `ordered`, else as ML-EM."""
+    parts: list = list(enumerate(subset_sensitivities(data))) if ordered else [(None, data.sensitivity)]
     back = np.empty_like(images)
     while True:
-        em_update(images, data.sweep(EM_RATIO, images, out=back), data.sensitivity)
+        for subset, sensitivity in parts:
+            em_update(images, data.sweep(EM_RATIO, images, subset=subset, out=back), sensitivity)
         yield images
 
 

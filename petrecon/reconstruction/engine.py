@@ -65,8 +65,8 @@ def _pressure(data: PoissonData, whitening: Whitening, start: np.ndarray) -> tup
     gradient, empty = data.sweep(EM_RATIO, start), data.support & ~whitening.inside
     shares = (data.scan.counts.totals / max(data.scan.counts.totals.sum(), 1e-30)).astype(np.float32)
     pressed = np.tensordot(shares, gradient, 1) < _PRESSED_RATIO * data.sensitivity
-    for frame, gain in zip(gradient, whitening.voxels_per_cell * data.scales * whitening.noise):
-        frame[:] = np.float32(gain) * np.maximum(data.sensitivity - frame, 0) * pressed
+    for frame, gain in zip(gradient, whitening.gains):
+        frame[:] = gain * np.maximum(data.sensitivity - frame, 0) * pressed
     return gradient, float((pressed & empty).sum() / max(empty.sum(), 1))
 
 

@@ -1,9 +1,10 @@
 """`reconstruct`: its options, and the choice of grid."""
 
+from dataclasses import fields
 from typing import Any
 
 from petrecon.data import DynamicImage, Scan, Volume
-from petrecon.errors import InputError
+from petrecon.errors import InputError, unknown
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.execution import Resources, carry_out
 from petrecon.reconstruction.settings import Callback, PriorTerms, Settings
@@ -50,32 +51,36 @@ def reconstruct(
     seed : of the thinning that chooses the weights.
     callback : called after each iteration with its number and the activity, before any filter.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
-        `checkpoint`, a file, with `checkpoint_every_s`, `resume` and `keep_checkpoint` (it is otherwise
-        deleted at the end); and `scheduler`, a Dask address, or `workers`.
+        `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
+        a Dask address, or `workers`.
 
     Returns
     -------
     The image. `metadata["petrecon"]` records the settings, what was chosen, the residuals and why it stopped.
     """
+    options = {name: value for name, value in locals().items() if name not in ("scan", "resources")}
+    return carry_out(scan, *sorted_options(scan, resources, **options))
+
+
+def sorted_options(
+    scan: Scan,
+    resources: dict[str, Any],
+    *,
+    like: ImageGrid | DynamicImage | Volume | None,
+    voxel_size_mm: float | None,
+    fov_mm: float | None,
+    psf_fwhm_mm: float | None,
+    **settings: Any,
+) -> tuple[Settings, Resources]:
+    """A caller's options, with the grid and the resolution that they leave to the scan."""
+    if not isinstance(scan, Scan):
+        raise InputError(f"reconstruct takes a Scan, not a {type(scan).__name__}; read one with load or import_scan")
+    known = [each.name for each in fields(Resources)]
+    for name in set(resources) - set(known):
+        raise unknown("option", name, [*settings, "like", "voxel_size_mm", "fov_mm", "psf_fwhm_mm", *known])
     grid = choose_grid(scan, like, voxel_size_mm, fov_mm)
-    settings = Settings(
-        method=method,
-        grid=grid,
-        psf_fwhm_mm=scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm,
-        rays=rays,
-        prior=prior,
-        solver=solver,
-        strength=strength,
-        anatomy=anatomy,
-        max_activity=max_activity,
-        iterations=iterations,
-        subsets=subsets,
-        tolerance=tolerance,
-        filter_fwhm_mm=filter_fwhm_mm,
-        seed=seed,
-        callback=callback,
-    )
-    return carry_out(scan, settings, Resources(**resources))
+    psf_fwhm_mm = scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm
+    return Settings(grid=grid, psf_fwhm_mm=psf_fwhm_mm, **settings), Resources(**resources)
 
 
 def choose_grid(

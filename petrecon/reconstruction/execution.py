@@ -57,15 +57,13 @@ class Resources:
     checkpoint: PathLike | None = None
     checkpoint_every_s: float = 60.0
     resume: bool = False
-    keep_checkpoint: bool = False
+    keep_checkpoint: bool = False  # for the command, which deletes it once the result is written
     scheduler: str | None = None
     workers: int | None = None
 
 
 def _check(scan: Scan, settings: Settings) -> None:
     s = settings
-    if not isinstance(scan, Scan):
-        raise InputError(f"reconstruct takes a Scan, not a {type(scan).__name__}; read one with load or import_scan")
     for kind, name, known in (("method", s.method, METHODS), ("solver", s.solver, ("circulant", "row-groups"))):
         if name not in known:
             raise unknown(kind, name, known)

@@ -9,14 +9,15 @@ from petrecon._progress import task
 from petrecon.corrections.motion import frame_motion_mm
 from petrecon.errors import warn
 from petrecon.reconstruction.data_term import PoissonData, per_frame
-from petrecon.reconstruction.em import mlem_iterations, pilot_image, uniform_start
+from petrecon.reconstruction.em import em_epochs, pilot_image, uniform_start
 from petrecon.reconstruction.engine import Engine, Prior
 from petrecon.reconstruction.learned_prior import LearnedPrior
-from petrecon.reconstruction.published_prior import published_prior, rule_tv_weight, terms_prior
+from petrecon.reconstruction.published_prior import published_prior, rule_tv_weight
 from petrecon.reconstruction.row_groups import row_group_solver
 from petrecon.reconstruction.running import run
 from petrecon.reconstruction.settings import Outcome, Settings
 from petrecon.reconstruction.strength import choose_strength
+from petrecon.reconstruction.terms_prior import terms_prior
 from petrecon.reconstruction.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.whitening import Whitening, cell_mm, whiten
 
@@ -25,7 +26,7 @@ REFERENCE_ITERATIONS = 20  # of ML-EM, on which the published prior's weights ar
 
 
 def short_mlem(data: PoissonData) -> np.ndarray:
-    return next(itertools.islice(mlem_iterations(data, uniform_start(data)), REFERENCE_ITERATIONS - 1, None))
+    return next(itertools.islice(em_epochs(data, uniform_start(data), ordered=False), REFERENCE_ITERATIONS - 1, None))
 
 
 def _learned(

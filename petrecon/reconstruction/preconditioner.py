@@ -59,7 +59,7 @@ def _divide(coefficients: np.ndarray, data: np.ndarray, laplacian: np.ndarray, w
 
 def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum) -> np.ndarray:
     """Per frame, a number m such that the whitened AᵀWA ⪯ m x `spectrum.data`, by Lanczos' iteration."""
-    scales, inverse_root = data.scales * whitening.noise, 1 / np.sqrt(spectrum.data)
+    inverse_root = 1 / np.sqrt(spectrum.data)
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.array([np.dot(x.ravel(), y.ravel()) for x, y in zip(a, b)], float)
@@ -72,9 +72,9 @@ def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum
     v /= per_frame(np.sqrt(dot(v, v)))
     for _ in range(_LANCZOS_STEPS):
         w = spectrum.inverse(v * inverse_root)
-        w = spectrum.transform(data.sweep(WEIGH, w, scales=scales, out=w))
-        for t, gain in enumerate(whitening.voxels_per_cell * scales):
-            w[t] *= np.float32(gain) * inverse_root
+        w = spectrum.transform(data.sweep(WEIGH, w, scales=whitening.scales, out=w))
+        for t, gain in enumerate(whitening.gains):
+            w[t] *= gain * inverse_root
         diagonal.append(dot(w, v))
         for t in range(len(w)):
             w[t] -= np.float32(diagonal[-1][t]) * v[t] + np.float32(beside[-1][t]) * previous[t]

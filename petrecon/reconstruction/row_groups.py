@@ -81,7 +81,7 @@ class RowGroupBlock:
         self.data, self.n_groups = data, len(masks) * data.scan.layout.n_views
         self._counts, self._offsets = dense_model(data)
         self._norms = np.where(data.seen, np.maximum(row_norms_squared(data, masks), 1e-12), 1)
-        self._scales = per_frame(data.scales * whitening.noise)
+        self._scales = per_frame(whitening.scales)
         self._eta = weight / self.n_groups
         # The prox's step along each row, in the units of A x.
         gains = (whitening.voxels_per_cell * self._scales**2 / self._eta).reshape(

@@ -7,7 +7,8 @@ from scipy import ndimage
 
 from petrecon._jit import using_threads
 from petrecon._progress import track
-from petrecon.corrections import attenuation_factors, single_scatter, tail_scales
+from petrecon.corrections import attenuation_factors, single_scatter
+from petrecon.corrections.tails import tail_scales
 from petrecon.data import Scan, Sinograms
 from petrecon.data.sinograms import ray_major
 from petrecon.errors import InputError

@@ -30,12 +30,18 @@ class Whitening:
     """
 
     noise: np.ndarray
+    scales: np.ndarray  # per frame, from u to what is projected
     cell_mm: float
     voxels_per_cell: float  # over the data's dispersion
     typical_line: np.ndarray  # per frame, A x + offset on lines through the object
     typical_factor: float
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
     level: np.ndarray  # the smooth image of all counts, over its own typical value
+
+    @property
+    def gains(self) -> np.ndarray:
+        """Per frame, from a back-projection to the whitened criterion's gradient."""
+        return (self.voxels_per_cell * self.scales).astype(np.float32)
 
     @property
     def inside(self) -> np.ndarray:
@@ -88,8 +94,10 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         lowest = max(lowest, 1 / (math.sqrt(2 * math.pi) * sigma))
     depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
     voxels = length**2 * depth / math.prod(grid.voxel_size_mm) / dispersion(data.scan)
+    scales = 1 / np.sqrt(voxels * information * length)
     return Whitening(
-        noise=1 / (data.scales * np.sqrt(voxels * information * length)),
+        noise=scales / data.scales,
+        scales=scales,
         cell_mm=length,
         voxels_per_cell=voxels,
         typical_line=counted / sensitivity,

@@ -17,11 +17,12 @@ from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
 from petrecon.errors import InputError
 from petrecon.kinetics import Fit
 from petrecon.report.comparison_figures import comparison_figures
-from petrecon.report.descriptions import facts_of
 from petrecon.report.drawing import Figure
+from petrecon.report.facts import facts_of
 from petrecon.report.fit_figures import fit_figures
+from petrecon.report.methods import methods_paragraph
 from petrecon.report.overviews import plot
-from petrecon.report.quality import methods_paragraph, quality_figure
+from petrecon.report.quality import quality_figure
 from petrecon.report.viewer_data import Layer, pack
 from petrecon.simulation import Comparison
 

@@ -276,7 +276,7 @@ def test_petsird_events_return_to_their_bins_and_follow_its_conventions(tmp_path
     petsird = pytest.importorskip("petsird")
     from petsird.helpers import expand_detection_bin, geometry
 
-    from petrecon.io.petsird_file import write_petsird
+    from petrecon.io.petsird_writer import write_petsird
 
     spot = (
         'nuclide = "F18"\nframes = "2x5"\n[[region]]\nname = "s"\nactivity_bq_per_ml = 1\nshapes = [{kind = '

@@ -214,6 +214,7 @@ def test_direct_patlak(brain):
         ({"method": "osen"}, "did you mean osem"),
         ({"strength": float("nan")}, "finite"),
         ({"solver": "row-groups"}, "published"),
+        ({"iteration": 5}, "did you mean iterations"),
         ({"memory": "10MB"}, "needs about"),
     ],
 )

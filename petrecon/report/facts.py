@@ -1,0 +1,93 @@
+"""Scans, images and curves, as pairs of name and text."""
+
+from typing import Any
+
+import numpy as np
+
+from petrecon.data import Blood, DynamicImage, Scan, Tacs
+from petrecon.data.scan import applied_and_missing
+from petrecon.geometry import ImageGrid, SinogramLayout
+
+Facts = list[tuple[str, str]]
+
+
+def layout_facts(layout: SinogramLayout) -> Facts:
+    scanner = layout.scanner
+    timing = f"; {scanner.tof_fwhm_ps:g} ps FWHM" if layout.is_tof else ""
+    return [
+        (
+            "scanner",
+            f"{scanner.name}: {scanner.n_rings} rings of {scanner.n_detectors} detectors, "
+            f"{scanner.ring_spacing_mm:g} mm apart",
+        ),
+        (
+            "ring",
+            f"radius {scanner.radius_mm:g} mm + {scanner.doi_mm:g} mm depth of interaction; "
+            f"view offset {scanner.view_offset_deg:g} degrees{timing}",
+        ),
+        ("sinograms", layout.describe()),
+    ]
+
+
+def study_facts(thing: Any, facts: dict[str, Any]) -> Facts:
+    isotope = thing.nuclide and f"{thing.nuclide.name}, half-life {thing.nuclide.half_life_s:g} s"
+    stated = [
+        (name, str(facts[name]))
+        for name in ("TracerName", "InjectedRadioactivity", "BodyWeight", "TimeZero", "InjectionStart")
+        if name in facts
+    ]
+    return [("frames", str(thing.frames or "no timing")), ("nuclide", isotope or "not stated"), *stated]
+
+
+def facts_of(thing: Any) -> Facts:
+    if isinstance(thing, Scan):
+        counts = thing.counts.totals
+        return [
+            *layout_facts(thing.layout),
+            *study_facts(thing, thing.metadata),
+            (
+                "counts",
+                f"{counts.sum():,.0f} in all; {counts.min():,.0f} to {counts.max():,.0f} per "
+                f"frame{'' if thing.counts.are_whole else '; not whole numbers'}",
+            ),
+            ("patient position", thing.patient_position or "unknown"),
+            ("default grid", thing.grid.describe()),
+            ("corrections", "; missing: ".join(applied_and_missing(thing.applied_corrections))),
+            ("truth", ", ".join(thing.truth.labels.names.values()) if thing.truth else "none"),
+        ]
+    if isinstance(thing, DynamicImage):
+        finite = thing.values[np.isfinite(thing.values)]
+        extent = f"{finite.min():.4g} to {finite.max():.4g}" if len(finite) else "none are finite"
+        decay = {True: "corrected to the injection", False: "not corrected", None: "not stated"}[thing.decay_corrected]
+        return [
+            ("grid", ImageGrid(thing.values.shape[1:], thing.voxel_size_mm).describe()),
+            *study_facts(thing, thing.metadata),
+            (
+                "values",
+                f"{extent} ({thing.unit or 'unit not stated'})"
+                + f"; {thing.values.size - len(finite):,} are NaN" * (len(finite) < thing.values.size),
+            ),
+            ("decay", decay),
+        ]
+    if isinstance(thing, Tacs):
+        rows = [
+            (name, f"mean {np.nanmean(curve):.6g}" if np.isfinite(curve).any() else "no values")
+            for name, curve in zip(thing.names[:40], thing.values)
+        ]
+        return [
+            ("frames", str(thing.frames)),
+            ("unit", thing.unit or "not stated"),
+            ("regions", str(len(thing.names))),
+            ("weights", "none" if thing.weights is None else f"sum {thing.weights.sum():.6g}"),
+            *rows,
+        ]
+    if isinstance(thing, Blood):
+        rows = [
+            (
+                name.replace("_", " "),
+                f"{len(t)} samples from {t[0]:g} to {t[-1]:g} s; mean {v.mean():.6g}, peak {v.max():.6g}",
+            )
+            for name, (t, v) in thing.curves.items()
+        ]
+        return [("unit", thing.unit or "not stated"), *rows]
+    return [("holds", line) for line in repr(thing).splitlines()]
