@@ -18,7 +18,7 @@ from petrecon.data import Scan
 from petrecon.errors import InputError, about, warn
 
 FORMAT = "petrecon checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Arrays = Iterable[tuple[str, np.ndarray]]
 
 

@@ -64,15 +64,23 @@ def pilot_image(data: PoissonData, fwhm_mm: float, epochs: int = 2) -> np.ndarra
     # Smoothed updates do not conserve counts, and with a handful of them in a subset they can run away.
     excess = np.maximum(data.expected_trues(images) / np.maximum(data.scan.counts.totals, 1e-30), 1)
     images /= per_frame(excess)
-    # A frame with hardly a count per cell is mostly noise: it takes the shape of the whole scan instead.
-    overall = np.tensordot(data.scales, images, 1)
-    expected = data.expected_trues(images)
-    n_cells = (
-        overall.sum(dtype=float) ** 2
-        / max(np.square(overall).sum(dtype=float), 1e-30)
-        * np.prod([min(each / fwhm_mm, 1) for each, n in zip(size, overall.shape) if n > 1])
-    )
-    for t, own in enumerate(1 / (1 + (_SPARSE_COUNTS_PER_CELL * n_cells / np.maximum(expected, 1e-9)) ** 2)):
-        if own < 0.99:
-            images[t] = own * images[t] + (1 - own) * expected[t] / max(expected.sum(), 1e-9) / data.scales[t] * overall
+    _fill_sparse_frames(data, images, fwhm_mm)
     return images
+
+
+def _fill_sparse_frames(data: PoissonData, images: np.ndarray, fwhm_mm: float) -> None:
+    """A frame with hardly a count per cell is mostly noise: it takes a busy neighbour's shape, or the whole scan's."""
+    overall, expected = np.tensordot(data.scales, images, 1), data.expected_trues(images)
+    n_voxels = overall.sum(dtype=float) ** 2 / max(np.square(overall).sum(dtype=float), 1e-30)
+    cells_per_voxel = np.prod(
+        [min(size / fwhm_mm, 1) for size, n in zip(data.grid.voxel_size_mm, overall.shape) if n > 1]
+    )
+    expected = np.maximum(expected, 1e-9)
+    own = 1 / (1 + (_SPARSE_COUNTS_PER_CELL * n_voxels * cells_per_voxel / expected) ** 2)
+    for t in np.flatnonzero(own < 0.99):
+        beside = max({max(t - 1, 0), t, min(t + 1, len(images) - 1)}, key=lambda other: expected[other])
+        near = own[beside] ** 4 * (beside != t)
+        per_count = (
+            near * data.scales[beside] / expected[beside] * images[beside] + (1 - near) / expected.sum() * overall
+        )
+        images[t] = own[t] * images[t] + (1 - own[t]) * expected[t] / data.scales[t] * per_count

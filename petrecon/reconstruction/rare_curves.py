@@ -17,6 +17,7 @@ _TRANSIENT_FRAMES = (2, 3, 4, 6)
 _GAUSSIAN_AMPLITUDE = 1.5  # weaker frames have so few counts per cell that their noise comes in spikes
 _VARIANCE_POWER = 1.5  # of the local activity: 1 where EM has converged, and 2 where it has not
 _SPOTS_PER_CELL = 3  # along each axis
+_UNUSUAL = 4.0  # times the RMS departure from the first component
 _CANDIDATES = 1500
 _CHUNK = 4096
 
@@ -49,6 +50,15 @@ class RareCurves:
         images[0, self._inside], images[1, self._inside] = values, 1
         total, weight = gaussian_blur(images, 5 * self._cell, self._size * (4, 1, 1))[:, self._inside]
         return total / weight
+
+    def most_unusual(self, known: np.ndarray) -> np.ndarray | None:
+        """The curve of the spot that departs most from the first of `known`, if it does so far more than the rest."""
+        departure = np.square(self._curves @ known[self._busy, 1:]).sum(axis=1)
+        if departure.max() <= _UNUSUAL**2 * departure.mean():
+            return None
+        curve = known @ (self._curves[departure.argmax()] @ known[self._busy])
+        curve[self._busy] = self._curves[departure.argmax()]
+        return curve
 
     def strongest(self, known: np.ndarray) -> np.ndarray | None:
         """A curve that is unlikely to be noise, beyond the columns of `known`, if there is one."""

@@ -17,9 +17,10 @@ _MAX_RARE_COMPONENTS = 3
 
 @dataclass(frozen=True)
 class TimeBasis:
-    """Columns of `vectors` are the components, strongest first, with their RMS `amplitudes` in the object.
+    """Columns of `vectors` are the components, with their RMS `amplitudes` in the object.
 
-    The first `rank` stand out from the noise, over the whole object or in one spot. The rest are kept too.
+    The first `rank` stand out from the noise, over the whole object or in one spot; where one spot is far
+    more unusual than all others, the second component completes its curve. The rest are kept too.
     """
 
     vectors: np.ndarray
@@ -52,6 +53,11 @@ def learn_basis(
                 break
             rest = vectors[:, rank:]
             vectors[:, rank:] = rest @ np.linalg.qr((rest.T @ rare)[:, None], mode="complete")[0]
+            rank += 1
+        # Mixed with larger regions in a principal component, an artery would lose a fifth of its peak.
+        if rank < len(vectors) - 1 and (curve := search.most_unusual(vectors[:, :rank])) is not None:
+            vectors = np.linalg.qr(np.column_stack([vectors[:, 0], curve, vectors[:, 1:]]))[0]
+            vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(variances))])
             rank += 1
         variances = np.maximum(np.einsum("tk,ts,sk->k", vectors, gram, vectors), 1e-6)
     return TimeBasis(vectors, np.sqrt(variances), rank)

@@ -32,6 +32,7 @@ class Whitening:
     noise: np.ndarray
     scales: np.ndarray  # per frame, from u to what is projected
     cell_mm: float
+    blur_cells: float  # the FWHM of the resolution model
     voxels_per_cell: float  # over the data's dispersion
     typical_line: np.ndarray  # per frame, A x + offset on lines through the object
     typical_factor: float
@@ -99,6 +100,7 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         noise=scales / data.scales,
         scales=scales,
         cell_mm=length,
+        blur_cells=data.projector.psf_fwhm_mm / length,
         voxels_per_cell=voxels,
         typical_line=counted / sensitivity,
         typical_factor=average(data.back_projected_factors(None, 2)) / sensitivity,

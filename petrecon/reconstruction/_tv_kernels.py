@@ -1,0 +1,191 @@
+"""One step of PPXA+ on a total variation: differences, edge guidance, prox and divergence in a single pass.
+
+The variable is v = scale x D∇u per component, so that every step size is 1. Work goes row by row along x, and the
+three rows of a vector are z, y and x; a single plane has no z.
+"""
+
+import numpy as np
+from numba import prange
+
+from petrecon._jit import kernel
+
+Array = np.ndarray
+_STRIP = 8  # rows; threads take alternate strips, since a strip writes into the first row of the next
+_TINY = np.float32(1e-20)
+
+
+@kernel(parallel=True)
+def step(
+    e: Array,
+    state: Array,
+    pull: Array,
+    parity: int,
+    relaxation: float,
+    scales: Array,
+    inverse_spacing: Array,
+    edges: Array,
+    thresholds: Array,
+    widths: Array,
+    mirror: Array,
+) -> None:
+    """With a `mirror`, each mirrored component has its own threshold and width; without, all share one norm."""
+    n, nz, ny, nx = e.shape
+    for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
+        first = (2 * strip + parity) * _STRIP
+        vector, along = np.zeros((3, nx), np.float32), np.zeros(nx, np.float32)
+        shares, sums = np.zeros((n, nx), np.float32), np.zeros((2, state.shape[1], nx), np.float32)
+        for z in range(nz):
+            for y in range(first, min(first + _STRIP, ny)):
+                for k in range(n):
+                    _advance(e, state, k, z, y, relaxation * scales[k], inverse_spacing, edges, vector, along)
+                if len(mirror):
+                    _mirrored_shares(state, z, y, thresholds, widths, mirror, shares, sums)
+                else:
+                    _shared_share(state, z, y, thresholds, shares[0])
+                for k in range(n):
+                    _remove(state, k, z, y, relaxation, mirror, shares, sums, vector)
+                    _diverge(pull, k, z, y, state.shape[1], scales[k], inverse_spacing, edges, vector, along)
+
+
+@kernel(inline=True, allocates=False)
+def _spare_edges(edges: Array, z: int, y: int, vector: Array, along: Array) -> None:
+    """vector -= ξ (ξ · vector)."""
+    nx = len(along)
+    for x in range(nx):
+        along[x] = 0
+    for a in range(len(edges)):
+        xi, part = edges[a, z, y], vector[a + 3 - len(edges)]
+        for x in range(nx):
+            along[x] += xi[x] * part[x]
+    for a in range(len(edges)):
+        xi, part = edges[a, z, y], vector[a + 3 - len(edges)]
+        for x in range(nx):
+            part[x] -= xi[x] * along[x]
+
+
+@kernel(inline=True, allocates=False)
+def _advance(
+    e: Array,
+    state: Array,
+    k: int,
+    z: int,
+    y: int,
+    gain: float,
+    inverse: Array,
+    edges: Array,
+    vector: Array,
+    along: Array,
+) -> None:
+    """state += gain x D∇e."""
+    _, n_axes, nz, ny, nx = state.shape
+    here, right = e[k, z, y], e[k, z, y, 1:]
+    for axis in range(3 - n_axes, 2):
+        there = e[k, min(z + 1, nz - 1), y] if axis == 0 else e[k, z, min(y + 1, ny - 1)]
+        difference, scale = vector[axis], gain * inverse[axis]
+        for x in range(nx):
+            difference[x] = (there[x] - here[x]) * scale
+    difference, scale = vector[2], gain * inverse[2]
+    for x in range(nx - 1):
+        difference[x] = (right[x] - here[x]) * scale
+    difference[nx - 1] = 0
+    if len(edges):
+        _spare_edges(edges, z, y, vector, along)
+    for a in range(n_axes):
+        v, difference = state[k, a, z, y], vector[a + 3 - n_axes]
+        for x in range(nx):
+            v[x] += difference[x]
+
+
+@kernel(inline=True, allocates=False)
+def _shared_share(state: Array, z: int, y: int, thresholds: Array, share: Array) -> None:
+    """The share of v that the prox removes."""
+    threshold = thresholds[0, z, y]
+    for x in range(len(share)):
+        share[x] = 0
+    for k in range(len(state)):
+        for a in range(state.shape[1]):
+            v = state[k, a, z, y]
+            for x in range(len(share)):
+                share[x] += v[x] * v[x]
+    for x in range(len(share)):
+        share[x] = threshold[x] / max(np.sqrt(share[x]), threshold[x] + _TINY)
+
+
+@kernel(inline=True, allocates=False)
+def _mirrored_shares(
+    state: Array, z: int, y: int, thresholds: Array, widths: Array, mirror: Array, shares: Array, sums: Array
+) -> None:
+    """The share that the prox removes of each t = h (h · v) - v, with h · v and h · (share x t) in `sums`."""
+    n, n_axes, _, _, nx = state.shape
+    for a in range(n_axes):
+        before, after = sums[0, a], sums[1, a]
+        for x in range(nx):
+            before[x] = after[x] = 0
+        for k in range(n):
+            h, v = mirror[k, z, y], state[k, a, z, y]
+            for x in range(nx):
+                before[x] += h[x] * v[x]
+    for k in range(n):
+        h, share, threshold, width = mirror[k, z, y], shares[k], thresholds[k, z, y], widths[k, z, y]
+        for x in range(nx):
+            share[x] = 0
+        for a in range(n_axes):
+            before, v = sums[0, a], state[k, a, z, y]
+            for x in range(nx):
+                t = h[x] * before[x] - v[x]
+                share[x] += t * t
+        for x in range(nx):
+            share[x] = threshold[x] / max(np.sqrt(share[x]), width[x] + threshold[x] + _TINY)
+        for a in range(n_axes):
+            before, after, v = sums[0, a], sums[1, a], state[k, a, z, y]
+            for x in range(nx):
+                after[x] += h[x] * share[x] * (h[x] * before[x] - v[x])
+
+
+@kernel(inline=True, allocates=False)
+def _remove(
+    state: Array, k: int, z: int, y: int, relaxation: float, mirror: Array, shares: Array, sums: Array, vector: Array
+) -> None:
+    """vector = v - p, and state = v - λ p."""
+    _, n_axes, _, _, nx = state.shape
+    for a in range(n_axes):
+        v, removed = state[k, a, z, y], vector[a + 3 - n_axes]
+        if len(mirror):
+            h, share, before, after = mirror[k, z, y], shares[k], sums[0, a], sums[1, a]
+            for x in range(nx):
+                removed[x] = h[x] * after[x] - share[x] * (h[x] * before[x] - v[x])
+        else:
+            share = shares[0]
+            for x in range(nx):
+                removed[x] = share[x] * v[x]
+        for x in range(nx):
+            v[x] -= relaxation * (v[x] - removed[x])
+
+
+@kernel(inline=True, allocates=False)
+def _diverge(
+    pull: Array,
+    k: int,
+    z: int,
+    y: int,
+    n_axes: int,
+    gain: float,
+    inverse: Array,
+    edges: Array,
+    vector: Array,
+    along: Array,
+) -> None:
+    """pull -= gain x (D∇)ᵀ vector."""
+    _, nz, ny, nx = pull.shape
+    if len(edges):
+        _spare_edges(edges, z, y, vector, along)
+    target = pull[k, z, y]
+    for axis in range(3 - n_axes, 3):
+        if (axis == 0 and z == nz - 1) or (axis == 1 and y == ny - 1):
+            continue
+        flux, scale, n = vector[axis], gain * inverse[axis], nx - 1 if axis == 2 else nx
+        for x in range(n):
+            target[x] += scale * flux[x]
+        neighbour = pull[k, z + 1, y] if axis == 0 else pull[k, z, y + 1] if axis == 1 else pull[k, z, y, 1:]
+        for x in range(n):
+            neighbour[x] -= scale * flux[x]
