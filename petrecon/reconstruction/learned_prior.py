@@ -125,7 +125,8 @@ class LearnedPrior(Prior):
         tv.refund(self._blur(signal, _BEFORE_NORMALS), _REFUND * squared / (1 + squared))
 
     def rescale(self, factor: float) -> None:
-        """Change the strength on the signal components of a prior that has settled."""
+        """Change the strength on the signal components during a run."""
+        self._signal *= factor
         self._tv.thresholds *= factor
         self._tv.tilt *= factor
         self._sparsity.weight = self._sparsity.weight * factor

@@ -47,7 +47,7 @@ def run(
     with task("Reconstructing") as update, checkpoint.deferring_interrupts():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
         for end, allowed in (
-            (min(settled_after + _AFTER_SETTLING, limit) if settled_after else 0, -1.0),
+            (min(settled_after + _AFTER_SETTLING - 1, limit) if settled_after else 0, -1.0),
             (limit, target),
         ):
             if len(history) < end:

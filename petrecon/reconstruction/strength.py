@@ -17,17 +17,15 @@ from petrecon.reconstruction.learned_prior import LearnedPrior
 from petrecon.reconstruction.rebinning import direct_planes
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.time_basis import learn_basis
-from petrecon.reconstruction.whitening import cell_mm, whiten
+from petrecon.reconstruction.whitening import Whitening, cell_mm, whiten
 
 _HELD_OUT = 0.2
 _SLAB_CELLS = 3
-_TRIALS = (1.0, 2.0, 0.5, 1.0)  # the repeat shows how much the score drifts as the solver goes on
-_ITERATIONS_PER_TRIAL = 12
-_REACH = math.log(4)  # how far beyond the trials a parabola through them is believed
-_LEAST_FACTOR = 0.85  # too little smoothing costs far more than too much
-# The likelihood weighs errors otherwise than the image does. Where the rule is best for the image, the likelihood
-# usually prefers 1.7 times its weights, and it scatters widely; so it moves the rule only part of the way.
-_USUAL_PREFERENCE, _TRUST = 1.7, 0.4
+_TRIALS = (1.0, 2.0, 0.5)
+_SHARED_ITERATIONS, _ITERATIONS_PER_TRIAL = 19, 24
+# The likelihood weighs errors otherwise than the image does: where the rule is best for the image, it prefers this.
+_USUAL_PREFERENCE = 1.1
+_FACTORS = (0.65, 3.0)  # lopsided, since too little smoothing costs far more than too much
 _QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
 _MIN_COUNTS = 2000
 
@@ -76,6 +74,28 @@ def _sample(scan: Scan, settings: Settings, level: np.ndarray) -> tuple[Scan, Im
     return scan, grid, z_mm
 
 
+def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out: PoissonData) -> np.ndarray:
+    """The held-out divergence of each trial. All go on from one state, so that each is as far from converged."""
+    totals, steps, scores = held_out.scan.counts.totals, engine.steps(), []
+    # A held-out count where the image is exactly 0 must not decide alone.
+    floors, busy = 2e-3 * whitening.typical_line * _HELD_OUT, totals > _QUIET_SHARE * totals.max()
+    with task("Choosing weights") as update:
+        for _ in range(_SHARED_ITERATIONS):
+            next(steps)
+        start, images = [(name, values.copy()) for name, values in engine.arrays()], None
+        for i, factor in enumerate(_TRIALS):
+            engine.restore(iter((name, values.copy()) for name, values in start), _SHARED_ITERATIONS)
+            prior.rescale(factor)
+            for n in range(_ITERATIONS_PER_TRIAL):
+                next(steps)
+                update((i + (n + 1) / _ITERATIONS_PER_TRIAL) / len(_TRIALS))
+            prior.rescale(1 / factor)
+            # Outside the object the iterates settle slowly, and clipping them would decide the score.
+            images = engine.images() if images is None else np.where(whitening.inside, engine.images(), images)
+            scores.append(float(held_out.divergence(images, floors)[busy].sum()))
+    return np.array(scores)
+
+
 def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[str, Any]:
     """A factor on the rule's weights, with how it was found. The pilot and basis never see the held-out counts."""
     if not scan.counts.are_whole:
@@ -94,24 +114,12 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
     prior = LearnedPrior(learn_basis(pilot, whitening, grid, settings.subspace), whitening, grid, 1.0, anatomy)
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
-    # A held-out count where the image is exactly 0 must not decide alone.
-    floors, steps, scores = 2e-3 * whitening.typical_line * _HELD_OUT, engine.steps(), []
-    images, busy = pilot, sample.counts.totals > _QUIET_SHARE * sample.counts.totals.max()
-    with task("Choosing weights") as update:
-        for i, factor in enumerate(_TRIALS):
-            prior.rescale(factor / _TRIALS[max(i - 1, 0)])
-            while engine.iteration < prior.settled_after + (i + 1) * _ITERATIONS_PER_TRIAL:
-                next(steps)
-                update(engine.iteration / (prior.settled_after + len(_TRIALS) * _ITERATIONS_PER_TRIAL))
-            # Outside the object the iterates settle slowly, and clipping them would decide the score.
-            images = engine.images() if i == 0 else np.where(whitening.inside, engine.images(), images)
-            scores.append(float(held_out.divergence(images, floors)[busy].sum()))
-    misfits = (np.array(scores) - np.linspace(scores[0], scores[-1], len(scores)))[:-1]
-    curvature, slope, _ = np.polyfit(np.log(_TRIALS[:-1]), misfits, 2)
-    best = np.clip(-slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * np.inf, -_REACH, _REACH)
+    misfits = _misfits(engine, prior, whitening, held_out)
+    curvature, slope, _ = np.polyfit(np.log(_TRIALS), misfits, 2)
+    best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
     return {
-        "factor": round(max(math.exp(_TRUST * (np.nan_to_num(best) - math.log(_USUAL_PREFERENCE))), _LEAST_FACTOR), 2),
+        "factor": round(math.exp(np.clip(best - math.log(_USUAL_PREFERENCE), *np.log(_FACTORS))), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
-        "trials": list(_TRIALS[:-1]),
+        "trials": list(_TRIALS),
         "held_out_divergence": misfits.tolist(),
     }
