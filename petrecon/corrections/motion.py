@@ -9,6 +9,7 @@ from petrecon.data import DynamicImage
 _SAMPLES_ACROSS = 64
 _MIN_CORRELATION = 0.97  # below it the tracer has moved too much for the head's motion to be told apart
 _MAX_LEVEL_RATIO = 1.15
+_OUTLIER = 5.0  # times the median residual
 _SIGNIFICANCE = 7.0  # in standard errors, which the tracer's own changes make too small
 
 
@@ -74,6 +75,7 @@ def _align(
         [np.gradient(each, size[a], axis=a) if each.shape[a] > 1 else 0 * each for a in range(3)]
         for each in (before, after)
     ]
+    weights = np.ones(len(points))
     for _ in range(6):
         half = np.tensordot(move, modes, 1) / size / 2
         old, new = (
@@ -84,9 +86,11 @@ def _align(
         design = np.vstack(
             [-np.einsum("mpa,ap->mp", modes, (old[1:] + new[1:]) / 2), np.ones_like(mean), mean, mean**2]
         ).T
-        solution = np.linalg.lstsq(design, new[0] - old[0], rcond=None)[0]
+        solution = np.linalg.lstsq(design * weights[:, None], (new[0] - old[0]) * weights, rcond=None)[0]
         move += solution[: len(modes)]
-    residual = new[0] - old[0] - design @ solution
+        residual = new[0] - old[0] - design @ solution
+        # A vessel that empties beside the head must not pull the whole fit.
+        weights = 1 / (1 + np.square(residual / max(_OUTLIER * np.median(np.abs(residual)), 1e-9)))
     if residual.var() > 2 * (1 - _MIN_CORRELATION) * mean.var():
         return None
     covariance = np.linalg.pinv(design.T @ design)[: len(modes), : len(modes)] * residual.var() / independent

@@ -54,11 +54,16 @@ def test_the_default_beats_sieves_in_every_frame(brain, brain_image):
     sieves = petrecon.compare(brain, ["sieves"]).methods["sieves"]
     ratios = frame_mse(brain_image, brain.truth) / sieves.mse[0]
     assert summary_mse(ratios, brain.truth) < 0.55 and ratios.max() < 1
-    assert np.all(frame_ssim(brain_image, brain.truth)[1:] > sieves.ssim[0, 1:])
+    assert np.all(frame_ssim(brain_image, brain.truth) > sieves.ssim[0])
     record = brain_image.metadata["petrecon"]
     assert (
         record["stopped"] == "converged" and len(record["residuals"]) == record["iterations"] and not record["warnings"]
     )
+
+
+def test_the_default_beats_sieves_without_a_resolution_model(brain):
+    scan = replace(brain, psf_fwhm_mm=0.0)
+    assert error(reconstruct(scan), scan) < 0.65 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
 
 
 def test_two_runs_agree_and_neither_sees_the_truth(brain, brain_image):

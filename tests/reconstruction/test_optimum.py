@@ -107,32 +107,30 @@ def test_the_learned_criterion_with_anatomy(rings):
     whitening = whiten(data, pilot)
     basis = learn_basis(pilot, whitening, grid)
     prior = LearnedPrior(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
-    prior.blocks[0].weights[basis.rank :] *= 0.05
+    local, sparse, shared = prior.blocks
+    shared.thresholds *= 0.05
     engine = Engine(data, whitening, prior, pilot, UPPER)
     px.solve(engine.steps(), tolerance=0, max_iterations=3000)
+    assert np.abs(local.mirror[1:]).max() > 0.01 and local.tilt.any(), "the prior must have adapted"
 
-    (tv, sparse), x = prior.blocks, cp.Variable((7, data.support.size))
-    components, gradient = (
-        (basis.vectors.T / whitening.noise) @ x,
-        dense(px.Gradient(grid.shape, tv.spacing)).reshape(len(tv.spacing), data.support.size, -1),
-    )
-    edges = tv.edges.reshape(len(tv.spacing), -1, 1)
+    x, rank, n_axes = cp.Variable((7, data.support.size)), basis.rank, len(local.spacing)
+    components = (basis.vectors.T / whitening.noise) @ x
+    gradient = dense(px.Gradient(grid.shape, local.spacing)).reshape(n_axes, data.support.size, -1)
+    edges = local.edges.reshape(n_axes, -1, 1)
     guided = gradient - edges * (edges * gradient).sum(axis=0)
-    penalty = np.broadcast_to(sparse.term.functional.weight, sparse.state.shape).ravel() @ cp.abs(
-        dense(sparse.term.operator) @ cp.vec(components[: basis.rank], order="C")
-    )
-    for g, width in enumerate(tv.widths.astype(float)):
-        size = cp.norm(
-            cp.vstack(
-                [
-                    each @ components[k]
-                    for k in range(*tv.groups[g : g + 2])
-                    for each in (guided if k < basis.rank else gradient)
-                ]
-            ),
-            axis=0,
-        )
-        penalty += tv.weights[g].ravel() @ (cp.huber(size, width) / (2 * width) if width else size)
+    mirror, thresholds, widths, tilt = (each.reshape(rank, -1).astype(float) for each in prior.arrays().values())
+
+    penalty = sparse.term.functional.weight.ravel() @ cp.abs(dense(sparse.term.operator) @ components[0])
+    penalty -= cp.sum(cp.multiply(tilt, components[:rank]))
+    for k in range(rank):
+        row = (mirror[k] * mirror - (np.arange(rank) == k)[:, None]) * local.scales[:, None]
+        turned = [sum(cp.multiply(row[j], each @ components[j]) for j in range(rank)) for each in guided]
+        size = cp.norm(cp.vstack(turned), axis=0)
+        if k == 0:
+            size = cp.multiply(widths[0] / 2, cp.huber(cp.multiply(1 / widths[0], size), 1))
+        penalty += thresholds[k] @ size
+    rest = cp.vstack([each @ components[k] for k in range(rank, 7) for each in gradient])
+    penalty += (shared.scales[0] * shared.thresholds.ravel()) @ cp.norm(rest, axis=0)
     check(likelihood(data, x) + penalty / whitening.voxels_per_cell, x, data, engine.images())
 
 

@@ -1,0 +1,56 @@
+"""The pilot image, and the curves that are learned from it."""
+
+import numpy as np
+import pytest
+from helpers import small_model
+
+from petrecon import simulate
+from petrecon.corrections import frame_motion_mm
+from petrecon.reconstruction.data_term import PoissonData
+from petrecon.reconstruction.em import PILOT_SUBSETS, pilot_image
+from petrecon.reconstruction.rare_curves import RareCurves
+from petrecon.reconstruction.time_basis import learn_basis
+from petrecon.reconstruction.whitening import cell_mm, whiten
+from petrecon.simulation.scores import region_curves
+
+
+def pilot_of(scan):
+    data = PoissonData(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm, n_subsets=PILOT_SUBSETS)
+    pilot = pilot_image(data, cell_mm(scan.layout, scan.grid, scan.psf_fwhm_mm))
+    return data, pilot, whiten(data, pilot)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_pilot_of_a_nearly_empty_frame_keeps_to_its_counts(seed):
+    scan = simulate("brain-fdg", small_model(), counts=2e4, seed=seed)
+    data, pilot, _ = pilot_of(scan)
+    assert scan.counts.totals[0] < 30
+    assert np.all(data.expected_trues(pilot) <= 1.001 * scan.counts.totals + 1e-6)
+    assert pilot[0].max() < pilot[-1].max()
+
+
+def test_an_emptying_artery_is_not_motion():
+    scan = simulate("brain-raclopride", "prt-1-2d", counts=3e5, seed=23)
+    _, pilot, whitening = pilot_of(scan)
+    motion_mm = frame_motion_mm(scan.image(pilot, scan.grid), 0.7 * whitening.cell_mm)
+    assert motion_mm[2] == 0 == np.nanmax(motion_mm)
+
+
+def test_noise_is_seldom_taken_for_a_rare_curve():
+    """A cylinder has one curve, so whatever is found beyond it is noise."""
+    found = 0
+    for seed in range(10):
+        scan = simulate("cylinder", small_model(), counts=2e5, frames="4x20,4x60,6x300", seed=seed)
+        _, pilot, whitening = pilot_of(scan)
+        flat = 1 / whitening.noise[:, None]
+        found += RareCurves(pilot, whitening, scan.grid).strongest(flat / np.linalg.norm(flat)) is not None
+    assert found <= 3
+
+
+def test_the_basis_is_orthonormal_and_its_signal_holds_the_artery(brain):
+    _, pilot, whitening = pilot_of(brain)
+    basis = learn_basis(pilot, whitening, brain.grid)
+    artery = region_curves(brain.truth.image, brain.truth)["artery"] / whitening.noise
+    assert np.allclose(basis.vectors.T @ basis.vectors, np.eye(brain.n_frames), atol=1e-6)
+    assert basis.rank < brain.n_frames / 2
+    assert np.linalg.norm(artery @ basis.vectors[:, : basis.rank]) > 0.98 * np.linalg.norm(artery)
