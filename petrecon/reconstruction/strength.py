@@ -23,9 +23,10 @@ _HELD_OUT = 0.2
 _SLAB_CELLS = 3
 _TRIALS = (1.0, 2.0, 0.5)
 _SHARED_ITERATIONS, _ITERATIONS_PER_TRIAL = 19, 24
-# The likelihood weighs errors otherwise than the image does: where the rule is best for the image, it prefers this.
-_USUAL_PREFERENCE = 1.1
-_FACTORS = (0.65, 3.0)  # lopsided, since too little smoothing costs far more than too much
+# The likelihood weighs errors otherwise than the image does: where the rule is best for the image, it usually prefers
+# a tenth more. It also scatters, so it moves the rule only part of the way.
+_USUAL_PREFERENCE, _TRUST = 1.1, 0.7
+_FACTORS = (0.65, 2.5)  # lopsided, since too little smoothing costs far more than too much
 _QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
 _MIN_COUNTS = 2000
 
@@ -118,7 +119,7 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     curvature, slope, _ = np.polyfit(np.log(_TRIALS), misfits, 2)
     best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
     return {
-        "factor": round(math.exp(np.clip(best - math.log(_USUAL_PREFERENCE), *np.log(_FACTORS))), 2),
+        "factor": round(math.exp(np.clip(_TRUST * (best - math.log(_USUAL_PREFERENCE)), *np.log(_FACTORS))), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
         "trials": list(_TRIALS),
         "held_out_divergence": misfits.tolist(),

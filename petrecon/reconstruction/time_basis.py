@@ -9,6 +9,7 @@ from petrecon.reconstruction.rare_curves import RareCurves
 from petrecon.reconstruction.whitening import Whitening
 
 _SIGNAL_OVER_NOISE = 2.9  # in variance: the noise components' own spread stays below it
+_EMPTY_OVER_NOISE = 0.2
 _FRAMES_TO_SEE_NOISE = 6
 _USUAL_NOISE_VARIANCE = 0.25  # of a whitened pilot, for scans with too few frames to measure it
 _MAX_SIGNAL_COMPONENTS = 8
@@ -28,6 +29,11 @@ class TimeBasis:
     rank: int
 
 
+def _led_by(curve: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the same span, whose first vector is the nearest to `curve`."""
+    return vectors @ np.linalg.qr((vectors.T @ curve)[:, None], mode="complete")[0]
+
+
 def learn_basis(
     pilot: np.ndarray, whitening: Whitening, grid: ImageGrid, subspace: np.ndarray | None = None
 ) -> TimeBasis:
@@ -44,20 +50,24 @@ def learn_basis(
     if rank < _FRAMES_TO_SEE_NOISE and subspace is None:
         rank = max(int((variances > _SIGNAL_OVER_NOISE * _USUAL_NOISE_VARIANCE).sum()), 1)
     elif subspace is None:
-        standing_out = int((variances > _SIGNAL_OVER_NOISE * np.median(variances[rank // 3 :])).sum())
+        noise_variance = np.median(variances[rank // 3 :])
+        standing_out = int((variances > _SIGNAL_OVER_NOISE * noise_variance).sum())
         rank = min(max(standing_out, 2), _MAX_SIGNAL_COMPONENTS)
         search = RareCurves(pilot, whitening, grid)
         for _ in range(_MAX_RARE_COMPONENTS):
             rare = search.strongest(vectors[:, :rank])
             if rare is None:
                 break
-            rest = vectors[:, rank:]
-            vectors[:, rank:] = rest @ np.linalg.qr((rest.T @ rare)[:, None], mode="complete")[0]
+            vectors[:, rank:] = _led_by(rare, vectors[:, rank:])
             rank += 1
         # Mixed with larger regions in a principal component, an artery would lose a fifth of its peak.
         if rank < len(vectors) - 1 and (curve := search.most_unusual(vectors[:, :rank])) is not None:
-            vectors = np.linalg.qr(np.column_stack([vectors[:, 0], curve, vectors[:, 1:]]))[0]
+            rest = _led_by(curve, vectors[:, rank:])
+            # If the signal holds the curve already, all that is left of it lies in nearly empty frames.
+            if rest[:, 0] @ gram @ rest[:, 0] > _EMPTY_OVER_NOISE * noise_variance:
+                vectors[:, rank:], rank = rest, rank + 1
+            others = vectors[:, 1:rank]
+            vectors[:, 1:rank] = others @ np.linalg.qr(np.column_stack([others.T @ curve, np.eye(rank - 1)]))[0]
             vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(variances))])
-            rank += 1
         variances = np.maximum(np.einsum("tk,ts,sk->k", vectors, gram, vectors), 1e-6)
     return TimeBasis(vectors, np.sqrt(variances), rank)

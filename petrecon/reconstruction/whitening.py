@@ -13,6 +13,7 @@ from petrecon.reconstruction.bin_operations import COUNTS
 from petrecon.reconstruction.data_term import PoissonData
 
 _BINS_PER_CELL = 4
+_SPARSE_SHARE = 0.01  # of the busiest frame's counts: below it, and below its own noise, a frame is nearly empty
 _QUIETEST_FRAME = 1e-4  # of the busiest one's counts: an empty frame is not infinitely precise
 
 
@@ -96,6 +97,10 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
     voxels = length**2 * depth / math.prod(grid.voxel_size_mm) / dispersion(data.scan)
     scales = 1 / np.sqrt(voxels * information * length)
+    # A nearly empty frame would ring for hundreds of iterations. In smaller units its few counts hold it firmly.
+    busiest = int(counted.argmax())
+    amplitude = average(pilot[busiest]) * data.scales[busiest] / scales[busiest]
+    scales *= np.sqrt(np.minimum(counted / counted[busiest] * max(1 / _SPARSE_SHARE, amplitude**2), 1))
     return Whitening(
         noise=scales / data.scales,
         scales=scales,

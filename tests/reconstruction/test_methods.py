@@ -66,6 +66,14 @@ def test_the_default_beats_sieves_without_a_resolution_model(brain):
     assert error(reconstruct(scan), scan) < 0.65 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
 
 
+def test_a_nearly_empty_frame_keeps_its_total():
+    scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, voxel_size_mm=4.0, seed=41)
+    head, totals = scan.truth.labels.values > 0, []
+    reconstruct(scan, callback=lambda _, images: totals.append(images[0][head].sum()))
+    assert scan.counts.totals[0] < 200
+    assert totals[-25:] == pytest.approx([scan.truth.image.values[0][head].sum()] * 25, rel=0.4)
+
+
 def test_two_runs_agree_and_neither_sees_the_truth(brain, brain_image):
     assert np.array_equal(reconstruct(replace(brain, truth=None)).values, brain_image.values)
 
