@@ -11,8 +11,9 @@ from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 
 # Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
-_IMAGE_SERIES = {"ppxa": 12.5, "fb-dr": 16, "kernel-em": 7}
+_IMAGE_SERIES = {"ppxa": 11, "fb-dr": 16, "kernel-em": 7}
 _OTHER_IMAGE_SERIES = 4
+_IMAGES_PER_SIGNAL_COMPONENT, _USUAL_RANK = 10, 6  # at their most while the default prior adapts
 _HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
 _BYTES_PER_ENTRY = 24
 _BYTES_PER_COUNTED_BIN = 8
@@ -45,6 +46,7 @@ def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
     entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
     image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
     solving = scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 200 * (method == "kernel-em")
+    solving += _IMAGES_PER_SIGNAL_COMPONENT * min(scan.n_frames, _USUAL_RANK) * (method == "ppxa")
     # Whole sinograms are worked on before and after the solver, while most of its images do not exist.
     reading = image * scan.n_frames * _OTHER_IMAGE_SERIES + sinogram * _PASSING_SINOGRAMS
     held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES) + sinogram * _HELD_SINOGRAMS + 20 * image
