@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from petrecon.cli import options
-from petrecon.cli.options import argument, option
+from petrecon.cli.options import argument, option, switch
 from petrecon.errors import InputError, about
 
 
@@ -43,7 +43,7 @@ def command(
     ] = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
-    force: Annotated[bool, option("--force", "Also redo those that are done.")] = False,
+    force: Annotated[bool, switch("--force", "Also redo those that are done.")] = False,
     threads: options.Threads = None,
 ) -> None:
     """Reconstruct many scans or noise draws, skipping those that are done. One failure does not stop the rest.

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from petrecon.cli import options
-from petrecon.cli.options import argument, numbers, option
+from petrecon.cli.options import argument, numbers, option, switch
 from petrecon.cli.tacs import Names, read_labels
 from petrecon.errors import InputError, about, collected_warnings, unknown
 
@@ -73,7 +73,7 @@ def command(
         str, option("--sampling", "average (default) over each frame, or at its mid time.", "Model")
     ] = "average",
     integration: Annotated[str, option("--integration", "trapezoid (default) or frames.", "Model")] = "trapezoid",
-    trapping: Annotated[bool, option("--trapping", "Let spectral analysis give Ki.", "Model")] = False,
+    trapping: Annotated[bool, switch("--trapping", "Let spectral analysis give Ki.", "Model")] = False,
     window: Annotated[str | None, option("--window", "For SUV and SUVR, in minutes.", "Model", "START,END")] = None,
     dose: options.Dose = None,
     weight: options.Weight = None,

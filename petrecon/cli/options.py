@@ -17,6 +17,11 @@ def option(flag: str, text: str, panel: str | None = None, metavar: str | None =
     return typer.Option(*flag.split(), help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
 
 
+def switch(flag: str, text: str, panel: str | None = None) -> Any:
+    """An option that takes no value, so its help shows none."""
+    return option(flag, text, panel, metavar="")
+
+
 def argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
@@ -107,7 +112,7 @@ Config = Annotated[
         help="Take options from a TOML file, or repeat the run that a sidecar records.",
     ),
 ]
-Force = Annotated[bool, option("--force", "Overwrite existing files.")]
+Force = Annotated[bool, switch("--force", "Overwrite existing files.")]
 Threads = Annotated[int | None, option("--threads", "Threads to use; all by default.")]
 Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default.")]
 Scanner = Annotated[

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from petrecon.cli import options
-from petrecon.cli.options import argument, option
+from petrecon.cli.options import argument, option, switch
 from petrecon.cli.scan_options import corrections_line, read_scan, takes_scan_options
 from petrecon.errors import InputError, about, collected_warnings, unknown
 
@@ -68,7 +68,7 @@ def command(
         Path | None, option("--scratch", "Where to stream; beside the output by default.", "Resources", "DIR")
     ] = None,
     resume: Annotated[
-        bool, option("--resume", "Go on from the checkpoint of an interrupted run.", "Resources")
+        bool, switch("--resume", "Go on from the checkpoint of an interrupted run.", "Resources")
     ] = False,
     checkpoint_every: Annotated[
         float, option("--checkpoint-every", "Seconds between checkpoints; 60 by default.", "Resources")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from petrecon.cli import options
-from petrecon.cli.options import numbers, option
+from petrecon.cli.options import numbers, option, switch
 
 
 def scan_arguments(
@@ -22,7 +22,7 @@ def scan_arguments(
     mashing: Annotated[
         int | None, option("--mashing", "Views added together, for list mode and arrays.", "Scan")
     ] = None,
-    no_tof: Annotated[bool, option("--no-tof", "Add up the TOF bins of list mode.", "Scan")] = False,
+    no_tof: Annotated[bool, switch("--no-tof", "Add up the TOF bins of list mode.", "Scan")] = False,
     bins: Annotated[
         str | None, option("--bins", "Without a norm: summed (as measured) or single (as STIR simulates).", "Scan")
     ] = None,
@@ -65,7 +65,7 @@ def scan_arguments(
         float | None, option("--calibration", "From petrecon calibrate; gives Bq/mL.", "Corrections")
     ] = None,
     estimate_scatter: Annotated[
-        bool, option("--estimate-scatter", "Simulate scatter from the data and the μ-map.", "Corrections")
+        bool, switch("--estimate-scatter", "Simulate scatter from the data and the μ-map.", "Corrections")
     ] = False,
 ) -> dict[str, Any]:
     """The options as keywords for `read_scan`."""

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from petrecon.cli import options
-from petrecon.cli.options import argument, option
+from petrecon.cli.options import argument, option, switch
 
 
 def command(
@@ -30,13 +30,13 @@ def command(
         option("--with", "Turn on an optional region, such as washout-lesion or dip.", metavar="REGION"),
     ] = None,
     randoms: Annotated[float, option("--randoms", "Their fraction of the prompts; 0.1 by default.")] = 0.1,
-    scatter: Annotated[bool, option("--scatter", "Add single scatter.")] = False,
+    scatter: Annotated[bool, switch("--scatter", "Add single scatter.")] = False,
     crystal_variation: Annotated[
         float, option("--crystal-variation", "Crystal efficiencies vary by up to this fraction.")
     ] = 0.0,
-    no_attenuation: Annotated[bool, option("--no-attenuation", "Leave attenuation out.")] = False,
-    no_tof: Annotated[bool, option("--no-tof", "Leave the scanner's TOF bins out.")] = False,
-    no_noise: Annotated[bool, option("--no-noise", "Store the mean counts.")] = False,
+    no_attenuation: Annotated[bool, switch("--no-attenuation", "Leave attenuation out.")] = False,
+    no_tof: Annotated[bool, switch("--no-tof", "Leave the scanner's TOF bins out.")] = False,
+    no_noise: Annotated[bool, switch("--no-noise", "Store the mean counts.")] = False,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
     position: options.Position = None,

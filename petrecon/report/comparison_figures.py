@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from petrecon.report.drawing import Figure, busiest_plane, display_range, log_y, panels, show_plane, styled, upright
+from petrecon.report.drawing import (
+    Figure,
+    busiest_plane,
+    cells,
+    display_range,
+    log_y,
+    panels,
+    show_plane,
+    styled,
+    upright,
+)
 from petrecon.simulation import Comparison
 from petrecon.simulation.scores import arrived, region_curves
 
@@ -20,12 +30,12 @@ def images_figure(comparison: Comparison) -> Figure:
         sorted({len(first.values) // 5, len(first.values) - 1}),
         busiest_plane(upright(first.values[-1], first.affine)[0]),
     )
-    figure, axes = panels(len(frames) * len(images), len(images), (2.9, 2.9))
-    for row, t in enumerate(frames):
-        in_row, limits = axes[row * len(images) : (row + 1) * len(images)], display_range(first.values[t])
+    figure, rows = cells(len(frames), 1, (2.6 * len(images) + 0.9, 2.9))
+    for row, t in zip(rows, frames):
+        in_row, limits = row.subplots(1, len(images), squeeze=False)[0], display_range(first.values[t])
         for each, (name, image) in zip(in_row, images.items()):
             picture = show_plane(each, image.values[t], image.affine, f"{name}, frame {t + 1}", limits, plane)
-        figure.colorbar(picture, ax=in_row, label=first.unit, shrink=0.8)
+        row.colorbar(picture, ax=in_row, label=first.unit, shrink=0.8)
     return figure
 
 
@@ -46,7 +56,6 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
 
     true = dict(list(region_curves(truth.image, truth).items())[-_MAX_REGIONS:])
     figures["curves"], axes = panels(len(true), 3, (3.4, 2.3))
-    figures["bias"], (left, right) = panels(2, size=(5, 3.4))
     for each_axes, (region, curve) in zip(axes, true.items()):
         for name, each in methods.items():
             each_axes.plot(minutes, each.curves[region].mean(axis=0), label=name)
@@ -55,14 +64,15 @@ def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
     axes[0].legend()
     places, level = np.arange(len(true)), np.array([curve[after].mean() for curve in true.values()])
     level = np.where(level > 0.1 * level.max(), level, np.nan)
+    several = len(next(iter(methods.values())).mse) > 1
+    figures["bias"], axes = panels(1 + several, size=(5, 3.4))
     for i, (name, each) in enumerate(methods.items()):
         draws = np.array([each.curves[region][:, after] for region in true])
         where, height = places + 0.8 * (i + 0.5) / len(methods) - 0.4, 0.8 / len(methods)
-        left.barh(where, 100 * (draws.mean(axis=(1, 2)) / level - 1), height, label=name)
-        if draws.shape[1] > 1:
-            right.barh(where, 100 * np.sqrt(draws.var(axis=1, ddof=1).mean(axis=1)) / level, height)
-    left.set(yticks=places, yticklabels=[region[:20] for region in true], xlabel="bias of the region's mean (%)")
-    right.set(yticks=places, yticklabels=[], ylim=left.get_ylim(), xlabel="its standard deviation over noise draws (%)")
-    right.set_visible(draws.shape[1] > 1)
-    left.legend()
+        axes[0].barh(where, 100 * (draws.mean(axis=(1, 2)) / level - 1), height, label=name)
+        if several:
+            axes[1].barh(where, 100 * np.sqrt(draws.var(axis=1, ddof=1).mean(axis=1)) / level, height)
+    for each_axes, what in zip(axes, ("bias of the region's mean", "its standard deviation over noise draws")):
+        each_axes.set(yticks=places, yticklabels=[region[:20] for region in true], xlabel=f"{what} (%)")
+    axes[0].legend()
     return figures

@@ -9,6 +9,9 @@ from typing import Any, ParamSpec, TypeVar
 import matplotlib
 import matplotlib.figure
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.image import imsave
+from matplotlib.ticker import LogLocator
 from nibabel import orientations
 
 P = ParamSpec("P")
@@ -34,6 +37,19 @@ class Figure(matplotlib.figure.Figure):
         self.savefig(buffer, format="png", dpi=100)
         return buffer.getvalue()
 
+    def tiles(self, dpi: float) -> list[bytes]:
+        """One PNG for each of its cells, so that a page can wrap them to its width."""
+        self.set_dpi(dpi)
+        canvas, tiles = FigureCanvasAgg(self), []
+        canvas.draw()
+        pixels = np.asarray(canvas.buffer_rgba())
+        for cell in self.subfigs or [self]:
+            left, bottom, right, top = np.rint(cell.bbox.extents).astype(int)
+            buffer = io.BytesIO()
+            imsave(buffer, np.ascontiguousarray(pixels[::-1][bottom:top, left:right][::-1]), format="png")
+            tiles.append(buffer.getvalue())
+        return tiles
+
 
 def styled(draw: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(draw)
@@ -44,17 +60,26 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def panels(n: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.4)) -> tuple[Figure, list[Any]]:
-    """A figure with n axes in rows."""
+def cells(n: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    """A figure with n subfigures in rows, each of this size in inches."""
     columns = min(n, columns)
     rows = math.ceil(n / columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subfigure(grid[i]) for i in range(n)]
+
+
+def panels(n: int, columns: int = 4, size: tuple[float, float] = (3.0, 2.4)) -> tuple[Figure, list[Any]]:
+    """A figure with one pair of axes in each of n cells."""
+    figure, parts = cells(n, columns, size)
+    return figure, [each.add_subplot() for each in parts]
 
 
 def log_y(axes: Any) -> None:
-    """A logarithmic axis whose labels need no mathematical text."""
+    """A logarithmic axis for what is already plotted, whose labels need no mathematical text."""
     axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.yaxis.set_minor_formatter(lambda value, _: "")
 

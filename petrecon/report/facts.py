@@ -1,5 +1,6 @@
-"""Scans, images and curves, as pairs of name and text."""
+"""Scans, images, curves and fits, as pairs of name and text."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,42 @@ import numpy as np
 from petrecon.data import Blood, DynamicImage, Scan, Tacs
 from petrecon.data.scan import applied_and_missing
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.kinetics import Fit
 
 Facts = list[tuple[str, str]]
+
+_FIT_SETTINGS = {
+    "unit": "unit of the data",
+    "delay_s": "delay (s)",
+    "t_star_min": "t* (min)",
+    "t_star_automatic": "t* automatic",
+    "window_min": "window (min)",
+    "glucose_mmol_per_l": "glucose (mmol/L)",
+    "density_g_per_ml": "density (g/mL)",
+    "weight_scheme": "weights",
+}
+_HIDDEN_SETTINGS = ("notes", "warnings", "weights", "reconstruction", "command", "version")
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {as_text(each)}" for name, each in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(as_text, value))
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}" if np.isfinite(value) else "n/a"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "not stated" if value is None else str(value)
+
+
+def fit_facts(result: Fit) -> Facts:
+    settings = [
+        (_FIT_SETTINGS.get(key, key.replace("_", " ")), as_text(value))
+        for key, value in result.settings.items()
+        if key not in _HIDDEN_SETTINGS and value != {}
+    ]
+    return [*settings, ("units", as_text({name: result.unit(name) for name in result.parameters}))]
 
 
 def layout_facts(layout: SinogramLayout) -> Facts:
@@ -32,9 +67,15 @@ def layout_facts(layout: SinogramLayout) -> Facts:
 def study_facts(thing: Any, facts: dict[str, Any]) -> Facts:
     isotope = thing.nuclide and f"{thing.nuclide.name}, half-life {thing.nuclide.half_life_s:g} s"
     stated = [
-        (name, str(facts[name]))
-        for name in ("TracerName", "InjectedRadioactivity", "BodyWeight", "TimeZero", "InjectionStart")
-        if name in facts
+        (name, f"{as_text(facts[key])} {unit}".strip())
+        for key, name, unit in (
+            ("TracerName", "tracer", ""),
+            ("InjectedRadioactivity", "dose", facts.get("InjectedRadioactivityUnits", "(unit not stated)")),
+            ("BodyWeight", "body weight", "kg"),
+            ("TimeZero", "time zero", ""),
+            ("InjectionStart", "injection start", "s"),
+        )
+        if key in facts
     ]
     return [("frames", str(thing.frames or "no timing")), ("nuclide", isotope or "not stated"), *stated]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from petrecon.kinetics import Fit
-from petrecon.report.drawing import Figure, display_range, panels, show_plane, styled
+from petrecon.report.drawing import Figure, cells, display_range, panels, show_plane, styled
 
 REGIONS_PER_FIGURE = 12
 _MAX_FIGURES = 20
@@ -14,14 +14,10 @@ _MAX_FIGURES = 20
 @styled
 def region_figure(result: Fit, regions: list[str]) -> Figure:
     """Data, fit and residuals. Frames that were left out are hollow."""
-    columns = min(len(regions), 3)
-    rows = -(-len(regions) // columns)
-    figure = Figure(figsize=(3.5 * columns, 3.0 * rows), layout="constrained")
-    cells, used = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows), result.weights > 0
-    is_plot = result.axes[1] != "activity"
-    for i, region in enumerate(regions):
-        each, top = result.regions[region], figure.add_subplot(cells[2 * (i // columns), i % columns])
-        below = figure.add_subplot(cells[2 * (i // columns) + 1, i % columns], sharex=top)
+    figure, parts = cells(len(regions), 3, (3.5, 3.0))
+    used, is_plot = result.weights > 0, result.axes[1] != "activity"
+    for part, region in zip(parts, regions):
+        each, (top, below) = result.regions[region], part.subplots(2, sharex=True, height_ratios=[3, 1])
         # Before the tracer arrives, the ratios of a Patlak or Logan plot fly off.
         shown = (
             used
@@ -36,7 +32,6 @@ def region_figure(result: Fit, regions: list[str]) -> Figure:
             title=region[:30] + (f"\n{'; '.join(each.flags)[:50]}" if each.flags else ""),
             ylabel=result.axes[1] if is_plot else result.settings["unit"] or "activity",
         )
-        top.tick_params(labelbottom=False)
         below.axhline(0, color="0.6", linewidth=0.8)
         below.plot(each.x[used], (each.y - each.fitted)[used], "o", color="C0")
         below.set(xlabel=result.axes[0], ylabel="residual")

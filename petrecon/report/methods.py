@@ -39,7 +39,8 @@ _METHODS = {
 }
 _PRIORS = {
     "learned": (
-        "total variation and wavelet sparsity of the components of an orthonormal time basis learned from the scan"
+        "total variation and wavelet sparsity of the components of an orthonormal time basis learned from the scan, "
+        "adapted to the edges found in early iterations"
     ),
     "published": "total variation of each frame and sparsity of space-time wavelet coefficients",
 }

@@ -68,7 +68,7 @@ def _tacs(curves: Tacs) -> Figure:
     figure, (axes,) = panels(1, size=(7, 3.5))
     lines = axes.plot(curves.frames.mid_s / 60, curves.values.T, "o-")
     axes.set(xlabel="time (min)", ylabel=curves.unit or "activity")
-    figure.legend(lines[:12], [name[:24] for name in curves.names[:12]], loc="outside right upper")
+    axes.legend(lines[:12], [name[:24] for name in curves.names[:12]], loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -18,7 +18,7 @@ from petrecon.errors import InputError
 from petrecon.kinetics import Fit
 from petrecon.report.comparison_figures import comparison_figures
 from petrecon.report.drawing import Figure
-from petrecon.report.facts import facts_of
+from petrecon.report.facts import as_text, facts_of, fit_facts
 from petrecon.report.fit_figures import fit_figures
 from petrecon.report.methods import methods_paragraph
 from petrecon.report.overviews import plot
@@ -27,7 +27,7 @@ from petrecon.report.viewer_data import Layer, pack
 from petrecon.simulation import Comparison
 
 _MAX_FIT_FIGURES = 4
-_HIDDEN_SETTINGS = ("notes", "warnings", "weights", "reconstruction", "command", "voxels")
+_PIXEL_DENSITY = 1.5  # of figures, per CSS pixel
 
 
 @dataclass
@@ -40,16 +40,6 @@ class _Section:
     table: Mapping[str, Sequence[Any]] | None = None
     figures: list[Figure] = field(default_factory=list)
     methods: tuple[str, list[str]] | None = None
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(f"{name} {_cell(each)}" for name, each in value.items()) or "none"
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_cell, value))
-    if isinstance(value, float | np.floating):
-        return f"{value:.4g}" if np.isfinite(value) else "n/a"
-    return str(value)
 
 
 def _image(name: str, image: DynamicImage, sections: list[_Section], layers: list[Layer]) -> None:
@@ -70,7 +60,7 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
     if "corrections" in record:
         try:
             section.facts += [
-                (label, _cell(record["weights"][key]))
+                (label, as_text(record["weights"][key]))
                 for key, label in (
                     ("factor", "factor on the rule"),
                     ("tv_weights", "TV weights"),
@@ -95,19 +85,15 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
 
 def _fit(name: str, result: Fit, sections: list[_Section], layers: list[Layer]) -> None:
     settings = result.settings
-    section = _Section(
-        name, [(key.replace("_", " "), _cell(value)) for key, value in settings.items() if key not in _HIDDEN_SETTINGS]
-    )
+    section = _Section(name, fit_facts(result))
     section.warnings, section.notes = list(settings.get("warnings", [])), list(settings.get("notes", []))
     if result.affine is None:
         section.table, section.figures = result.table(), fit_figures(result, _MAX_FIT_FIGURES)
     else:
-        section.facts.append(("voxels", _cell(settings["voxels"])))
         layers += [
             Layer(f"{name}: {each}", values[None], result.affine, result.unit(each), each)
             for each, values in result.parameters.items()
         ]
-    section.facts.append(("units", _cell({each: result.unit(each) for each in result.parameters})))
     sections.append(section)
 
 
@@ -139,8 +125,8 @@ def _add(name: str, result: Any, sections: list[_Section], layers: list[Layer]) 
         )
 
 
-def _png(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+def _tiles(figure: Figure) -> list[str]:
+    return ["data:image/png;base64," + base64.b64encode(each).decode() for each in figure.tiles(100 * _PIXEL_DENSITY)]
 
 
 def write_report(
@@ -164,10 +150,11 @@ def write_report(
             for name in ("html", "css", "js")
         }
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        environment.filters.update(cell=_cell, png=_png, rows=lambda table: zip(*table.values()))
+        environment.filters.update(cell=as_text, tiles=_tiles, rows=lambda table: zip(*table.values()))
         page = environment.from_string(assets["html"]).render(
             title=title,
             version=__version__,
+            density=_PIXEL_DENSITY,
             sections=sections,
             data={"layers": packed, "colours": maps},
             rounding=rounding,

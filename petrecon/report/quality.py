@@ -43,6 +43,7 @@ def quality_figure(record: dict[str, Any]) -> Figure:
         )
         log_y(each)
         each.set(title="Their amplitudes, in noise units", xlabel="component")
+        each.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     if "trials" in weights:
         each, order = next(panel), np.argsort(weights["trials"])
         each.plot(

@@ -62,6 +62,8 @@ def test_the_viewer_shows_the_arrays_values(browser, tmp_path, brain_image, brai
     assert float(page.locator(".value").first.inner_text()) == pytest.approx(expected[1], rel=1e-3)
     assert page.inner_text("h1") == HOSTILE and HOSTILE in page.locator("td").all_inner_texts()
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    figures = page.evaluate("[...document.images].map(each => [each.naturalWidth, each.getBoundingClientRect().right])")
+    assert len(figures) == len(curves.names) + 1 and all(size > 300 and right <= width for size, right in figures)
     assert not complaints and requests == [(tmp_path / "report.html").as_uri()]
 
 

@@ -98,6 +98,14 @@ function drawLayer(layer) {
   layer.readout.textContent = short(valueAt(layer, t, voxelOf(layer)));
 }
 
+// At most about `most` round values from low to high.
+function ticks(low, high, most) {
+  const least = (high - low) / most;
+  const step = [1, 2, 5, 10].map((each) => each * 10 ** Math.floor(Math.log10(least))).find((each) => each >= least);
+  const first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
+}
+
 function drawCurves() {
   const canvas = byId("curve");
   const dynamic = layers.filter((layer) => layer.box.checked && layer.frames.length > 1);
@@ -114,14 +122,14 @@ function drawCurves() {
   const toX = (time) => 62 + ((time - first) / (last - first)) * (width - 86);
   const toY = (value) => height - 38 - ((value - low) / (high - low)) * (height - 50);
   Object.assign(pen, { font: "12px system-ui, sans-serif", fillStyle: "#aab2bd", strokeStyle: "#2c323b" });
-  for (let i = 0; i <= 4; i++) {
-    const [value, time] = [low + (i * (high - low)) / 4, first + (i * (last - first)) / 4];
+  pen.textAlign = "right";
+  for (const value of ticks(low, high, 5)) {
     pen.stroke(new Path2D(`M62 ${toY(value)}H${width - 24}`));
-    pen.textAlign = "right";
-    pen.fillText(String(Number(value.toPrecision(3))), 56, toY(value) + 4);
-    pen.textAlign = "center";
-    pen.fillText(short(lead.start ? time / 60 : time), toX(time), height - 20);
+    pen.fillText(short(value), 56, toY(value) + 4);
   }
+  pen.textAlign = "center";
+  const perTick = lead.start ? 60 : 1;
+  for (const tick of ticks(first / perTick, last / perTick, width / 60)) pen.fillText(short(tick), toX(tick * perTick), height - 20);
   pen.fillText(lead.start ? "minutes from the injection" : "frame", width / 2, height - 4);
   pen.strokeStyle = "#4fd8e8";
   pen.stroke(new Path2D(`M${toX(middles(lead)[frameOf(lead)])} 12V${height - 38}`));
