@@ -112,10 +112,14 @@ class Engine:
                 ),
             )
 
-    def images(self) -> np.ndarray:
-        """The activity. The iterate meets the box only in the limit, so it is clipped."""
+    def unclipped(self) -> np.ndarray:
+        """The iterate as activity. It meets the box only in the limit."""
         images = mix(self.prior.basis * self._noise[:, :, 0, 0], self.x)
         images *= self.data.support
+        return images
+
+    def images(self) -> np.ndarray:
+        images = self.unclipped()
         return np.clip(images, 0, self._upper, out=images)
 
     def _state(self) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from petrecon._progress import task
 from petrecon.data import Counts, Scan, Sinograms
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import ImageGrid
+from petrecon.projection import Projector
 from petrecon.reconstruction.data_term import PoissonData
 from petrecon.reconstruction.em import PILOT_SUBSETS, pilot_image
 from petrecon.reconstruction.engine import Engine
@@ -23,11 +24,12 @@ _HELD_OUT = 0.2
 _SLAB_CELLS = 3
 _TRIALS = (1.0, 2.0, 0.5)
 _SHARED_ITERATIONS, _ITERATIONS_PER_TRIAL = 19, 24
-# The likelihood weighs errors otherwise than the image does: where the rule is best for the image, it usually prefers
-# a tenth more. It also scatters, so it moves the rule only part of the way.
-_USUAL_PREFERENCE, _TRUST = 1.1, 0.7
+# The likelihood weighs fine detail less than the image's error does. Over brains, a torso and plastic phantoms, the
+# strength that is best for the image goes as this power of the one that it prefers.
+_IMAGE_POWER = 1.5
 _FACTORS = (0.65, 2.5)  # lopsided, since too little smoothing costs far more than too much
 _QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
+_WELL_INSIDE = 0.4  # of the typical line integral
 _MIN_COUNTS = 2000
 
 
@@ -75,6 +77,13 @@ def _sample(scan: Scan, settings: Settings, level: np.ndarray) -> tuple[Scan, Im
     return scan, grid, z_mm
 
 
+def _through_object(held_out: Scan, projector: Projector, whitening: Whitening) -> Scan:
+    """Only the lines that cross much of the object. The others would judge how far the solver has got around it."""
+    lines = projector.without_tof().forward(whitening.level * whitening.inside)
+    kept = lines * lines.sum(dtype=float) >= _WELL_INSIDE * np.square(lines).sum(dtype=float)
+    return replace(held_out, factors=kept * (np.float32(1) if held_out.factors is None else held_out.factors))
+
+
 def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out: PoissonData) -> np.ndarray:
     """The held-out divergence of each trial. All go on from one state, so that each is as far from converged."""
     totals, steps, scores = held_out.scan.counts.totals, engine.steps(), []
@@ -83,7 +92,7 @@ def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out
     with task("Choosing weights") as update:
         for _ in range(_SHARED_ITERATIONS):
             next(steps)
-        start, images = [(name, values.copy()) for name, values in engine.arrays()], None
+        start = [(name, values.copy()) for name, values in engine.arrays()]
         for i, factor in enumerate(_TRIALS):
             engine.restore(iter((name, values.copy()) for name, values in start), _SHARED_ITERATIONS)
             prior.rescale(factor)
@@ -91,9 +100,8 @@ def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out
                 next(steps)
                 update((i + (n + 1) / _ITERATIONS_PER_TRIAL) / len(_TRIALS))
             prior.rescale(1 / factor)
-            # Outside the object the iterates settle slowly, and clipping them would decide the score.
-            images = engine.images() if images is None else np.where(whitening.inside, engine.images(), images)
-            scores.append(float(held_out.divergence(images, floors)[busy].sum()))
+            # Outside the object the iterates still ring around 0. Clipped, they would add to every line.
+            scores.append(float(held_out.divergence(engine.unclipped(), floors)[busy].sum()))
     return np.array(scores)
 
 
@@ -108,18 +116,20 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
         "psf_fwhm_mm": settings.psf_fwhm_mm,
         "n_subsets": min(PILOT_SUBSETS, scan.layout.n_views),
     }
-    training, held_out = (PoissonData(part, grid, **options) for part in thinned(sample, _HELD_OUT, settings.seed))
+    larger, smaller = thinned(sample, _HELD_OUT, settings.seed)
+    training = PoissonData(larger, grid, **options)
     pilot = pilot_image(training, cell_mm(scan.layout, grid, settings.psf_fwhm_mm))
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
     anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
     prior = LearnedPrior(learn_basis(pilot, whitening, grid, settings.subspace), whitening, grid, 1.0, anatomy)
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
+    held_out = PoissonData(_through_object(smaller, training.projector, whitening), grid, **options)
     misfits = _misfits(engine, prior, whitening, held_out)
     curvature, slope, _ = np.polyfit(np.log(_TRIALS), misfits, 2)
     best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
     return {
-        "factor": round(math.exp(np.clip(_TRUST * (best - math.log(_USUAL_PREFERENCE)), *np.log(_FACTORS))), 2),
+        "factor": round(math.exp(np.clip(_IMAGE_POWER * best, *np.log(_FACTORS))), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
         "trials": list(_TRIALS),
         "held_out_divergence": misfits.tolist(),
