@@ -34,6 +34,7 @@ _REFUND = 0.95  # of the weight, on the strongest edges
 _FIRST_EDGE, _SIGNAL_EDGE = 8.0, 5.0  # the gradients at which half of that is given
 # Smoothing, in cells: of the image before its edges are measured, of their sizes and curves, and before their normals.
 _BEFORE_SIZES, _OF_SIZES, _OF_CURVES, _BEFORE_NORMALS = 0.3, 0.4, 0.5, 0.5
+_SPOT_RELIEF, _SPOT_RADIUS = 0.8, 1.4  # of the weight, and in cells
 _ANATOMY_SPARES = 0.93  # of the gradient across a strong anatomical edge
 _ANATOMY_GAIN = 1.8  # with edges spared, the signal components bear more weight
 
@@ -59,7 +60,7 @@ class LearnedPrior(Prior):
         self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None
     ) -> None:
         n, rank, amplitudes = len(basis.amplitudes), basis.rank, np.maximum(basis.amplitudes, 0.1)
-        self._grid, self._cell_mm = grid, whitening.cell_mm
+        self._grid, self._cell_mm, self._spots = grid, whitening.cell_mm, basis.spots
         spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
         unblurred = _GAIN_WITHOUT_BLUR ** (1 - (whitening.blur_cells / _USUAL_BLUR) ** 2)
         faint = max(_FAINT_AMPLITUDE / max(amplitudes[0], 1.0), 1.0) ** _FAINT_POWER
@@ -72,7 +73,7 @@ class LearnedPrior(Prior):
         steps = np.minimum(0.14 * self._signal / amplitudes[:rank], 0.02)
         steps[0] = min(0.7 * self._signal[0] / amplitudes[0], 0.04 * faint)
         edges = None if anatomy is None else self._edges(anatomy, spacing, whitening.inside)
-        self._tv = LocalTv(spacing, steps, edges, per_frame(self._signal) * self._level, self._huber)
+        self._tv = LocalTv(spacing, steps, edges, self._tv_weights(), self._huber)
 
         wavelet, wavelet_step = Wavelet(grid.shape), min(0.3 / amplitudes[0], 0.1)
         level = (wavelet.subbands - 1) // (2 ** len(spacing) - 1)
@@ -87,6 +88,17 @@ class LearnedPrior(Prior):
             blocks.append(SharedTv(rank, n, spacing, step, self._rest[0] * self._level))
             steps = np.r_[steps, np.full(n - rank, step)]
         super().__init__(basis.vectors, blocks, steps, wavelet_step * (np.arange(n) == 0), _ADAPT_AT[-1])
+
+    def _tv_weights(self) -> np.ndarray:
+        """Per signal component and voxel. A rare curve is barely above the noise, so its own spot is spared."""
+        weights = per_frame(self._signal) * self._level
+        for voxel, shares in self._spots:
+            axes = zip(self._grid.shape, voxel, self._grid.voxel_size_mm)
+            squared = sum(mm**2 for mm in np.ix_(*((np.arange(n) - at) * size for n, at, size in axes)))
+            near = np.exp(-np.square(squared / (_SPOT_RADIUS * self._cell_mm) ** 2))
+            for weight, share in zip(weights, shares):
+                weight *= 1 - _SPOT_RELIEF * share / max(shares) * near
+        return weights
 
     def _blur(self, values: np.ndarray, cells: float) -> np.ndarray:
         return gaussian_blur(values, cells * self._cell_mm, self._grid.voxel_size_mm)
@@ -116,7 +128,7 @@ class LearnedPrior(Prior):
         gradients = tv.gradients(self._blur(signal, _BEFORE_SIZES), guided=False)
         # The first component's own edges are left alone: restoring them would turn tissue into flat patches.
         others = np.einsum("ka...,ka...->...", gradients[1:], gradients[1:])
-        units = tv.turn(self._local_curves(gradients), per_frame(self._signal) * self._level)
+        units = tv.turn(self._local_curves(gradients), self._tv_weights())
         local = tv.local(gradients)
         squared = np.einsum("ka...,ka...->k...", local, local) / np.square(units * np.float32(_SIGNAL_EDGE))
         squared[0] = others / np.float32(_FIRST_EDGE**2)

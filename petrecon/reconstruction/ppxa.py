@@ -35,15 +35,9 @@ def _learned(
     facts = settings.checkpoint.facts
     if "choice" not in facts:
         found = learn_basis(pilot, whitening, data.grid, settings.subspace)
-        facts["basis"] = {
-            "vectors": found.vectors.tolist(),
-            "amplitudes": found.amplitudes.tolist(),
-            "rank": found.rank,
-        }
+        facts["basis"] = vars(found) | {"vectors": found.vectors.tolist(), "amplitudes": found.amplitudes.tolist()}
         facts["choice"] = choose_strength(data.scan, settings, whitening.level)
-    basis = TimeBasis(
-        np.array(facts["basis"]["vectors"]), np.array(facts["basis"]["amplitudes"]), facts["basis"]["rank"]
-    )
+    basis = TimeBasis(**facts["basis"] | {name: np.array(facts["basis"][name]) for name in ("vectors", "amplitudes")})
     if "trials" not in facts["choice"]:
         warn(f"the weights come from {facts['choice']['by']}")
     anatomy = settings.anatomy.on_grid(data.grid, data.scan.to_ras) if settings.anatomy else None

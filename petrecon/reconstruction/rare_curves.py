@@ -30,6 +30,7 @@ class RareCurves:
         strides = np.maximum(cell / _SPOTS_PER_CELL // size, 1).astype(int)
         spots = tuple(slice(None, None, stride) for stride in strides)
         self._inside, self._size, self._cell = whitening.inside[spots], size * strides, cell
+        self._voxels = np.argwhere(self._inside) * strides
         self._n_tests = _TESTS_PER_CELL * max(whitening.inside.sum() / whitening.voxels_per_cell, 10)
         curves, levels = [], []
         for frame, noise in zip(pilot, whitening.noise):
@@ -60,8 +61,8 @@ class RareCurves:
         curve[self._busy] = self._curves[departure.argmax()]
         return curve
 
-    def strongest(self, known: np.ndarray) -> np.ndarray | None:
-        """A curve that is unlikely to be noise, beyond the columns of `known`, if there is one."""
+    def strongest(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A curve that is unlikely to be noise, beyond the columns of `known`, and its voxel, if there is one."""
         busy, n = self._busy, int(self._busy.sum()) - known.shape[1]
         if n < 2:
             return None
@@ -81,14 +82,15 @@ class RareCurves:
         whole = np.square(precision) @ np.square(steps[busy])
         explained = (self._explained(known[busy], spots) * precision[..., None]).swapaxes(1, 2) @ steps[busy]
         unexplained = np.maximum(whole - np.square(explained).sum(axis=1), 1e-3 * whole + 1e-30)
-        matches = (np.square((scores * precision) @ steps[busy]) / unexplained).max(axis=0)
+        matches = np.square((scores * precision) @ steps[busy]) / unexplained
 
         # Overlapping steps are far from independent: they count as about two tests per frame.
         any_curve, a_step = chdtrc(n, np.square(scores[-1]).sum()), 2 * n * chdtrc(1, matches.max())
         if min(any_curve, a_step) * self._n_tests > _FALSE_ALARMS:
             return None
         if a_step < any_curve:
-            return steps[:, matches.argmax()]
+            spot, step = np.unravel_index(matches.argmax(), matches.shape)
+            return steps[:, step], self._voxels[spots[spot]]
         curve = np.zeros(len(known))
         curve[busy] = scores[-1] / precision[-1]
-        return curve
+        return curve, self._voxels[spots[-1]]

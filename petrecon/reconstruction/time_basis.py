@@ -1,5 +1,6 @@
 """An orthonormal basis for time, learned from the scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,12 +22,14 @@ class TimeBasis:
     """Columns of `vectors` are the components, with their RMS `amplitudes` in the object.
 
     The first `rank` stand out from the noise, over the whole object or in one spot; where one spot is far
-    more unusual than all others, the second component completes its curve. The rest are kept too.
+    more unusual than all others, the second component completes its curve. The rest are kept too. `spots` pairs the
+    voxel (z, y, x) of each rare curve with the share of that curve in every signal component.
     """
 
     vectors: np.ndarray
     amplitudes: np.ndarray
     rank: int
+    spots: Sequence[tuple[Sequence[int], Sequence[float]]] = ()
 
 
 def _led_by(curve: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -46,7 +49,7 @@ def learn_basis(
     variances, rotation = np.linalg.eigh(span.T @ gram @ span)
     variances, vectors = np.maximum(variances[::-1], 1e-6), span @ rotation[:, ::-1]
     vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(variances))])
-    rank = len(variances)
+    rank, found = len(variances), []
     if rank < _FRAMES_TO_SEE_NOISE and subspace is None:
         rank = max(int((variances > _SIGNAL_OVER_NOISE * _USUAL_NOISE_VARIANCE).sum()), 1)
     elif subspace is None:
@@ -58,7 +61,8 @@ def learn_basis(
             rare = search.strongest(vectors[:, :rank])
             if rare is None:
                 break
-            vectors[:, rank:] = _led_by(rare, vectors[:, rank:])
+            vectors[:, rank:] = _led_by(rare[0], vectors[:, rank:])
+            found.append((rare[1], vectors[:, rank].copy()))
             rank += 1
         # Mixed with larger regions in a principal component, an artery would lose a fifth of its peak.
         if rank < len(vectors) - 1 and (curve := search.most_unusual(vectors[:, :rank])) is not None:
@@ -70,4 +74,5 @@ def learn_basis(
             vectors[:, 1:rank] = others @ np.linalg.qr(np.column_stack([others.T @ curve, np.eye(rank - 1)]))[0]
             vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(variances))])
         variances = np.maximum(np.einsum("tk,ts,sk->k", vectors, gram, vectors), 1e-6)
-    return TimeBasis(vectors, np.sqrt(variances), rank)
+    spots = [(voxel.tolist(), np.square(curve @ vectors[:, :rank]).tolist()) for voxel, curve in found]
+    return TimeBasis(vectors, np.sqrt(variances), rank, spots)
