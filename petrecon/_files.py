@@ -11,10 +11,31 @@ from petrecon._text import PathLike
 from petrecon.errors import InputError, about
 
 MAX_GZIP_RATIO = 1040  # deflate cannot do better, so a file that claims more is damaged
+_WITH_SIDECAR = (".nii", ".nii.gz", ".hv", ".tsv", ".csv")
+
+
+def stem_of(path: PathLike) -> str:
+    """The name without .nii.gz, .hv or the like."""
+    name = Path(path).name
+    return Path(name[:-3] if name.lower().endswith(".gz") else name).stem
+
+
+def _spare_other_sidecars(paths: list[Path]) -> None:
+    """image.nii and image.tsv would share image.json. Overwriting it for one would spoil the other."""
+    for path in paths:
+        beside = path.with_name(stem_of(path) + ".json")
+        if path != beside and beside in paths and beside.is_file():
+            for owner in (beside.with_suffix(suffix) for suffix in _WITH_SIDECAR):
+                if owner.is_file() and owner not in paths and not path.exists():
+                    with about(path):
+                        raise InputError(
+                            f"would replace {beside.name}, the sidecar of {owner.name}; choose another name"
+                        )
 
 
 def check_writable(*paths: PathLike, force: bool, n_bytes: int = 0) -> None:
     """Find out before the work starts that these files can be written, and have room."""
+    _spare_other_sidecars([Path(path) for path in paths])
     for path in map(Path, paths):
         with about(path):
             if path.is_dir():

@@ -50,8 +50,8 @@ def command(
 
     Example: `petrecon batch a.h5 b.h5 --workers 2 -o images`
     """
-    from petrecon._files import check_writable
-    from petrecon.io.sidecar import sidecar_path, stem_of
+    from petrecon._files import check_writable, stem_of
+    from petrecon.io.sidecar import sidecar_path
     from petrecon.reconstruction import cluster
 
     stems = [stem_of(path) for path in scans]

@@ -202,13 +202,13 @@ def _parsed(text: str) -> Any:
 
 def _save_maps(maps: Any, output: Path, into_folder: bool, force: bool) -> None:
     """A folder as petrecon fit writes it; or Ki under the name given, with the intercept beside it."""
-    from petrecon._files import staged
+    from petrecon._files import staged, stem_of
     from petrecon.io import save, sidecar
 
     if into_folder:
         save(maps, output, force=force)
         return
-    stem = sidecar.stem_of(output)
+    stem = stem_of(output)
     with staged(output.parent, force=force) as folder:
         for parameter, name in (("Ki", output.name), ("intercept", f"{stem}_intercept{output.name[len(stem) :]}")):
             save(maps.map(parameter), folder / name)

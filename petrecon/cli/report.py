@@ -21,9 +21,8 @@ def command(
 
     Example: `petrecon report ppxa.nii.gz osem.nii.gz fit -o report.html`
     """
-    from petrecon._files import check_writable
+    from petrecon._files import check_writable, stem_of
     from petrecon.io import load
-    from petrecon.io.sidecar import stem_of
     from petrecon.kinetics.regions import distinct
     from petrecon.report import write_report
 

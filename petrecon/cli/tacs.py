@@ -39,9 +39,10 @@ def command(
     from petrecon._files import check_writable
     from petrecon.io import save
     from petrecon.io.images import load_image
+    from petrecon.io.sidecar import sidecar_path
     from petrecon.kinetics import tacs
 
-    check_writable(output, force=force)
+    check_writable(output, sidecar_path(output), force=force)
     with about(image):
         curves = tacs(load_image(image), read_labels(labels, names))
     save(curves, output, force=force)

@@ -132,8 +132,9 @@ class DynamicImage(Plottable):
 
     def __repr__(self) -> str:
         decay = {True: "decay-corrected", False: "not decay-corrected", None: "decay state not stated"}
+        untimed = f"{len(self.values)} volume{'s' * (len(self.values) > 1)} without timing"
         return (
-            f"DynamicImage({self.frames or f'{len(self.values)} volumes without timing'}; "
+            f"DynamicImage({self.frames or untimed}; "
             f"{ImageGrid(self.values.shape[1:], self.voxel_size_mm).describe()}; "
             f"{self.unit or 'unit not stated'}, {decay[self.decay_corrected]})"
         )

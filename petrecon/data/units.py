@@ -37,6 +37,6 @@ def conversion(unit: str | None, target: str | None) -> float:
     if unit and target and _plain(unit) == _plain(target):
         return 1.0
     raise InputError(
-        f"the blood is in {unit or 'no stated unit'} and the tissue in {target or 'no stated unit'}; "
+        f"the blood's unit ({unit or 'not stated'}) cannot be converted to the tissue's ({target or 'not stated'}); "
         "state missing units with --units, and calibrate uncalibrated scans"
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from petrecon._files import stem_of
 from petrecon._nifti import read_nifti, write_nifti
 from petrecon._tables import plain, read_table
 from petrecon._text import PathLike
@@ -57,7 +58,7 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
             raise InputError(
                 "holds values that are not whole numbers; give a label image, resampled by nearest neighbour"
             )
-    beside = (Path(path).with_name(name) for name in (sidecar.stem_of(path) + ".tsv", "dseg.tsv"))
+    beside = (Path(path).with_name(name) for name in (stem_of(path) + ".tsv", "dseg.tsv"))
     table = names or next((each for each in beside if each.is_file()), None)
     return replace(volume, values=np.rint(volume.values).astype(np.int32), names=_read_names(table) if table else {})
 
@@ -102,6 +103,6 @@ def write_volume(path: Path, volume: Volume) -> None:
         sidecar.write_json(sidecar.sidecar_path(path), {"Units": volume.unit})
     if volume.names:
         write_table(
-            path.with_name(sidecar.stem_of(path) + ".tsv"),
+            path.with_name(stem_of(path) + ".tsv"),
             {"index": list(volume.names), "name": list(volume.names.values())},
         )

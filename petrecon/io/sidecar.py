@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from petrecon._files import stem_of
 from petrecon._text import PathLike, read_text
 from petrecon._version import __version__
 from petrecon.data import DynamicImage, Nuclide, nuclide
@@ -27,12 +28,6 @@ _DERIVED = (
     "RadionuclideHalfLife",
     "RadionuclidePositronFraction",
 )
-
-
-def stem_of(path: PathLike) -> str:
-    """The name without .nii.gz, .hv or the like."""
-    name = Path(path).name
-    return Path(name[:-3] if name.lower().endswith(".gz") else name).stem
 
 
 def sidecar_path(path: PathLike) -> Path:

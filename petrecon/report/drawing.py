@@ -92,10 +92,12 @@ def upright(values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def display_range(values: np.ndarray) -> tuple[float, float]:
-    """From 0 to just under the top, so that a few hot voxels do not darken the rest."""
+    """From 0 to just under the top, so that a few hot voxels do not darken the rest. Mirrored if most are negative."""
     sample = values.ravel()[:: values.size // 500_000 * 2 + 1]
-    positive = sample[np.isfinite(sample) & (sample > 0)]
-    return 0.0, float(np.percentile(positive, 99.7)) if len(positive) else 1.0
+    above, below = (each[np.isfinite(each) & (each > 0)] for each in (sample, -sample))
+    if len(below) > 2 * len(above):
+        return -float(np.percentile(below, 99.7)), 0.0
+    return 0.0, float(np.percentile(above, 99.7)) if len(above) else 1.0
 
 
 def busiest_plane(volume: np.ndarray) -> int:

@@ -88,8 +88,9 @@ def facts_of(thing: Any) -> Facts:
             *study_facts(thing, thing.metadata),
             (
                 "counts",
-                f"{counts.sum():,.0f} in all; {counts.min():,.0f} to {counts.max():,.0f} per "
-                f"frame{'' if thing.counts.are_whole else '; not whole numbers'}",
+                f"{counts.sum():,.0f} in all"
+                + f"; {counts.min():,.0f} to {counts.max():,.0f} per frame" * (len(counts) > 1)
+                + "; not whole numbers" * (not thing.counts.are_whole),
             ),
             ("patient position", thing.patient_position or "unknown"),
             ("default grid", thing.grid.describe()),
@@ -98,7 +99,7 @@ def facts_of(thing: Any) -> Facts:
         ]
     if isinstance(thing, DynamicImage):
         finite = thing.values[np.isfinite(thing.values)]
-        extent = f"{finite.min():.4g} to {finite.max():.4g}" if len(finite) else "none are finite"
+        extent = f"{finite.min():z.4g} to {finite.max():z.4g}" if len(finite) else "none are finite"
         decay = {True: "corrected to the injection", False: "not corrected", None: "not stated"}[thing.decay_corrected]
         return [
             ("grid", ImageGrid(thing.values.shape[1:], thing.voxel_size_mm).describe()),

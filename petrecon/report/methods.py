@@ -50,14 +50,17 @@ def methods_paragraph(image: DynamicImage, record: dict[str, Any]) -> tuple[str,
     """A paragraph for a paper, and its references."""
     settings, (nz, ny, nx), (dz, dy, dx) = record["settings"], image.values.shape[1:], image.voxel_size_mm
     how, references = _METHODS[settings["method"]]
+    subject, priors = f"The {len(image.values)} frames were", _PRIORS
+    if len(image.values) == 1:
+        subject, how = "The image was", how.removeprefix("jointly, ")
+        priors = _PRIORS | {"learned": "total variation and wavelet sparsity"}
     text = [
-        f"The {len(image.values)} frame{'s were' if len(image.values) > 1 else ' was'} reconstructed with "
-        f"petrecon {record['version']} {how}, on {nx} × {ny} × {nz} voxels of {dx:.3g} × {dy:.3g} × {dz:.3g} "
-        "mm."
+        f"{subject} reconstructed with petrecon {record['version']} {how}, "
+        f"on {nx} × {ny} × {nz} voxels of {dx:.3g} × {dy:.3g} × {dz:.3g} mm."
     ]
     if settings["method"] == "ppxa":
         prior = (
-            _PRIORS.get(settings["prior"], "a prior of our own")
+            priors.get(settings["prior"], "a prior of our own")
             + ", guided by an anatomical image" * settings["anatomy"]
         )
         text.append(f"The criterion was the Poisson likelihood plus {prior}, with non-negative activity.")

@@ -10,6 +10,8 @@ from petrecon.report.drawing import Figure, log_y, panels, styled
 @styled
 def quality_figure(record: dict[str, Any]) -> Figure:
     parts = [key for key in ("counts", "profiles", "residuals", "time_basis") if record.get(key)]
+    if "time_basis" in parts and len(record["time_basis"]["amplitudes"]) == 1:
+        parts.remove("time_basis")
     weights = record.get("weights", {})
     figure, axes = panels(len(parts) + ("trials" in weights) + ("time_basis" in parts), 3, (3.5, 2.6))
     panel = iter(axes)
@@ -35,6 +37,7 @@ def quality_figure(record: dict[str, Any]) -> Figure:
         each, basis = next(panel), record["time_basis"]
         each.plot(np.arange(len(basis["components"][0])) + 1, np.transpose(basis["components"]), ".-")
         each.set(title="Time basis: signal components", xlabel="frame")
+        each.xaxis.get_major_locator().set_params(integer=True)
         each = next(panel)
         each.bar(
             np.arange(len(basis["amplitudes"])) + 1,

@@ -69,7 +69,7 @@ def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
                 "plane": busiest_plane(values[-1]) // int(factors[2]),
                 "start": layer.frames and layer.frames.start_s.tolist(),
                 "end": layer.frames and layer.frames.end_s.tolist(),
-                "top": [display_range(volume)[1] for volume in values],
+                "ranges": [display_range(volume) for volume in values],
                 "frames": [
                     {"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed
                 ],

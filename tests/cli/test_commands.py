@@ -49,6 +49,17 @@ def test_options_from_a_file_and_repeating_a_run(cli, brain):
     cli("reconstruct", "scan.h5", "--config", "options.toml", fails="did you mean method")
 
 
+@pytest.mark.parametrize("force", [(), ("--force",)])
+def test_a_table_never_takes_an_images_sidecar(cli, brain, brain_image, force):
+    petrecon.save(brain, "scan.h5")
+    petrecon.save(brain_image, "mine.nii.gz")
+    before = Path("mine.json").read_text()
+    cli("tacs", "mine.nii.gz", "--labels", "scan.h5", "-o", "mine.tsv", *force, fails="the sidecar of mine.nii.gz")
+    with pytest.raises(petrecon.InputError, match="the sidecar of"):
+        petrecon.save(petrecon.tacs(brain_image, brain.truth.labels), "mine.tsv", force=bool(force))
+    assert Path("mine.json").read_text() == before and not Path("mine.tsv").exists()
+
+
 def test_mistakes_get_one_line_and_lose_nothing(cli, brain, monkeypatch):
     petrecon.save(brain, "scan.h5")
     Path("kept.nii").write_text("mine")

@@ -104,6 +104,34 @@ def test_anatomy_helps_and_spares_a_lesion_that_it_does_not_show(brain, brain_im
     )
 
 
+def test_the_strength_rises_for_a_flat_object_whatever_rings_around_it(tmp_path):
+    (tmp_path / "flat.toml").write_text(
+        """format_version = 1
+nuclide = "C11"
+frames = "4x15,4x60,5x300"
+[[region]]
+name = "body"
+shapes = [{ kind = "cylinder", centre_mm = [0, 0, 0], half_sizes_mm = [90, 70, 60] }]
+K1 = 0.1
+k2 = 0.2
+[[region]]
+name = "vessel"
+shapes = [{ kind = "cylinder", centre_mm = [40, -20, 0], half_sizes_mm = [8, 8, 60] }]
+vB = 1.0
+"""
+    )
+    scan = simulate(tmp_path / "flat.toml", "hrplus-2d", counts=1e5, voxel_size_mm=5, seed=11)
+    image = reconstruct(scan)
+    factor = image.metadata["petrecon"]["weights"]["factor"]
+    assert factor > 1.2 and error(image, scan) < error(reconstruct(scan, strength=1 / factor), scan)
+
+
+def test_a_transient_near_the_noise_keeps_half_its_depth():
+    scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, extras=["washout-lesion", "dip"], seed=15)
+    curve = region_curves(reconstruct(scan), scan.truth)["dip"]
+    assert curve[10:13].mean() < 0.8 * curve[[8, 9, 13, 14]].mean()
+
+
 def test_a_transient_survives():
     scan = simulate("brain-fdg", small_model(), counts=2e6, extras=["dip"], seed=11)
     curve = region_curves(reconstruct(scan), scan.truth)["dip"]

@@ -67,6 +67,15 @@ def test_the_viewer_shows_the_arrays_values(browser, tmp_path, brain_image, brai
     assert not complaints and requests == [(tmp_path / "report.html").as_uri()]
 
 
+def test_a_negative_map_gets_a_scale_that_shows_it(browser, tmp_path):
+    values = np.full((1, 1, 6, 8), -40, np.float32)
+    write_report({"intercept": DynamicImage(values, np.eye(4), unit="min")}, tmp_path / "report.html")
+    page = browser.new_page()
+    page.goto((tmp_path / "report.html").as_uri())
+    page.wait_for_selector("body[data-ready]")
+    assert page.locator(".ends span").all_inner_texts() == ["-40", "min", "0"]
+
+
 def test_a_noisy_3d_study_of_30_frames_stays_under_30_mb(tmp_path):
     values = np.random.default_rng(0).random((30, 63, 128, 128), np.float32)
     write_report(

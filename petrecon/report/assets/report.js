@@ -49,9 +49,10 @@ function frameOf(layer) {
 
 function limitsOf(layer) {
   const first = layers.find((each) => each.group === layer.group && each.box.checked) ?? layer;
-  const top = byId("fixed").checked ? Math.max(...first.top) : first.top[frameOf(first)];
-  const low = (top * byId("low").value) / 100;
-  return [low, Math.max((top * byId("high").value) / 100, low + top / 100)];
+  const ends = byId("fixed").checked ? first.ranges.flat() : first.ranges[frameOf(first)];
+  const [bottom, top] = [Math.min(...ends), Math.max(...ends)];
+  const [low, high] = [Number(byId("low").value), Number(byId("high").value)];
+  return [low, Math.max(high, low + 1)].map((percent) => bottom + ((top - bottom) * percent) / 100);
 }
 
 function drawPlane(layer, canvas, { across, down, marks }, t, [low, high]) {
