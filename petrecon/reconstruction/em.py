@@ -77,7 +77,7 @@ def _fill_sparse_frames(data: PoissonData, images: np.ndarray, fwhm_mm: float) -
     )
     expected = np.maximum(expected, 1e-9)
     own = 1 / (1 + (_SPARSE_COUNTS_PER_CELL * n_voxels * cells_per_voxel / expected) ** 2)
-    for t in np.flatnonzero(own < 0.99):
+    for t in np.flatnonzero(own < 0.99).tolist():
         beside = max({max(t - 1, 0), t, min(t + 1, len(images) - 1)}, key=lambda other: expected[other])
         near = own[beside] ** 4 * (beside != t)
         per_count = (

@@ -43,8 +43,8 @@ class Figure(matplotlib.figure.Figure):
         canvas, tiles = FigureCanvasAgg(self), []
         canvas.draw()
         pixels = np.asarray(canvas.buffer_rgba())
-        for cell in self.subfigs or [self]:
-            left, bottom, right, top = np.rint(cell.bbox.extents).astype(int)
+        for box in [cell.bbox for cell in self.subfigs] or [self.bbox]:
+            left, bottom, right, top = np.rint(box.extents).astype(int)
             buffer = io.BytesIO()
             imsave(buffer, np.ascontiguousarray(pixels[::-1][bottom:top, left:right][::-1]), format="png")
             tiles.append(buffer.getvalue())
