@@ -27,6 +27,7 @@ _SHARED_ITERATIONS, _ITERATIONS_PER_TRIAL = 19, 24
 # The likelihood weighs fine detail less than the image's error does. Over brains, a torso and plastic phantoms, the
 # strength that is best for the image goes as this power of the one that it prefers.
 _IMAGE_POWER = 1.5
+_REBINNED_EXCESS = 1.25  # rebinned slices lack the oblique lines' counts, and ask for this much more than the volume
 _FACTORS = (0.65, 2.5)  # lopsided, since too little smoothing costs far more than too much
 _QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
 _WELL_INSIDE = 0.4  # of the typical line integral
@@ -128,8 +129,9 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     misfits = _misfits(engine, prior, whitening, held_out)
     curvature, slope, _ = np.polyfit(np.log(_TRIALS), misfits, 2)
     best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
+    log_factor = _IMAGE_POWER * best - math.log(_REBINNED_EXCESS) * (sample is not scan)
     return {
-        "factor": round(math.exp(np.clip(_IMAGE_POWER * best, *np.log(_FACTORS))), 2),
+        "factor": round(math.exp(np.clip(log_factor, *np.log(_FACTORS))), 2),
         "by": f"the rule, refined by the likelihood of {_HELD_OUT:.0%} of the counts, held out",
         "trials": list(_TRIALS),
         "held_out_divergence": misfits.tolist(),

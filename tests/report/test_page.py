@@ -69,7 +69,7 @@ def test_the_viewer_shows_the_arrays_values(browser, tmp_path, brain_image, brai
 
 def test_a_negative_map_gets_a_scale_that_shows_it(browser, tmp_path):
     values = np.full((1, 1, 6, 8), -40, np.float32)
-    write_report({"intercept": DynamicImage(values, np.eye(4), unit="min")}, tmp_path / "report.html")
+    write_report({"intercept": DynamicImage(values, np.eye(4), None, "min", None)}, tmp_path / "report.html")
     page = browser.new_page()
     page.goto((tmp_path / "report.html").as_uri())
     page.wait_for_selector("body[data-ready]")
