@@ -35,6 +35,8 @@ CASES = [
 ]
 CASES.append(Case("brain-fdg", "hrplus", 1e7, draws=1, randoms_fraction=0.3))
 RARE_CASES = [Case("brain-fdg", *level, extras=RARE) for level in _LEVELS]
+OTHER_CASES = [Case(phantom, "hrplus-2d", 3e5, draws=1) for phantom in ("torso", "nema-iq", "derenzo")]
+OTHER_CASES.append(Case("brain-fdg", "hrplus-2d", 3e4, draws=1))
 
 
 @lru_cache(maxsize=3)

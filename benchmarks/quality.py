@@ -1,13 +1,13 @@
 """Image quality with default settings, against baselines that are tuned on the truth.
 
-python benchmarks/quality.py CACHE_DIR    (about 40 minutes on two cores; reconstructions are kept in CACHE_DIR)
+python benchmarks/quality.py CACHE_DIR    (about an hour on two cores; reconstructions are kept in CACHE_DIR)
 """
 
 import sys
 from pathlib import Path
 
 import numpy as np
-from cases import CASES, RARE_CASES, image_of, scan_of
+from cases import CASES, OTHER_CASES, RARE_CASES, image_of, scan_of
 from scipy import ndimage
 
 from petrecon._tables import aligned
@@ -85,6 +85,16 @@ def rare_row(cache, case):
     }
 
 
+def other_row(cache, case):
+    truth = scan_of(case, 0).truth
+    ours, sieves = (frame_mse(image_of(cache, case, 0, method), truth) for method in ("ppxa", "sieves"))
+    return {
+        "case": case.name,
+        "MSE/sieves": summary_mse(ours / sieves, truth),
+        "MSE/best strength": excess_over_best_strength(cache, case),
+    }
+
+
 def show(rows):
     print(aligned({name: [row[name] for row in rows] for name in rows[0]}), end="\n\n", flush=True)
 
@@ -92,6 +102,7 @@ def show(rows):
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     show([rare_row(folder, case) for case in RARE_CASES])
+    show([other_row(folder, case) for case in OTHER_CASES])
     table = [main_row(folder, case) for case in CASES]
     show(table)
     print("mean MSE over sieves", np.mean([row["MSE/sieves"] for row in table]))
