@@ -21,10 +21,8 @@ from petrecon.reconstruction.whitening import Whitening
 _FIRST, _SIGNAL = 0.21, 0.6  # weights of TV on the first local component, and on the other signal components
 _REST = 1.4  # above what noise can pull, so it is not lowered with the strength
 _WAVELET, _WAVELET_DECAY = 0.05, 0.45  # on the first component; the decay is per level
-_HUBER, _HUBER_PER_AMPLITUDE = 10.0, 0.25
-# Below this amplitude the first component's gradients are all in Huber's quadratic part, where the best weight goes
-# nearly as one over their variance.
-_FAINT_AMPLITUDE, _FAINT_POWER = 11.5, 1.7
+_HUBER, _HUBER_PER_AMPLITUDE = 10.0, (0.25, 0.55)  # the width, and its limits: a faint scan's sharp edges exceed it too
+_FAINT_AMPLITUDE, _FAINT_POWER = 11.5, 0.85  # below it, the first component's weights rise
 _LEVEL_POWER = -0.4  # where activity is low, so are its gradients
 # A resolution model of the usual width, in cells, also damps the noise that pulls on TV. Without one they rise.
 _USUAL_BLUR, _GAIN_WITHOUT_BLUR = 0.45, 1.8
@@ -67,7 +65,7 @@ class LearnedPrior(Prior):
         self._signal = np.array([_FIRST * faint, *[_SIGNAL] * (rank - 1)])
         self._signal *= strength * unblurred * (1 if anatomy is None else _ANATOMY_GAIN)
         self._level = np.maximum(whitening.level, np.float32(0.1)) ** np.float32(_LEVEL_POWER)
-        self._huber = max(_HUBER, _HUBER_PER_AMPLITUDE * float(amplitudes[0]))
+        self._huber = float(np.clip(_HUBER, *np.multiply(_HUBER_PER_AMPLITUDE, max(amplitudes[0], 1.0))))
 
         # η is best near the weight over the gradients that a component has; a weak one may be a steep spot.
         steps = np.minimum(0.14 * self._signal / amplitudes[:rank], 0.02)

@@ -28,7 +28,7 @@ _SHARED_ITERATIONS, _ITERATIONS_PER_TRIAL = 19, 24
 # strength that is best for the image goes as this power of the one that it prefers.
 _IMAGE_POWER = 1.5
 _REBINNED_EXCESS = 1.25  # rebinned slices lack the oblique lines' counts, and ask for this much more than the volume
-_FACTORS = (0.65, 2.5)  # lopsided, since too little smoothing costs far more than too much
+_FACTORS = (0.5, 2.5)
 _QUIET_SHARE = 0.01  # frames with less than this of the busiest one's counts add only noise to the score
 _WELL_INSIDE = 0.4  # of the typical line integral
 _MIN_COUNTS = 2000

@@ -126,6 +126,11 @@ vB = 1.0
     assert factor > 1.2 and error(image, scan) < error(reconstruct(scan, strength=1 / factor), scan)
 
 
+def test_a_faint_static_scan_keeps_its_sharp_edges():
+    scan = simulate("nema-iq", "hrplus-2d", counts=3e5, voxel_size_mm=3, seed=12)
+    assert error(reconstruct(scan), scan) < 0.85 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
+
+
 def test_a_transient_near_the_noise_keeps_half_its_depth():
     scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, extras=["washout-lesion", "dip"], seed=15)
     curve = region_curves(reconstruct(scan), scan.truth)["dip"]
