@@ -1,7 +1,7 @@
 """Speed as ratios to STIR, in one run, on equal threads and rays per bin.
 
 micromamba create -y -p STIR_ENV -c conda-forge stir
-python benchmarks/speed.py STIR_ENV/bin/python [flat] [volume] [threads]    (about 10 minutes on two cores)
+python benchmarks/speed.py STIR_ENV/bin/python [flat] [volume] [threads] [stop]    (half an hour on two cores)
 
 STIR treats frames one by one, so its time for 16 is 16 times that for the last one.
 """
@@ -86,13 +86,6 @@ def flat(python, folder):
             fastest(lambda s=scan: reconstruct(s), 2),
             16 * theirs["em"],
         )
-        image = reconstruct(scan)
-        minimiser, head = reconstruct(scan, tolerance=0, iterations=600).values, scan.truth.labels.values > 0
-        distance = np.linalg.norm((image.values - minimiser)[:, head]) / np.linalg.norm(minimiser[:, head])
-        print(
-            f"  stopped after {image.metadata['petrecon']['iterations']} iterations, "
-            f"{distance:.1%} (RMS in the head) from iteration 600"
-        )
 
 
 def volume(python, folder):
@@ -130,6 +123,20 @@ def volume(python, folder):
     print(f"  peak memory {peak_bytes / 1e9:.2f} GB")
 
 
+def stop(python, folder):
+    """How far the default stops from the minimiser, which a much longer run stands for."""
+    for scanner, counts, iterations in (("hrplus-2d", 3e5, 600), ("hrplus-2d", 3e6, 600), ("hrplus", 1e7, 300)):
+        scan = simulate("brain-fdg", scanner, counts=counts, randoms_fraction=0.3 if scanner == "hrplus" else 0.1)
+        image, head = reconstruct(scan), scan.truth.labels.values > 0
+        minimiser = reconstruct(scan, tolerance=0, iterations=iterations).values
+        distance = np.linalg.norm((image.values - minimiser)[:, head]) / np.linalg.norm(minimiser[:, head])
+        print(
+            f"{scanner}, {counts:.0e} counts: stopped after {image.metadata['petrecon']['iterations']} iterations, "
+            f"{distance:.1%} (RMS in the head) from iteration {iterations}",
+            flush=True,
+        )
+
+
 def threads(python, folder):
     """The two counts take turns, so that other load on the host falls on both alike."""
     scan, rounds = simulate("brain-fdg", "hrplus", counts=1e7, randoms_fraction=0.3), {1: [], THREADS: []}
@@ -144,6 +151,6 @@ def threads(python, folder):
 if __name__ == "__main__":
     print(f"{THREADS} threads", time.strftime("%F"))
     with tempfile.TemporaryDirectory() as scratch, using_threads(THREADS):
-        for part in (flat, volume, threads):
+        for part in (flat, volume, threads, stop):
             if part.__name__ in (sys.argv[2:] or [part.__name__]):
                 part(sys.argv[1], Path(scratch))
