@@ -27,6 +27,7 @@ _LEVEL_POWER = -0.4  # where activity is low, so are its gradients
 # A resolution model of the usual width, in cells, also damps the noise that pulls on TV. Without one they rise.
 _USUAL_BLUR, _GAIN_WITHOUT_BLUR = 0.45, 1.8
 _ADAPT_AT = (20, 32, 44)
+_EMPTY_LEVEL = 0.02  # in empty space the iterates still ring then, and to keep those edges would grow spikes
 _COMMON_GRADIENT = 0.3  # in Huber widths: weaker edges do not turn the local basis
 _REFUND = 0.95  # of the weight, on the strongest edges
 _FIRST_EDGE, _SIGNAL_EDGE = 8.0, 5.0  # the gradients at which half of that is given
@@ -65,6 +66,7 @@ class LearnedPrior(Prior):
         self._signal = np.array([_FIRST * faint, *[_SIGNAL] * (rank - 1)])
         self._signal *= strength * unblurred * (1 if anatomy is None else _ANATOMY_GAIN)
         self._level = np.maximum(whitening.level, np.float32(0.1)) ** np.float32(_LEVEL_POWER)
+        self._occupied = whitening.level > _EMPTY_LEVEL
         self._huber = float(np.clip(_HUBER, *np.multiply(_HUBER_PER_AMPLITUDE, max(amplitudes[0], 1.0))))
 
         # η is best near the weight over the gradients that a component has; a weak one may be a steep spot.
@@ -124,6 +126,7 @@ class LearnedPrior(Prior):
         if iteration not in _ADAPT_AT or len(signal) == 1:
             return
         gradients = tv.gradients(self._blur(signal, _BEFORE_SIZES), guided=False)
+        gradients *= self._occupied
         # The first component's own edges are left alone: restoring them would turn tissue into flat patches.
         others = np.einsum("ka...,ka...->...", gradients[1:], gradients[1:])
         units = tv.turn(self._local_curves(gradients), self._tv_weights())

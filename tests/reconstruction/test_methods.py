@@ -131,6 +131,13 @@ def test_a_faint_static_scan_keeps_its_sharp_edges():
     assert error(reconstruct(scan), scan) < 0.85 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
 
 
+def test_no_spike_grows_around_the_object():
+    scan = simulate("brain-fdg", "hrplus-2d", counts=3e5, seed=1)
+    image = reconstruct(scan, psf_fwhm_mm=0.9 * scan.psf_fwhm_mm)
+    around = ~ndimage.binary_dilation(scan.truth.labels.values > 0, iterations=8)
+    assert np.all(image.values[1:, around].max(axis=1) < 0.3 * scan.truth.image.values[1:].max(axis=(1, 2, 3)))
+
+
 def test_a_transient_near_the_noise_keeps_half_its_depth():
     scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, extras=["washout-lesion", "dip"], seed=15)
     curve = region_curves(reconstruct(scan), scan.truth)["dip"]
