@@ -407,16 +407,16 @@ def back(copies: Array, views: Array, order: Array, pointers: Array, columns: Ar
 
 
 @kernel(parallel=True)
-def pack(image: Array, packed: Array, border: int) -> None:
-    """Copy (frame, z, y, x) into the middle of (y, x, row)."""
+def pack(image: Array, scales: Array, packed: Array, border: int) -> None:
+    """Copy (frame, z, y, x), times each frame's scale, into the middle of (y, x, row)."""
     group, nz, ny, nx = image.shape
     for y in prange(ny):
         target = packed[y + border, border : border + nx]
         for z in range(nz):
             for frame in range(group):
-                line, lane = image[frame, z, y], np.uint64(z * group + frame)
+                line, lane, scale = image[frame, z, y], np.uint64(z * group + frame), scales[frame]
                 for x in range(nx):
-                    target[x, lane] = line[x]
+                    target[x, lane] = scale * line[x]
 
 
 @kernel(parallel=True)

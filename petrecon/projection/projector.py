@@ -99,34 +99,45 @@ class Projector:
         out = np.empty((len(frames), *self.grid.shape), np.float32)
         for group in self.groups(len(frames)):
             values = np.ascontiguousarray(frames[group], np.float32).ravel()
-            out[group] = self.adjoint_at(values, views, self._dense_pointers(group, views), _ALL_COLUMNS)
+            self.adjoint_at(values, views, self._dense_pointers(group, views), _ALL_COLUMNS, out[group])
         return out if sinogram.ndim > len(shape) else out[0]
 
     def forward_at(
-        self, frames: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray, out: np.ndarray
+        self,
+        frames: np.ndarray,
+        views: np.ndarray,
+        pointers: np.ndarray,
+        columns: np.ndarray,
+        out: np.ndarray,
+        scales: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Project one group of frames into listed bins only. `out` must start as zeros.
+        """Project one group of frames, times `scales`, into listed bins only. `out` must start as zeros.
 
         The entries of (frame, ray) are `pointers[frame, ray] : pointers[frame, ray + 1]`, with rays counted
         through `views`, and `columns` gives each entry's TOF bin x planes + plane.
         """
         image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
         packed = self._buffer(0, len(frames))[0]
-        _kernels.pack(image if self._axial is None else mix(self._axial, image, 1), packed, self._plan.n_pixels[2])
+        image = image if self._axial is None else mix(self._axial, image, 1)
+        scales = np.ones(len(frames), np.float32) if scales is None else scales
+        _kernels.pack(image, scales, packed, self._plan.n_pixels[2])
         _kernels.forward(packed, views, np.argsort(views), pointers, columns, out, thread_count(), *self._plan)
         return out
 
     def adjoint_at(
-        self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """The transpose of `forward_at`."""
+        self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray, out: np.ndarray
+    ) -> None:
+        """The transpose of `forward_at`, into `out`."""
         copies = self._buffer(min(thread_count(), len(views)), len(pointers))
         _kernels.back(copies, views, np.argsort(views), pointers, columns, values, *self._plan)
+        if self._axial is None and not self.psf_fwhm_mm:
+            _kernels.unpack(copies, out, self._plan.n_pixels[2])
+            return
         image = np.empty((len(pointers), self._plan.nz, *self.grid.shape[1:]), np.float32)
         _kernels.unpack(copies, image, self._plan.n_pixels[2])
         if self._axial is not None:
             image = mix(self._axial.T, image, 1)
-        return gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+        out[...] = gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
 
     def _buffer(self, n_copies: int, n_frames: int) -> np.ndarray:
         """Packed images. Number 0 is for projecting: nothing ever writes to its border."""

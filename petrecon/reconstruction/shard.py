@@ -97,11 +97,11 @@ class Shard:
         totals = np.zeros(len(scales))
         for frames, store in self._groups:
             pointers, columns = np.ascontiguousarray(store["pointers"][:, rays]), store["columns"]
-            values = np.zeros(len(columns), np.float32)
+            values = np.empty(len(columns), np.float32)
+            for start, stop in pointers[:, [0, -1]]:
+                values[start:stop] = 0
             if images is not None:
-                self.projector.forward_at(
-                    images[frames] * scales[frames, None, None, None], views, pointers, columns, values
-                )
+                self.projector.forward_at(images[frames], views, pointers, columns, values, scales[frames])
             for name in operation.arrays:
                 if name not in store:
                     store[name] = np.zeros(len(columns), np.float32)
@@ -110,7 +110,7 @@ class Shard:
                 bins = {name: array[start:stop] for name, array in arrays.items()}
                 totals[frame] = operation.apply(frame, values[start:stop], bins) or 0.0
             if out is not None:
-                out[frames] = self.projector.adjoint_at(values, views, pointers, columns)
+                self.projector.adjoint_at(values, views, pointers, columns, out[frames])
         return totals
 
     def get(self, group: int, name: str) -> np.ndarray:
