@@ -1,7 +1,7 @@
 """Speed as ratios to STIR, in one run, on equal threads and rays per bin.
 
 micromamba create -y -p STIR_ENV -c conda-forge stir
-python benchmarks/speed.py STIR_ENV/bin/python [flat] [volume] [threads] [stop]    (half an hour on two cores)
+python benchmarks/speed.py STIR_ENV/bin/python [flat] [volume] [threads] [stop]    (about 15 minutes on two cores)
 
 STIR treats frames one by one, so its time for 16 is 16 times that for the last one.
 """
@@ -125,14 +125,15 @@ def volume(python, folder):
 
 def stop(python, folder):
     """How far the default stops from the minimiser, which a much longer run stands for."""
-    for scanner, counts, iterations in (("hrplus-2d", 3e5, 600), ("hrplus-2d", 3e6, 600), ("hrplus", 1e7, 300)):
-        scan = simulate("brain-fdg", scanner, counts=counts, randoms_fraction=0.3 if scanner == "hrplus" else 0.1)
+    volume = {"randoms_fraction": 0.3, "voxel_size_mm": 4.0}
+    for scanner, counts, options in (("hrplus-2d", 3e5, {}), ("hrplus-2d", 3e6, {}), ("prt-1", 5e6, volume)):
+        scan = simulate("brain-fdg", scanner, counts=counts, **options)
         image, head = reconstruct(scan), scan.truth.labels.values > 0
-        minimiser = reconstruct(scan, tolerance=0, iterations=iterations).values
+        minimiser = reconstruct(scan, tolerance=0, iterations=400).values
         distance = np.linalg.norm((image.values - minimiser)[:, head]) / np.linalg.norm(minimiser[:, head])
         print(
             f"{scanner}, {counts:.0e} counts: stopped after {image.metadata['petrecon']['iterations']} iterations, "
-            f"{distance:.1%} (RMS in the head) from iteration {iterations}",
+            f"{distance:.1%} (RMS in the head) from iteration 400",
             flush=True,
         )
 
