@@ -27,13 +27,6 @@ def _ratio_kernel(values: np.ndarray, counts: np.ndarray, factors: np.ndarray, o
         values[i] = counts[i] * factors[i] / max(factors[i] * (values[i] + offsets[i]), _TINY_MEAN * counts[i])
 
 
-def _log_mean(floors: np.ndarray, frame: int, values: np.ndarray, bins: Bins) -> float:
-    mean = bins["factors"] * (np.maximum(values + bins["offsets"], 0) + np.float32(floors[frame]))
-    return float(
-        np.dot(bins["counts"].astype(float), np.log(np.maximum(mean, 1e-30) / bins["counts"], dtype=float) + 1)
-    )
-
-
 def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
     values *= bins["metric"]
 
@@ -112,11 +105,6 @@ def _prox_kernel(
 COUNTS = BinOperation(_counts, ("counts",))
 EM_RATIO = BinOperation(_ratio, ("counts", "factors", "offsets"))
 WEIGH = BinOperation(_weigh, ("metric",))
-
-
-def log_mean(floors: np.ndarray) -> BinOperation:
-    """Σ z (ln(mean / z) + 1), with each frame's projections raised by its floor."""
-    return BinOperation(partial(_log_mean, floors), ("counts", "factors", "offsets"), backward=False)
 
 
 def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:

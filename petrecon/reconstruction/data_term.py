@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from petrecon.data.sinograms import check_sinogram, ray_major
 from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
-from petrecon.reconstruction import bin_operations
 from petrecon.reconstruction.shard import BinOperation, Bins, Shard, entries
 
 _SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
@@ -159,16 +157,3 @@ class PoissonData:
     def expected_trues(self, images: np.ndarray) -> np.ndarray:
         """Per frame, the counts that the images would give without background."""
         return self.scales * np.array([(frame * self.sensitivity).sum(dtype=float) for frame in images])
-
-    def divergence(self, images: np.ndarray, floors: np.ndarray | None = None) -> np.ndarray:
-        """Per frame, the Kullback-Leibler divergence over the bins that see the image."""
-        floors = np.zeros(len(images)) if floors is None else floors
-        expected = self.expected_trues(images) + self._background_totals
-        return expected - self.sweep(bin_operations.log_mean(floors), images)
-
-    @cached_property
-    def _background_totals(self) -> np.ndarray:
-        scan = self.scan
-        if scan.background is None:
-            return np.zeros(scan.n_frames)
-        return np.array([(frame * self.seen).sum(dtype=float) for frame in scan.background])

@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import kl_div
 
 from petrecon._progress import task
 from petrecon.data import Counts, Scan, Sinograms
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import ImageGrid
-from petrecon.projection import Projector
 from petrecon.reconstruction.data_term import PoissonData
 from petrecon.reconstruction.em import PILOT_SUBSETS, pilot_image
 from petrecon.reconstruction.engine import Engine
@@ -78,18 +78,37 @@ def _sample(scan: Scan, settings: Settings, level: np.ndarray) -> tuple[Scan, Im
     return scan, grid, z_mm
 
 
-def _through_object(held_out: Scan, projector: Projector, whitening: Whitening) -> Scan:
-    """Only the lines that cross much of the object. The others would judge how far the solver has got around it."""
-    lines = projector.without_tof().forward(whitening.level * whitening.inside)
-    kept = lines * lines.sum(dtype=float) >= _WELL_INSIDE * np.square(lines).sum(dtype=float)
-    return replace(held_out, factors=kept * (np.float32(1) if held_out.factors is None else held_out.factors))
+class _HeldOut:
+    """Counts in the bins that hold much of the object. The others would judge how far the solver has got around it."""
+
+    def __init__(self, scan: Scan, training: PoissonData, whitening: Whitening) -> None:
+        self._scan, self._projector, totals = scan, training.projector, scan.counts.totals
+        lines = self._projector.forward(whitening.level * whitening.inside)
+        self._kept = (
+            lines * lines.sum(dtype=float) >= _WELL_INSIDE * np.square(lines).sum(dtype=float)
+        ) & training.seen
+        self._factors = np.broadcast_to(training.factors, lines.shape)[self._kept]
+        self._frames = np.flatnonzero(totals > _QUIET_SHARE * totals.max()).tolist()
+        # A count where the image is exactly 0 must not decide alone.
+        self._floors = 2e-3 * whitening.typical_line * _HELD_OUT
+
+    def divergence(self, images: np.ndarray) -> float:
+        scan, kept, total = self._scan, self._kept, 0.0
+        for t in self._frames:
+            mean = scan.frame_scales[t] * self._factors * self._projector.forward(images[t])[kept]
+            if scan.background:  # without a TOF axis, it is shared evenly among the TOF bins
+                mean += np.broadcast_to(background := scan.background[t], kept.shape)[kept] * (
+                    background.size / kept.size
+                )
+            total += kl_div(scan.counts[t][kept], np.maximum(mean, 0) + self._floors[t] * self._factors).sum(
+                dtype=float
+            )
+        return float(total)
 
 
-def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out: PoissonData) -> np.ndarray:
+def _misfits(engine: Engine, prior: LearnedPrior, held_out: _HeldOut) -> np.ndarray:
     """The held-out divergence of each trial. All go on from one state, so that each is as far from converged."""
-    totals, steps, scores = held_out.scan.counts.totals, engine.steps(), []
-    # A held-out count where the image is exactly 0 must not decide alone.
-    floors, busy = 2e-3 * whitening.typical_line * _HELD_OUT, totals > _QUIET_SHARE * totals.max()
+    steps, scores = engine.steps(), []
     with task("Choosing weights") as update:
         for _ in range(_SHARED_ITERATIONS):
             next(steps)
@@ -102,7 +121,7 @@ def _misfits(engine: Engine, prior: LearnedPrior, whitening: Whitening, held_out
                 update((i + (n + 1) / _ITERATIONS_PER_TRIAL) / len(_TRIALS))
             prior.rescale(1 / factor)
             # Outside the object the iterates still ring around 0. Clipped, they would add to every line.
-            scores.append(float(held_out.divergence(engine.unclipped(), floors)[busy].sum()))
+            scores.append(held_out.divergence(engine.unclipped()))
     return np.array(scores)
 
 
@@ -125,8 +144,7 @@ def choose_strength(scan: Scan, settings: Settings, level: np.ndarray) -> dict[s
     anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
     prior = LearnedPrior(learn_basis(pilot, whitening, grid, settings.subspace), whitening, grid, 1.0, anatomy)
     engine = Engine(training, whitening, prior, pilot, settings.max_activity)
-    held_out = PoissonData(_through_object(smaller, training.projector, whitening), grid, **options)
-    misfits = _misfits(engine, prior, whitening, held_out)
+    misfits = _misfits(engine, prior, _HeldOut(smaller, training, whitening))
     curvature, slope, _ = np.polyfit(np.log(_TRIALS), misfits, 2)
     best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
     log_factor = _IMAGE_POWER * best - math.log(_REBINNED_EXCESS) * (sample is not scan)
