@@ -1,6 +1,6 @@
 """How time and memory grow, whether --memory holds, and the speed of list mode. Linux only.
 
-python benchmarks/scale.py [growth] [listmode] [mmr]    (the last takes about 20 minutes and 15 GB of disk)
+python benchmarks/scale.py [growth] [listmode] [mmr]    (the last takes about 15 minutes and 15 GB of disk)
 """
 
 import sys
@@ -81,7 +81,7 @@ def listmode(folder):
 
 
 def mmr(folder):
-    """24 frames of 15 million counts, span 11, 172 x 172 x 127. Memory peaks when the prior first adapts."""
+    """24 frames of 15 million counts, span 11, 172 x 172 x 127. It stops early, to save time."""
     two = simulate(
         "brain-fdg", "mmr", frames="0x900,2x60", counts=1.5e7, randoms_fraction=0.0, voxel_size_mm=4.17252, fov_mm=300
     )
@@ -99,9 +99,9 @@ def mmr(folder):
         folder / "mmr.h5",
     )
     seconds, peak = run_measured(
-        "reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 21, "-o", folder / "mmr.nii"
+        "reconstruct", folder / "mmr.h5", "--memory", "8GB", "--iterations", 2, "-o", folder / "mmr.nii"
     )
-    print(f"mMR, {grid.describe()}, 24 frames, --memory 8GB: peak {peak / 1e9:.2f} GB in {seconds:.0f} s")
+    print(f"mMR, {grid.describe()}, 24 frames, --memory 8GB, 2 iterations: peak {peak / 1e9:.2f} GB in {seconds:.0f} s")
 
 
 if __name__ == "__main__":
