@@ -14,8 +14,8 @@ from measuring import fastest, run_measured
 from petrecon import Frames, Scan, save, simulate
 from petrecon.data import Counts
 from petrecon.geometry import load_scanner
-from petrecon.io.listmode import histogram
-from petrecon.io.sources import open_list_mode
+from petrecon.io.formats.histogram import histogram
+from petrecon.io.importing.sources import open_list_mode
 
 HEADER = """!INTERFILE:=
 !originating system:=2008

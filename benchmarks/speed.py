@@ -22,8 +22,8 @@ from measuring import fastest, run_measured
 from petrecon import reconstruct, save, simulate
 from petrecon._jit import thread_count, using_threads
 from petrecon.projection import Projector
-from petrecon.reconstruction.data_term import PoissonData
-from petrecon.reconstruction.em import em_epochs, uniform_start
+from petrecon.reconstruction.likelihood.em import em_epochs, uniform_start
+from petrecon.reconstruction.likelihood.poisson import PoissonData
 
 THREADS = thread_count()
 

@@ -52,7 +52,7 @@ def command(
     """
     from petrecon._files import check_writable, stem_of
     from petrecon.io.sidecar import sidecar_path
-    from petrecon.reconstruction import cluster
+    from petrecon.reconstruction.runtime import cluster
 
     stems = [stem_of(path) for path in scans]
     if len(set(stems)) < len(stems) or (draws is not None and not 1 <= draws <= 100000):

@@ -11,7 +11,7 @@ from petrecon.errors import InputError, about
 def write_comparison(comparison: Any, folder: Path) -> None:
     """Each method's image, the tables and the figures."""
     from petrecon.io import save
-    from petrecon.io.tables import write_table
+    from petrecon.io.tables.writing import write_table
     from petrecon.report.comparison_figures import comparison_figures
 
     for name, result in comparison.methods.items():
@@ -45,7 +45,7 @@ def command(
     """
     from petrecon._files import check_writable, staged
     from petrecon.io import import_scan
-    from petrecon.reconstruction.execution import METHODS
+    from petrecon.reconstruction.dispatch import METHODS
     from petrecon.report import write_report
     from petrecon.simulation import compare
     from petrecon.simulation.simulator import redraw

@@ -27,7 +27,7 @@ def command(
     from petrecon._files import check_writable, staged
     from petrecon._tables import aligned
     from petrecon.io import save
-    from petrecon.io.tables import write_table
+    from petrecon.io.tables.writing import write_table
     from petrecon.kinetics import fit, tacs
     from petrecon.report import write_report
     from petrecon.simulation import compare, simulate

@@ -94,7 +94,7 @@ def command(
     """
     from petrecon._files import check_writable, staged
     from petrecon.io import load_volume, write_derivatives
-    from petrecon.io.fit_files import write_fit
+    from petrecon.io.fits import write_fit
     from petrecon.kinetics import fit
     from petrecon.report import write_report
     from petrecon.report.fit_figures import save_fit_figures
@@ -159,9 +159,9 @@ def _read_data(given: dict[str, Any]) -> tuple[Any, Any]:
     """The curves or image, and each frame's true counts if the weights are a SIF."""
     from petrecon.data import nuclide
     from petrecon.io import load_frames, load_tacs
-    from petrecon.io.frame_files import read_sif
+    from petrecon.io.detect import Kind, kind_of, wrong_kind
     from petrecon.io.images import load_image
-    from petrecon.io.kinds import Kind, kind_of, wrong_kind
+    from petrecon.io.tables.frames import read_sif
 
     path, schedule, trues, isotope = Path(given["data"]), given["frames"] and load_frames(given["frames"]), None, None
     kind = kind_of(path)

@@ -27,7 +27,7 @@ def command(
     import numpy as np
 
     from petrecon.corrections import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
-    from petrecon.io.acquisition import Study
+    from petrecon.io.formats.raw_data import Study
 
     check_output(output, force)
     scan = read_scan(data, scan_options, threads)

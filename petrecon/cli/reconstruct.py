@@ -88,9 +88,9 @@ def command(
     from petrecon.io import load_blood, load_volume, save, sidecar
     from petrecon.io.images import IMAGE_SUFFIXES, check_image_name, load_image
     from petrecon.reconstruction import reconstruct, reconstruct_patlak
-    from petrecon.reconstruction.checkpoint import remove_checkpoint
-    from petrecon.reconstruction.entry import choose_grid
+    from petrecon.reconstruction.api import choose_grid
     from petrecon.reconstruction.record import scan_facts
+    from petrecon.reconstruction.runtime.checkpoint import remove_checkpoint
 
     _check_combination(context.params)
     stated = {name: _parsed(value) for name, value in options.assignments(facts, "--fact").items()}

@@ -54,7 +54,7 @@ def command(
     from petrecon._files import check_writable, staged, staged_file
     from petrecon.io import load_frames, save
     from petrecon.io.files import check_scan_name
-    from petrecon.io.petsird_writer import write_petsird
+    from petrecon.io.formats.petsird.writer import write_petsird
     from petrecon.simulation.simulator import draw_delayeds, simulate
 
     as_events = output.suffix.lower() == ".petsird"

@@ -13,7 +13,7 @@ Names = Annotated[Path | None, option("--names", "A dseg.tsv; by default the one
 def read_labels(path: Path, names: Path | None) -> Any:
     """A label image, or the labels of a simulated scan."""
     from petrecon.io import load, load_labels
-    from petrecon.io.kinds import Kind, kind_of
+    from petrecon.io.detect import Kind, kind_of
 
     with about(path):
         if kind_of(path) is not Kind.SCAN:

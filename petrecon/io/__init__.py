@@ -1,12 +1,12 @@
 """Files: one module per format."""
 
 from petrecon.io.bids import write_bids, write_derivatives
-from petrecon.io.blood_files import load_blood
-from petrecon.io.curve_files import load_tacs
 from petrecon.io.files import load, save
-from petrecon.io.frame_files import load_frames
 from petrecon.io.images import load_labels, load_volume
-from petrecon.io.importing import import_scan
+from petrecon.io.importing.scan import import_scan
+from petrecon.io.tables.blood import load_blood
+from petrecon.io.tables.curves import load_tacs
+from petrecon.io.tables.frames import load_frames
 
 __all__ = [
     "import_scan",

@@ -11,8 +11,8 @@ from petrecon._version import __version__
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError, about
 from petrecon.io import sidecar
-from petrecon.io.acquisition import seconds_of_day
-from petrecon.io.fit_files import write_fit
+from petrecon.io.fits import write_fit
+from petrecon.io.formats.raw_data import seconds_of_day
 from petrecon.kinetics import Fit
 
 BIDS_VERSION = "1.11.0"

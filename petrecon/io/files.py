@@ -7,15 +7,15 @@ from petrecon._files import staged, staged_file
 from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
 from petrecon.errors import InputError, about
-from petrecon.io.acquisition import Study
-from petrecon.io.blood_files import write_blood
-from petrecon.io.curve_files import load_tacs, write_tacs
-from petrecon.io.fit_files import read_fit, write_fit
+from petrecon.io.detect import Kind, kind_of, wrong_kind
+from petrecon.io.fits import read_fit, write_fit
+from petrecon.io.formats.hdf5 import write_scan
+from petrecon.io.formats.interfile.sinogram import write_sinograms
+from petrecon.io.formats.raw_data import Study
 from petrecon.io.images import check_image_name, load_image, load_volume, write_image, write_volume
-from petrecon.io.importing import import_scan
-from petrecon.io.interfile_sinogram import write_sinograms
-from petrecon.io.kinds import Kind, kind_of, wrong_kind
-from petrecon.io.scan_file import write_scan
+from petrecon.io.importing.scan import import_scan
+from petrecon.io.tables.blood import write_blood
+from petrecon.io.tables.curves import load_tacs, write_tacs
 from petrecon.kinetics import Fit
 
 

@@ -11,11 +11,12 @@ from petrecon._tables import plain, read_table
 from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, about
-from petrecon.io import interfile_image, sidecar
-from petrecon.io.dicom import read_series
-from petrecon.io.interfile_header import Header
-from petrecon.io.kinds import Kind, kind_of, wrong_kind
-from petrecon.io.tables import write_table
+from petrecon.io import sidecar
+from petrecon.io.detect import Kind, kind_of, wrong_kind
+from petrecon.io.formats.dicom import read_series
+from petrecon.io.formats.interfile import image as interfile_image
+from petrecon.io.formats.interfile.header import Header
+from petrecon.io.tables.writing import write_table
 
 IMAGE_SUFFIXES = (".nii.gz", ".nii", ".hv")
 

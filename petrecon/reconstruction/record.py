@@ -7,7 +7,7 @@ import numpy as np
 from petrecon._version import __version__
 from petrecon.data import Scan
 from petrecon.errors import warn
-from petrecon.reconstruction.data_term import PoissonData
+from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.settings import Outcome, Settings
 
 MOTION_LIMIT_MM = 2.0

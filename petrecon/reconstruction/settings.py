@@ -9,7 +9,7 @@ import numpy as np
 from petrecon.data import Volume
 from petrecon.geometry import ImageGrid
 from petrecon.proximal import Functional, Term
-from petrecon.reconstruction.checkpoint import Checkpoint
+from petrecon.reconstruction.runtime.checkpoint import Checkpoint
 
 PriorTerms = Sequence[Term | Functional]
 Callback = Callable[[int, np.ndarray], None]

@@ -8,10 +8,10 @@ from petrecon._text import read_toml, shipped_folder
 from petrecon.errors import InputError, about
 from petrecon.geometry import ScannerModel, load_scanner
 from petrecon.io import import_scan, load, load_blood, load_frames, load_tacs, sidecar
-from petrecon.io.curve_files import is_dft, time_column
-from petrecon.io.kinds import Kind, kind_of
-from petrecon.io.listmode import count_rate
-from petrecon.io.sources import LIST_MODE, open_list_mode, read_study
+from petrecon.io.detect import Kind, kind_of
+from petrecon.io.formats.histogram import count_rate
+from petrecon.io.importing.sources import LIST_MODE, open_list_mode, read_study
+from petrecon.io.tables.curves import is_dft, time_column
 from petrecon.report.facts import Facts, facts_of, layout_facts, study_facts
 from petrecon.simulation import load_phantom
 

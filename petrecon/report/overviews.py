@@ -6,7 +6,7 @@ import numpy as np
 
 from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
 from petrecon.errors import InputError
-from petrecon.io.listmode import CountRate
+from petrecon.io.formats.histogram import CountRate
 from petrecon.kinetics import Fit
 from petrecon.proximal import Result
 from petrecon.report.comparison_figures import images_figure

@@ -14,7 +14,7 @@ from petrecon._tables import aligned
 from petrecon.data import DynamicImage, Scan, Truth
 from petrecon.errors import InputError, unknown
 from petrecon.reconstruction import reconstruct
-from petrecon.reconstruction.execution import METHODS
+from petrecon.reconstruction.dispatch import METHODS
 from petrecon.simulation.scores import arrived, frame_mse, frame_ssim, region_curves, summary_mse
 
 # The iteration counts among which a baseline's best is sought; all but ML-EM get their best filter too.

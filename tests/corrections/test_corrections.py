@@ -21,7 +21,7 @@ from petrecon.corrections import compton
 from petrecon.data import Volume
 from petrecon.geometry import crystals
 from petrecon.io import load_volume
-from petrecon.io.petsird_writer import write_petsird
+from petrecon.io.formats.petsird.writer import write_petsird
 from petrecon.simulation.simulator import draw_delayeds
 
 

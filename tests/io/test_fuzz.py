@@ -13,7 +13,7 @@ import petrecon
 from petrecon import Frames, InputError, save
 from petrecon.geometry import load_scanner
 from petrecon.io import import_scan, load, load_blood, load_frames, load_tacs
-from petrecon.io.petsird_writer import write_petsird
+from petrecon.io.formats.petsird.writer import write_petsird
 from petrecon.simulation import load_phantom
 
 WORDS = [

@@ -213,8 +213,8 @@ def test_a_siemens_sinogram_with_its_delayeds(tmp_path):
 
 @needs_reference
 def test_mmr_list_mode_matches_stir_bin_for_bin():
-    from petrecon.io.listmode import histogram
-    from petrecon.io.sources import open_list_mode
+    from petrecon.io.formats.histogram import histogram
+    from petrecon.io.importing.sources import open_list_mode
 
     source = open_list_mode(MMR / "PET_ACQ_small.l.hdr.STIR")
     rebinned = histogram(source, source.study.layout.rebinned(span=121), None)
@@ -265,7 +265,7 @@ def test_petsird_events_return_to_their_bins_and_follow_its_conventions(tmp_path
     petsird = pytest.importorskip("petsird")
     from petsird.helpers import expand_detection_bin, geometry
 
-    from petrecon.io.petsird_writer import write_petsird
+    from petrecon.io.formats.petsird.writer import write_petsird
 
     spot = (
         'nuclide = "F18"\nframes = "2x5"\n[[region]]\nname = "s"\nactivity_bq_per_ml = 1\nshapes = [{kind = '

@@ -14,7 +14,7 @@ from petrecon import DynamicImage, Frames, InputError, fit, load, save, tacs
 from petrecon.data import Tacs, Volume, nuclide
 from petrecon.errors import PetreconWarning
 from petrecon.io import load_blood, load_tacs
-from petrecon.io.acquisition import clock_difference_s, seconds_of_day
+from petrecon.io.formats.raw_data import clock_difference_s, seconds_of_day
 from petrecon.kinetics import feng_blood, input_function
 from petrecon.kinetics.prediction import tissue_curves
 

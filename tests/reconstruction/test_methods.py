@@ -10,8 +10,8 @@ import petrecon.proximal as px
 from petrecon import InputError, fit, reconstruct, simulate
 from petrecon.errors import PetreconWarning
 from petrecon.reconstruction import reconstruct_patlak
-from petrecon.reconstruction.strength import thinned
-from petrecon.reconstruction.whitening import dispersion
+from petrecon.reconstruction.pilot.whitening import dispersion
+from petrecon.reconstruction.priors.strength import thinned
 from petrecon.simulation import frame_mse, frame_ssim
 from petrecon.simulation.scores import region_curves, summary_mse
 

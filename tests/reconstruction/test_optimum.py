@@ -10,14 +10,14 @@ import petrecon
 import petrecon.proximal as px
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
-from petrecon.reconstruction.data_term import PoissonData
-from petrecon.reconstruction.em import pilot_image
-from petrecon.reconstruction.engine import Engine
-from petrecon.reconstruction.learned_prior import LearnedPrior
-from petrecon.reconstruction.published_prior import space_time_wavelets
-from petrecon.reconstruction.row_groups import partition, row_norms_squared
-from petrecon.reconstruction.time_basis import learn_basis
-from petrecon.reconstruction.whitening import whiten
+from petrecon.reconstruction.likelihood.em import pilot_image
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.pilot.time_basis import learn_basis
+from petrecon.reconstruction.pilot.whitening import whiten
+from petrecon.reconstruction.priors.learned.prior import LearnedPrior
+from petrecon.reconstruction.priors.published import space_time_wavelets
+from petrecon.reconstruction.solvers.circulant import Engine
+from petrecon.reconstruction.solvers.row_groups import partition, row_norms_squared
 
 UPPER = 2.2
 

@@ -6,11 +6,11 @@ from helpers import small_model
 
 from petrecon import simulate
 from petrecon.corrections import frame_motion_mm
-from petrecon.reconstruction.data_term import PoissonData
-from petrecon.reconstruction.em import PILOT_SUBSETS, pilot_image
-from petrecon.reconstruction.rare_curves import RareCurves
-from petrecon.reconstruction.time_basis import learn_basis
-from petrecon.reconstruction.whitening import cell_mm, whiten
+from petrecon.reconstruction.likelihood.em import PILOT_SUBSETS, pilot_image
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.pilot.outlier_curves import RareCurves
+from petrecon.reconstruction.pilot.time_basis import learn_basis
+from petrecon.reconstruction.pilot.whitening import cell_mm, whiten
 from petrecon.simulation.scores import region_curves
 
 

@@ -13,7 +13,7 @@ from helpers import relative_error
 
 import petrecon
 from petrecon import InputError, reconstruct
-from petrecon.reconstruction import memory
+from petrecon.reconstruction.runtime import memory
 
 
 def test_streaming_from_disk(brain, brain_image, tmp_path):

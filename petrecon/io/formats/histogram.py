@@ -1,0 +1,197 @@
+"""List-mode events of any format to dynamic sinograms, streamed."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from petrecon._jit import kernel
+from petrecon._progress import task
+from petrecon.data import Counts
+from petrecon.data.sinograms import SparseSinogram
+from petrecon.errors import InputError, warn
+from petrecon.geometry import Frames, SinogramLayout
+from petrecon.io.formats.raw_data import Acquisition, Study
+
+_MAX_DENSE_BINS = 2**27
+_EVENTS_BEFORE_MERGING = 2**24
+_MAX_RATE_SAMPLES = 2**21
+
+
+@dataclass(frozen=True)
+class Events:
+    """A stretch of a file: rows (time in ms, bin) for prompts and for delayeds, in order of time.
+
+    A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin.
+    """
+
+    prompts: np.ndarray
+    delayeds: np.ndarray
+    end_ms: int
+    fraction_read: float
+
+
+class ListMode(Protocol):
+    """An open file. `study.layout` is the usual layout for its sinograms."""
+
+    study: Study
+
+    def events(self, layout: SinogramLayout) -> Iterator[Events]:
+        """The events that fall in the layout's bins."""
+
+    def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
+        """Each bin's efficiency, if the file tells."""
+
+
+@kernel()
+def _count(histogram: np.ndarray, bins: np.ndarray) -> None:
+    for i in bins:
+        histogram[i] += 1
+
+
+@kernel()
+def _drain(histogram: np.ndarray, n_columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The histogram in compressed rows. It is left empty."""
+    table, n = histogram.reshape(-1, n_columns), int(np.count_nonzero(histogram))
+    pointers, columns, values = np.zeros(len(table) + 1, np.int64), np.empty(n, np.int32), np.empty(n, np.float32)
+    n = 0
+    for ray in range(len(table)):
+        row = table[ray]
+        for column in range(n_columns):
+            if row[column]:
+                columns[n], values[n], row[column] = column, row[column], 0
+                n += 1
+        pointers[ray + 1] = n
+    return pointers, columns, values
+
+
+class _Histogram:
+    """One frame being counted, and the finished ones in a temporary folder that lives as long as they are used."""
+
+    def __init__(self, layout: SinogramLayout) -> None:
+        self.shape, self.n_frames, self.total = layout.shape, 0, 0
+        self._size = (layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes)
+        self._dense = np.zeros(math.prod(self._size), np.uint32) if math.prod(self._size) <= _MAX_DENSE_BINS else None
+        self._waiting: list[np.ndarray] = []
+        self._merged = (np.zeros(0, np.int64), np.zeros(0))
+        self._folder = Path(tempfile.mkdtemp(prefix="petrecon-"))
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+
+    def add(self, bins: np.ndarray) -> None:
+        self.total += len(bins)
+        if self._dense is not None:
+            _count(self._dense, bins)
+            return
+        self._waiting.append(bins.copy())
+        if sum(map(len, self._waiting)) > _EVENTS_BEFORE_MERGING:
+            self._merge()
+
+    def _merge(self) -> None:
+        new, counts = np.unique(np.concatenate([self._merged[0][:0], *self._waiting]), return_counts=True)
+        bins, values = np.concatenate([self._merged[0], new]), np.concatenate([self._merged[1], counts])
+        order = np.argsort(bins, kind="stable")
+        starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
+        self._merged, self._waiting = (bins[order[starts]], np.add.reduceat(values[order], starts)), []
+
+    def finish_frame(self) -> None:
+        if self._dense is not None:
+            sparse = SparseSinogram(*_drain(self._dense, self._size[1]))
+        else:
+            self._merge()
+            sparse = SparseSinogram.from_sorted(*self._merged, *self._size)
+            self._merged = (np.zeros(0, np.int64), np.zeros(0))
+        np.savez(self._folder / f"{self.n_frames}.npz", **vars(sparse))
+        self.n_frames += 1
+
+    def _load(self, frame: int) -> SparseSinogram:
+        with np.load(self._folder / f"{frame}.npz") as arrays:
+            return SparseSinogram(**arrays)
+
+    def counts(self, n_frames: int) -> Counts:
+        while self.n_frames < n_frames:
+            self.finish_frame()
+        self._dense = None
+        return Counts((n_frames, *self.shape), self._load)
+
+
+def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> Acquisition:
+    """Count the events into frames that are timed from the start of the scan; by default, one frame of them all."""
+    edges_ms = np.rint(np.stack([frames.start_s, frames.end_s], axis=1) * 1000) if frames else np.array([[0, np.inf]])
+    if edges_ms[0, 0] < 0:
+        raise InputError(
+            f"the first frame starts at {edges_ms[0, 0] / 1000:g} s, before the scan; time frames from its start"
+        )
+    histograms, end_ms = (_Histogram(layout), _Histogram(layout.without_tof())), 0
+    with task("Histogramming") as update:
+        for events in source.events(layout):
+            end_ms = events.end_ms
+            for target, (time_ms, bins) in zip(histograms, (events.prompts, events.delayeds)):
+                while target.n_frames < len(edges_ms):
+                    first, last = np.searchsorted(
+                        time_ms, np.minimum(edges_ms[target.n_frames], 2**62).astype(np.int64)
+                    )
+                    target.add(bins[first:last])
+                    if last == len(bins):
+                        break
+                    target.finish_frame()
+            update(max(events.fraction_read, end_ms / edges_ms[-1, 1]))
+            if end_ms > edges_ms[-1, 1]:
+                break
+    kept = int((edges_ms[:, 0] < end_ms).sum())
+    if not kept or not histograms[0].total:
+        raise InputError(
+            f"has no events within the frames; it ends at {end_ms / 1000:g} s. Check --frames and the file"
+        )
+    if frames and edges_ms[-1, 1] > end_ms + 1:
+        warn(
+            f"the events end at {end_ms / 1000:g} s: frame {kept} is cut there, "
+            f"and {len(edges_ms) - kept} later frames are dropped"
+        )
+    start_s, end_s = np.minimum(edges_ms[:kept], end_ms).T / 1000
+    efficiency = source.efficiency(layout)
+    return Acquisition(
+        study=replace(source.study, layout=layout, frames=Frames(start_s, np.round(end_s - start_s, 6))),
+        sinograms=histograms[0].counts(kept),
+        delayeds=histograms[1].counts(kept) if histograms[1].total else None,
+        efficiency=efficiency,
+        is_histogram=True,
+    )
+
+
+@dataclass(frozen=True)
+class CountRate:
+    """Prompts and delayeds per second, in the intervals of `frames`."""
+
+    frames: Frames
+    prompts_per_s: np.ndarray
+    delayeds_per_s: np.ndarray
+
+    @property
+    def arrival_s(self) -> float | None:
+        """When the trues first pass a tenth of their peak; None if they start above that."""
+        trues = self.prompts_per_s - self.delayeds_per_s
+        first = int(np.argmax(trues > 0.1 * trues.max()))
+        return float(self.frames.start_s[first]) if first else None
+
+
+def count_rate(source: ListMode, n_intervals: int = 2000) -> CountRate:
+    """The count rate over the whole file, in intervals of a whole number of 10 ms."""
+    totals, end_ms = np.zeros((2, _MAX_RATE_SAMPLES)), 0
+    with task("Reading events") as update:
+        for events in source.events(source.study.layout):
+            for total, (time_ms, _) in zip(totals, (events.prompts, events.delayeds)):
+                counted = np.bincount(np.minimum(time_ms // 10, _MAX_RATE_SAMPLES - 1))
+                total[: len(counted)] += counted
+            end_ms = min(events.end_ms, 10 * _MAX_RATE_SAMPLES)
+            update(events.fraction_read)
+    if not end_ms:
+        raise InputError("holds no timed events; check that the file is whole")
+    starts = np.arange(0, -(-end_ms // 10), -(-end_ms // (10 * n_intervals)))
+    frames = Frames(starts / 100, np.diff(starts * 10, append=end_ms) / 1000)
+    return CountRate(frames, *(np.add.reduceat(totals, starts, axis=1) / frames.duration_s))

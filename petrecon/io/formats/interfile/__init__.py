@@ -1,0 +1,1 @@
+"""Interfile, as STIR writes it."""

@@ -1,0 +1,87 @@
+"""Images in Interfile, as STIR reads and writes them."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from petrecon.data import DynamicImage
+from petrecon.errors import InputError, about
+from petrecon.geometry import ImageGrid
+from petrecon.geometry.grid import scanner_to_ras
+from petrecon.io.formats.interfile.header import Header, joined_frames, multi_members, study_lines, write_header
+
+
+def _grid(header: Header) -> ImageGrid:
+    """STIR counts z from a first plane that is placed so that the image's middle is the scanner's."""
+    nx, ny, nz = (header.integer(f"matrix size[{i}]") for i in (1, 2, 3))
+    dx, dy, dz = (header.number(f"scaling factor (mm/pixel)[{i}]") for i in (1, 2, 3))
+    centred = ImageGrid((nz, ny, nx), (dz, dy, dx))
+    x, y = (header.number(f"first pixel offset (mm)[{i}]", float(centred.axis_mm(3 - i)[0])) for i in (1, 2))
+    z = float(centred.axis_mm(0)[0]) + header.number("first pixel offset (mm)[3]", 0.0)
+    return ImageGrid.from_first_voxel(centred.shape, centred.voxel_size_mm, (z, y, x))
+
+
+def _read_one(header: Header) -> DynamicImage:
+    grid = _grid(header)
+    data = header.data(math.prod(grid.shape))
+    if any(len(scales) not in (1, grid.shape[0]) for scales in data.scales):
+        raise InputError("'image scaling factor' has neither one value nor one per plane; correct it")
+    with np.errstate(all="ignore"):
+        frames = [
+            next(data.blocks(t, [grid.shape])) * np.array(data.scales[t], np.float32)[:, None, None]
+            for t in range(header.n_frames)
+        ]
+    position = header.patient_position()
+    metadata = {"PatientPosition": position or "unknown"}
+    return DynamicImage(
+        np.stack(frames),
+        grid.affine(scanner_to_ras(position)),
+        header.frames(),
+        None,
+        None,
+        header.nuclide(),
+        grid,
+        metadata,
+    )
+
+
+def read_image(header: Header) -> DynamicImage:
+    """A static or dynamic image, or those that a Multi header lists. Interfile states no unit or decay state."""
+    images = []
+    for member in multi_members(header):
+        with about(member.path):
+            images.append(_read_one(member))
+            if images[-1].grid != images[0].grid:
+                raise InputError("has another grid than the first frame; list images of one scan")
+    if len(images) == 1:
+        return images[0]
+    return replace(
+        images[0],
+        values=np.concatenate([each.values for each in images]),
+        frames=joined_frames([each.frames for each in images]),
+    )
+
+
+def write_image(path: Path, image: DynamicImage) -> None:
+    """A header at `path` and its data beside it. Times count from the start of the scan, as STIR's do."""
+    position = image.metadata.get("PatientPosition")
+    position = None if position == "unknown" else position
+    to_ras = scanner_to_ras(position)
+    grid = image.volume(0).scanner_grid(to_ras)
+    lines = ["!PET data type := Image", "process status := Reconstructed", "number of dimensions := 3"]
+    for i, label in enumerate("xyz", 1):
+        first = grid.axis_mm(3 - i)[0] if label != "z" else grid.offset_mm[0]
+        lines += [f"matrix axis label [{i}] := {label}", f"!matrix size [{i}] := {grid.shape[3 - i]}"]
+        lines.append(f"scaling factor (mm/pixel) [{i}] := {grid.voxel_size_mm[3 - i]:.10g}")
+        lines.append(f"first pixel offset (mm) [{i}] := {first:.10g}")
+    frames = image.frames and image.frames.shifted(image.metadata.get("InjectionStart", 0.0))
+    lines += study_lines(position, image.nuclide, frames) + [f"number of time frames := {len(image.values)}"] * (
+        not frames
+    )
+    lines += [f"data offset in bytes[{t + 1}] := {4 * t * math.prod(grid.shape)}" for t in range(len(image.values))]
+    write_header(path, path.with_suffix(".v"), None, lines)
+    with open(path.with_suffix(".v"), "wb") as file:
+        for t in range(len(image.values)):
+            file.write(image.volume(t).on_grid(grid, to_ras).astype("<f4").tobytes())

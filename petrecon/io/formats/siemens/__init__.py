@@ -1,0 +1,1 @@
+"""Siemens' Interfile dialect: sinograms and list mode."""

@@ -1,0 +1,96 @@
+"""Siemens' own Interfile headers, and their sinograms."""
+
+import math
+import re
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+from petrecon.errors import InputError
+from petrecon.geometry import ScannerModel, SinogramLayout
+from petrecon.geometry.models import known_model
+from petrecon.io.formats.interfile.header import Header
+from petrecon.io.formats.interfile.sinogram import Segments, StoredSinograms, frame_reader
+from petrecon.io.formats.raw_data import Acquisition, Study
+
+
+def stored_segments(layout: SinogramLayout) -> Segments:
+    """Siemens' order: 0, -1, +1, -2, +2 and so on."""
+    return sorted(layout.segments, key=lambda segment: (abs(sum(segment)), sum(segment)))
+
+
+def _moment(header: Header, event: str) -> datetime | None:
+    date, time = header.text(f"{event} date (yyyy:mm:dd)", ""), header.text(f"{event} time (hh:mm:ss GMT+00:00)", "")
+    try:
+        moment = datetime.strptime(f"{date} {time}", "%Y:%m:%d %H:%M:%S")
+    except ValueError:
+        return None
+    return moment if moment.year > 1970 else None
+
+
+def read_study(header: Header, model: ScannerModel | None = None) -> Study:
+    """The geometry and facts in a sinogram or list-mode header."""
+    model = model or known_model(header.text("originating system", ""))
+    if model is None:
+        raise InputError(
+            f"the originating system {header.text('originating system', '')!r} is not known; give --scanner"
+        )
+    scanner, n_tof = model.scanner, header.integer("number of TOF time bins", 1)
+    window = [header.number(f"energy window {end} level (keV)[1]", 0) for end in ("lower", "upper")]
+    if header.integer("number of rings", scanner.n_rings) != scanner.n_rings:
+        raise InputError(
+            f"has {header.integer('number of rings')} rings and {scanner.name} {scanner.n_rings}; "
+            "give the right --scanner"
+        )
+    usual_ps = model.layout.tof_bin_ps and model.layout.tof_bin_ps * model.layout.n_tof_bins / max(n_tof, 1)
+    layout = replace(
+        model.layout,
+        scanner=replace(scanner, energy_window_kev=(window[0], window[1])) if min(window) > 0 else scanner,
+        n_bins=header.integer(header.first_of("number of projections", "matrix size[1]")),
+        n_views=header.integer(header.first_of("number of views", "matrix size[2]")),
+        n_tof_bins=n_tof,
+        tof_bin_ps=usual_ps if n_tof > 1 else None,
+    ).rebinned(span=header.integer("axial compression"), max_ring_difference=header.integer("maximum ring difference"))
+    started, injected = _moment(header, "study"), _moment(header, "tracer injection")
+    facts: dict[str, Any] = {"TimeZero": started.strftime("%H:%M:%S")} if started else {}
+    if "radiopharmaceutical" in header:
+        facts["TracerName"] = header.text("radiopharmaceutical")
+    if (dose := header.number("tracer activity at time of injection (Bq)", 0)) > 0:
+        facts |= {"InjectedRadioactivity": dose / 1e6, "InjectedRadioactivityUnits": "MBq"}
+    if (weight := header.number("patient weight (kg)", 0)) > 0:
+        facts["BodyWeight"] = weight
+    applied = [each.strip() for each in re.split("[,{}]", header.text("applied corrections", "").lower())]
+    return Study(
+        layout=layout,
+        frames=header.frames(),
+        nuclide=header.nuclide(),
+        patient_position=header.patient_position(),
+        injection_s=(injected - started).total_seconds() if started and injected else None,
+        facts=facts,
+        precorrected=tuple(each for each in applied if each not in ("", "none")),
+    )
+
+
+def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisition:
+    """The prompts, and the delayeds if the file holds them too."""
+    study = read_study(header, model)
+    if header.text("compression", "off").lower() == "on":
+        raise InputError("is compressed by Siemens' own method; uncompress it with intfcompr from Siemens' e7 tools")
+    layout, segments = study.layout, stored_segments(study.layout)
+    expected = [layout.planes_per_segment[layout.segments.index(segment)] for segment in segments]
+    if "segment table" in header and header.integers("segment table") != expected:
+        raise InputError(
+            f"the segment table does not fit span {layout.span} on {layout.scanner.name}; correct the header"
+        )
+    data = header.data(math.prod(layout.shape))
+    tof_bins = sorted(range(layout.n_tof_bins), key=lambda k: (abs(k - layout.n_tof_bins // 2), -k))  # 0, +1, -1, ...
+    prompts = [frame_reader(data, t, layout, segments, tof_bins, False) for t in range(header.n_frames)]
+    delayeds = None
+    if header.n_frames == 1 and header.text("scan data type description[2]", "").lower() in ("randoms", "delayeds"):
+        plain, end = layout.without_tof(), data.offsets[0] + math.prod(layout.shape) * data.dtype.itemsize
+        offset = header.integer("data offset in bytes[2]", end)
+        data.require(offset, offset + math.prod(plain.shape) * data.dtype.itemsize)
+        delayeds = StoredSinograms(
+            plain, [frame_reader(replace(data, offsets=[offset]), 0, plain, segments, [0], False)]
+        ).as_counts()
+    return Acquisition(study=study, sinograms=StoredSinograms(layout, prompts), delayeds=delayeds, is_histogram=True)

@@ -1,0 +1,1 @@
+"""From other people's files, and the options that go with them, to a scan."""

@@ -1,0 +1,104 @@
+"""Adding norms, attenuation and backgrounds from files to a scan."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from petrecon._text import PathLike
+from petrecon.corrections.attenuation import attenuation_factors, in_scanner, mu_map_from_ct, with_unit
+from petrecon.data import Scan, Sinograms, Volume
+from petrecon.data.sinograms import check_sinogram
+from petrecon.errors import InputError, about, warn
+from petrecon.io.detect import Kind, kind_of
+from petrecon.io.formats.dicom import read_series
+from petrecon.io.images import load_volume
+from petrecon.io.importing.sources import read_matching
+
+
+def refuse_twice(scan: Scan, correction: str) -> None:
+    if scan.applied_corrections[correction]:
+        raise InputError(
+            f"holds the {correction} correction already, which must not be applied twice; drop that option"
+        )
+
+
+def _times(scan: Scan, factors: np.ndarray, correction: str) -> Scan:
+    product = factors if scan.factors is None else scan.factors * factors
+    return replace(scan, factors=product.astype(np.float32), corrections=(*scan.corrections, correction))
+
+
+def _one_sinogram(scan: Scan, path: PathLike) -> np.ndarray:
+    sinograms = read_matching(path, scan.layout)
+    if sinograms.shape != (1, *scan.layout.shape[-3:]):
+        raise InputError(f"has shape {sinograms.shape}; give one sinogram, without TOF bins, for all frames")
+    values = sinograms[0]
+    values[np.isposinf(values)] = 0
+    check_sinogram(values, "the sinogram")
+    return values
+
+
+def with_norm(scan: Scan, path: PathLike) -> Scan:
+    refuse_twice(scan, "normalisation")
+    if scan.factors is not None:
+        raise InputError(
+            "holds the number of crystal pairs per bin, as a norm does; import the original data with --norm"
+        )
+    with about(path):
+        values = _one_sinogram(scan, path)
+        # STIR writes an enormous factor for a dead bin.
+        alive = (values > 0) & (values < 1e6 * np.percentile(values[values > 0], 10)) if values.any() else values > 0
+        if not alive.any():
+            raise InputError("is 0 everywhere; give the factors that correct the data")
+        return _times(scan, alive / np.where(alive, values, 1), "normalisation")
+
+
+def with_survival(scan: Scan, path: PathLike) -> Scan:
+    refuse_twice(scan, "attenuation")
+    with about(path):
+        values = _one_sinogram(scan, path)
+        if values.max() > 1.1:
+            raise InputError(
+                f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, "
+                "the survival probabilities"
+            )
+        return _times(scan, values, "attenuation")
+
+
+def with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *, is_ct: bool) -> Scan:
+    refuse_twice(scan, "attenuation")
+    with about("the μ-map" if isinstance(source, Volume) else source):
+        is_dicom = not isinstance(source, Volume) and kind_of(source) is Kind.DICOM
+        volume, stated_kvp = (
+            read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
+        )
+        if is_ct:
+            volume = mu_map_from_ct(volume, kvp or stated_kvp or 120.0)
+            notes = ["the CT's tube voltage is not stated: 120 kVp is assumed"] * (not (kvp or stated_kvp))
+        else:
+            volume, notes = with_unit(volume, unit)
+        if volume.grid is None and scan.patient_position is None:
+            raise InputError("cannot be placed in the scanner, since the patient position is unknown; give --position")
+        placed = in_scanner(volume, scan.layout, scan.to_ras)
+        scan = replace(scan, mu_map=placed, notes=(*scan.notes, *notes))
+        return _times(scan, attenuation_factors(placed, scan.layout), "attenuation")
+
+
+def per_frame(scan: Scan, path: PathLike, *, repeat: bool = True) -> Sinograms:
+    sinograms = read_matching(path, scan.layout)
+    with about(path):
+        if len(sinograms) not in (1 if repeat else scan.n_frames, scan.n_frames):
+            raise InputError(f"has {len(sinograms)} frames and the data {scan.n_frames}; give one per frame")
+        if not repeat:
+            return sinograms
+        for t, frame in enumerate(sinograms, 1):
+            check_sinogram(frame, f"frame {t}")
+    if len(sinograms) < scan.n_frames and scan.frames and np.ptp(scan.frames.duration_s) > 0:
+        warn(f"{path} is one sinogram, used as the expected counts of every frame although their durations differ")
+    return Sinograms((scan.n_frames, *sinograms.shape[1:]), lambda t: sinograms[t % len(sinograms)])
+
+
+def with_background(scan: Scan, background: Sinograms, corrections: tuple[str, ...]) -> Scan:
+    if scan.background is not None:
+        raise InputError("has a background already, which must not be added twice; drop that option")
+    return replace(scan, background=background, corrections=(*scan.corrections, *corrections))

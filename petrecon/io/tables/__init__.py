@@ -1,0 +1,1 @@
+"""Text tables: curves, blood and frame schedules."""

@@ -1,0 +1,201 @@
+"""Blood samples in text: BIDS, PMOD's .bld and .crv, Turku's DFT, STIR's plasma file and plain tables."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petrecon._tables import Table, plain, read_table, split_unit
+from petrecon._text import PathLike
+from petrecon.data import Blood
+from petrecon.data.units import bq_per_ml, conversion, seconds
+from petrecon.errors import InputError, about, warn
+from petrecon.io import sidecar
+from petrecon.io.detect import Kind, kind_of
+from petrecon.io.formats.hdf5 import read_scan
+from petrecon.io.tables.curves import (
+    is_dft,
+    load_tacs,
+    read_dft,
+    seconds_per_unit,
+    sidecar_of,
+    stated_unit,
+    time_column,
+)
+from petrecon.io.tables.writing import write_table
+from petrecon.kinetics.blood import blood_from_frames, merge_blood
+
+_BIDS_COLUMNS = {
+    "whole_blood": "whole_blood_radioactivity",
+    "plasma": "plasma_radioactivity",
+    "parent_fraction": "metabolite_parent_fraction",
+}
+_RECORDING = re.compile(r"(.*?)_*recording-[A-Za-z0-9]+_blood\.tsv")
+
+
+def _quantity(name: str, unit: str | None) -> str | None:
+    """What a column or file name says that it holds."""
+    words = plain(name)
+    if "ratio" in words.replace("concentration", "").replace("calibration", "") or words in ("plasmatoblood", "pbr"):
+        return "blood_to_plasma" if -1 < words.find("blood") < words.find("plasma") else "plasma_to_blood"
+    if "frac" in words:
+        return "parent_fraction" if re.search("parent|intact|unchanged", words) else None
+    if re.search("parent|intact|metabolitecorrected|^aif$|^input$|^cp$", words):
+        return "parent_fraction" if plain(unit or "x") in ("", "11", "unitless", "fraction") else "parent_plasma"
+    return "plasma" if "plasma" in words else "whole_blood" if re.search("blood|^wb$|^cb$", words) else None
+
+
+def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None, time_unit: str | None = None) -> Blood:
+    """Blood from one or more files, merged; or the true input of a simulated scan.
+
+    A BIDS recording brings the scan's other recordings along. Write "plasma=FILE", or whole_blood, parent_plasma,
+    parent_fraction or plasma_to_blood, where the file does not say what it holds. `unit` and `time_unit` supply
+    what the files do not state.
+    """
+    files: dict[Path, str | None] = {}
+    for each in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        quantity, _, rest = str(each).partition("=")
+        is_named = quantity.replace("-", "_") in Blood.QUANTITIES and bool(rest)
+        path = Path(rest if is_named else each)
+        files[path] = quantity.replace("-", "_") if is_named else None
+        if (match := _RECORDING.fullmatch(path.name)) and path.is_file():
+            others = (
+                other
+                for other in sorted(path.parent.iterdir())
+                if (found := _RECORDING.fullmatch(other.name)) and found[1] == match[1]
+            )
+            files |= {other: None for other in others if other not in files}
+    recordings = []
+    for path, named in files.items():
+        with about(path):
+            recordings.append(_read(path, named, unit, time_unit))
+    with about(", ".join(map(str, files))):
+        merged = merge_blood(recordings)
+    return replace(merged, notes=(f"blood from {', '.join(path.name for path in files)}", *merged.notes))
+
+
+def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None) -> Blood:
+    if kind_of(path) is Kind.SCAN:
+        truth = read_scan(path).truth
+        if truth is None:
+            raise InputError("is a scan without a simulated input function; give a blood file")
+        return truth.blood
+    table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
+    if path.suffix.lower() == ".if" or (
+        table.header is None and table.titles[-1:] == [[str(len(table.rows))]] and table.n_columns == 3
+    ):
+        return _read_stir(table, unit)
+    header = table.header or (["column 1", "column 2"] if table.n_columns == 2 and named else None)
+    if header is None or table.n_columns > len(header):
+        raise InputError("has no header line that names every column; add one such as: time [s], plasma [kBq/mL]")
+    roles = [time_column(title)[0] for title in header]
+    if "start" in roles:
+        return _read_framed(path, unit, time_unit)
+    clock = roles.index("mid") if "mid" in roles else 0
+    if "mid" not in roles and not (
+        seconds(split_unit(header[0])[1]) or "time" in header[0].lower() or table.header is None
+    ):
+        raise InputError(f"has no time column (the first is {header[0]!r}); name it time")
+    time_s = table.numbers(clock) * seconds_per_unit(
+        header[clock], time_column(header[clock])[1] or stated_unit(content, header[clock]), time_unit
+    )
+    time_s, notes = time_s - _injection_s(path), []
+    for row in np.flatnonzero(np.isnan(time_s)):
+        raise InputError(f"line {table.line_numbers[row]} has no time; add it, or remove the line")
+    found: dict[str, Any] = {}
+    common = None
+    for i, title in enumerate(header):
+        name, own_unit = split_unit(title)
+        own_unit = own_unit or stated_unit(content, title)
+        quantity = None if i == clock else _quantity(name, own_unit)
+        if len(header) == 2 and i != clock and (named or quantity is None):
+            quantity = named or _quantity(path.stem, own_unit)
+            if quantity and not named:
+                warn(
+                    f"{path.name}: the column {title!r} is taken as {quantity.replace('_', ' ')}, from the file's name"
+                )
+        values = table.numbers(i) if quantity else np.zeros(0)
+        if quantity is None or np.isnan(values).all():
+            continue
+        if quantity in found:
+            raise InputError(f"has two columns of {quantity.replace('_', ' ')}; keep one")
+        if quantity in Blood.ACTIVITIES:
+            common = common or own_unit or unit
+            values = values * (conversion(own_unit, common) if own_unit and own_unit != common else 1)
+        elif bq_per_ml(own_unit):
+            warn(f"{path.name}: a {quantity.replace('_', ' ')} has no unit, so its label {own_unit} is ignored")
+        elif (own_unit or "").lower() in ("%", "percent", "per cent") and not any(
+            "%" in cell for cell in table.text(i)
+        ):
+            values = values / 100
+        if quantity == "blood_to_plasma":
+            quantity, values = "plasma_to_blood", 1 / np.where(values > 0, values, np.nan)
+        found[quantity] = _samples(time_s, values, f"{path.name}: {title}")
+    if not found:
+        raise InputError(
+            "has no column that is named as blood, plasma or a parent fraction; rename one, "
+            f"or write plasma={path.name}"
+        )
+    corrected = sidecar.flag(content, "DecayCorrected")
+    if corrected is None and set(found) & set(Blood.ACTIVITIES):
+        notes.append("the blood does not state its decay state: it is taken as corrected to the injection")
+    return Blood(unit=common, decay_corrected=corrected is not False, notes=tuple(notes), **found)
+
+
+def _samples(time_s: np.ndarray, values: np.ndarray, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """In order of time, with repeats of one time averaged."""
+    known = ~np.isnan(values)
+    if np.any(np.diff(time_s[known]) < 0):
+        warn(f"{what}: the samples are not in order of time, and were sorted")
+    times, index = np.unique(time_s[known], return_inverse=True)
+    return times, np.bincount(index, values[known]) / np.bincount(index)
+
+
+def _injection_s(path: Path) -> float:
+    """BIDS times count from TimeZero, and the image's sidecar says when the injection was."""
+    match = _RECORDING.fullmatch(path.name)
+    image_sidecars = sorted(
+        each for each in path.parent.glob("*_pet.json") if match and each.name.startswith(match[1] + "_")
+    )
+    if not image_sidecars:
+        return 0.0
+    with about(image_sidecars[0]):
+        return sidecar.number(sidecar.read_json(image_sidecars[0]), "InjectionStart", 0.0)
+
+
+def _read_stir(table: Table, unit: str | None) -> Blood:
+    """The number of samples, then rows of seconds, plasma and whole blood, not decay-corrected."""
+    if table.n_columns != 3 or [str(len(table.rows))] not in table.titles:
+        raise InputError(
+            f"has {len(table.rows)} rows, which is not what its first line says; a STIR plasma file has time, "
+            "plasma and blood"
+        )
+    plasma, blood = (_samples(table.numbers(0), table.numbers(i), "the plasma file") for i in (1, 2))
+    return Blood(unit=unit, plasma=plasma, whole_blood=blood, decay_corrected=False)
+
+
+def _read_framed(path: Path, unit: str | None, time_unit: str | None) -> Blood:
+    curves = load_tacs(path, unit=unit, time_unit=time_unit)
+    names = [name for name in curves.names if len(curves.names) == 1 or _quantity(name, "Bq/mL") in Blood.ACTIVITIES]
+    if len(names) != 1:
+        raise InputError("has frames, but no single column of blood; name that column input")
+    return replace(
+        blood_from_frames(curves.frames, curves[names[0]], curves.unit, keep_area=False),
+        decay_corrected=curves.decay_corrected,
+    )
+
+
+def write_blood(path: Path, blood: Blood) -> None:
+    """A table with BIDS column names where there are any, and a sidecar."""
+    time_s = np.unique(np.concatenate([times for times, _ in blood.curves.values()]))
+    columns, content = {"time": time_s}, {"time": {"Units": "s"}, "DecayCorrected": blood.decay_corrected}
+    for quantity, (times, values) in blood.curves.items():
+        name = _BIDS_COLUMNS.get(quantity, quantity)
+        columns[name] = np.where(np.isin(time_s, times), np.interp(time_s, times, values), np.nan)
+        content[name] = {"Units": blood.unit if quantity in Blood.ACTIVITIES else "unitless"}
+    write_table(path, columns)
+    sidecar.write_json(sidecar.sidecar_path(path), content)

@@ -1,0 +1,216 @@
+"""Time-activity curves in text: plain and BIDS tables, PMOD's .tac and Turku's DFT."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petrecon._tables import Table, is_missing, plain, read_table, split_unit
+from petrecon._text import PathLike, read_text
+from petrecon.data import Tacs
+from petrecon.data.units import bq_per_ml, conversion, seconds
+from petrecon.errors import InputError, about, unknown, warn
+from petrecon.geometry import Frames
+from petrecon.io import sidecar
+from petrecon.io.tables.frames import frames_from_ends
+from petrecon.io.tables.writing import write_table
+from petrecon.kinetics.regions import distinct
+
+_TIME_ROLES = {
+    "start": ("framestart", "start", "starttime", "tstart", "timestart", "frametimesstart", "framestarttime", "begin"),
+    "end": ("frameend", "end", "endtime", "tend", "timeend", "frameendtime", "stop"),
+    "duration": ("frameduration", "duration", "dur", "framelength"),
+    "mid": ("time", "times", "t", "mid", "midtime", "framemid", "tmid", "sampletime", "framereferencetime"),
+}
+_BIDS_TIMES = ("frame_start", "frame_end", "frame_duration", "time")  # in seconds by the standard
+
+
+def time_column(title: str) -> tuple[str | None, str | None]:
+    """A column's role, if it is a time, and its unit, from brackets or a last word such as _min."""
+    name, unit = split_unit(title)
+    stem, _, last = re.sub(r"[\s/]+", "_", name).rpartition("_")
+    if stem and unit is None and seconds(last):
+        name, unit = stem, last
+    return next((role for role, names in _TIME_ROLES.items() if plain(name) in names), None), unit
+
+
+def seconds_per_unit(title: str, stated: str | None, time_unit: str | None) -> float:
+    """What the file states wins over the option. With neither, seconds are assumed aloud."""
+    for unit in filter(None, (stated, time_unit)):
+        if factor := seconds(unit):
+            return factor
+        raise unknown("time unit", unit, ["s", "min", "h", "ms"])
+    if re.sub(r"[\s-]", "_", title.strip().lower()) not in _BIDS_TIMES:
+        warn(f"the column {title!r} states no time unit: seconds are assumed (--time-unit)")
+    return 1.0
+
+
+def sidecar_of(path: PathLike) -> dict[str, Any]:
+    beside = sidecar.sidecar_path(path)
+    with about(beside):
+        return sidecar.read_json(beside) if beside.is_file() else {}
+
+
+def stated_unit(content: dict[str, Any], column: str) -> str | None:
+    entry = content.get(column)
+    return str(entry["Units"]) if isinstance(entry, dict) and entry.get("Units") else None
+
+
+def is_dft(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".dft" or read_text(path).lstrip().startswith("DFT")
+
+
+def read_dft(path: PathLike) -> Table:
+    """A DFT file as a table with an ordinary header. Its fourth title line holds numbers, the volumes."""
+    table = read_table(path)
+    lines = [*table.titles, *table.rows]
+    fourth = next((i for i, cells in enumerate(lines[:8]) if cells[0].lower().startswith("time")), None)
+    if fourth is None:
+        return replace(table, titles=[["start", "end", *(f"curve{i}" for i in range(1, table.n_columns - 1))]])
+    table = table.without_first(fourth + 1 - len(table.titles)) if fourth >= len(table.titles) else table
+    first = next((i for i, cells in enumerate(lines[:fourth]) if cells[0].upper().startswith("DFT")), None)
+    if first is None or not table.rows or fourth - first < 2:
+        raise InputError("lacks the four title lines or the rows of a DFT file; correct it")
+    label, time_unit = split_unit(
+        " ".join(cell for cell in lines[fourth][:2] if not cell[:1].isdigit() and not is_missing(cell))
+    )
+    names, sides, unit = lines[first][1:], lines[first + 1][1:] if fourth - first == 3 else [], lines[fourth - 1][0]
+    times = ["start", "end"] if label.lower() == "times" or table.n_columns == len(names) + 2 else ["time"]
+    names = [
+        name if side.strip() in ("", ".") or name.lower() == "weight" else f"{name}_{side}"
+        for name, side in zip(names, sides + [""] * len(names))
+    ]
+    return replace(
+        table,
+        titles=[
+            [
+                *(f"{each} [{time_unit}]" if time_unit else each for each in times),
+                *(f"{name} [{unit}]" if unit != "." else name for name in names),
+            ]
+        ],
+    )
+
+
+def load_tacs(
+    path: PathLike, *, unit: str | None = None, time_unit: str | None = None, frames: Frames | None = None
+) -> Tacs:
+    """Regional curves. `unit`, `time_unit` and `frames` supply what the file and its sidecar do not state."""
+    with about(path):
+        table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
+        header = table.header
+        if header is None:
+            raise InputError(
+                "has no header line that names every column; add one such as: frame_start, frame_duration, "
+                "then the regions"
+            )
+        if table.n_columns > len(header):
+            line = next(n for n, row in zip(table.line_numbers, table.rows) if len(row) > len(header))
+            raise InputError(
+                f"line {line} has more cells than the header has names; check the separator and the decimal mark"
+            )
+        columns = [time_column(title) for title in header]
+        times = {role: i for i, (role, _) in reversed(list(enumerate(columns))) if role}
+        # PMOD puts the unit of the values on the end column.
+        on_end = columns[times["end"]][1] if "end" in times and not seconds(columns[times["end"]][1]) else None
+        schedule, first = (
+            (frames, 0) if frames else _frames(table, header, times, on_end is not None, content, time_unit)
+        )
+        if len(schedule) != len(table.rows) - first:
+            raise InputError(
+                f"has {len(table.rows)} rows and the schedule {len(schedule)} frames; give one row per frame"
+            )
+        names, values, units, weights = [], [], [], None
+        for i, title in enumerate(header):
+            name, own_unit = split_unit(title)
+            if (
+                i in times.values()
+                or plain(name) in ("frame", "frameno", "framenumber", "index", "row")
+                or (not plain(name) and i < min(times.values(), default=0))
+            ):
+                continue
+            if plain(name) in ("weight", "weights"):
+                weights = table.numbers(i)[first:]
+            elif table.is_numeric(i):
+                is_unit = bool(bq_per_ml(own_unit)) or title.endswith("]")
+                names.append((name if is_unit else title) or f"column{i + 1}")
+                values.append(table.numbers(i)[first:])
+                units.append(
+                    (own_unit if is_unit else None) or stated_unit(content, title) or on_end or content.get("Units")
+                )
+            else:
+                warn(f"the column {title!r} holds text and is left out")
+        if not names:
+            raise InputError("has no column of activity; add one per region after the times")
+        common = next(filter(None, units), unit)
+        curves = np.array(
+            [each * (conversion(own, common) if own and own != common else 1) for each, own in zip(values, units)]
+        )
+        corrected, isotope = sidecar.flag(content, "ImageDecayCorrected"), sidecar.read_nuclide(content)
+        injection_s = sidecar.number(content, "InjectionStart", 0.0)
+        reference_s = sidecar.number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
+        curves = curves * sidecar.to_injection(corrected, reference_s, isotope)
+        notes = (
+            "the curves do not state their decay state: they are taken as corrected to the injection, at time 0",
+        ) * (corrected is None)
+        return Tacs(
+            schedule.shifted(-injection_s),
+            distinct(names),
+            curves,
+            common and str(common),
+            corrected is not False,
+            isotope,
+            weights,
+            notes,
+        )
+
+
+def _frames(
+    table: Table, header: list[str], times: dict[str, int], pmod: bool, content: dict[str, Any], time_unit: str | None
+) -> tuple[Frames, int]:
+    if not ({"start", "end"} <= set(times) or ("duration" in times and len(times) > 1)):
+        raise InputError(
+            "does not give each frame's start with its end or duration; add frame_start and frame_duration, "
+            "or give --frames"
+        )
+    stated = {
+        role: (None if pmod and role == "end" else time_column(header[i])[1]) or stated_unit(content, header[i])
+        for role, i in times.items()
+    }
+    shared = next(filter(None, stated.values()), None)
+    found = {
+        role: table.numbers(i) * seconds_per_unit(header[min(times.values())], stated[role] or shared, time_unit)
+        for role, i in times.items()
+    }
+    if "start" not in found:
+        found["start"] = found["end"] - found["duration"] if "end" in found else found["mid"] - found["duration"] / 2
+    return frames_from_ends(found["start"], found["start"] + found["duration"] if "duration" in found else found["end"])
+
+
+def write_tacs(path: Path, curves: Tacs) -> None:
+    """A table in the layout of the BIDS draft for PET derivatives, with a sidecar."""
+    own = {"frame_start": curves.frames.start_s, "frame_end": curves.frames.end_s} | (
+        {} if curves.weights is None else {"weight": curves.weights}
+    )
+    names = [
+        f"{name} region"
+        if time_column(name)[0] or plain(name) in ("weight", "weights", "frame", "index", "row")
+        else name
+        for name in curves.names
+    ]
+    write_table(path, own | dict(zip(names, curves.values)))
+    content: dict[str, Any] = {
+        "Units": curves.unit,
+        "ImageDecayCorrected": curves.decay_corrected,
+        "InjectionStart": 0,
+        "ImageDecayCorrectionTime": 0,
+    }
+    content |= (
+        {"TracerRadionuclide": curves.nuclide.name, "RadionuclideHalfLife": curves.nuclide.half_life_s}
+        if curves.nuclide
+        else {}
+    )
+    sidecar.write_json(
+        sidecar.sidecar_path(path), content | {"frame_start": {"Units": "s"}, "frame_end": {"Units": "s"}}
+    )

@@ -1,0 +1,1 @@
+"""The system model, and the Poisson likelihood of the counts under it."""

@@ -1,0 +1,50 @@
+"""Filtered back-projection, after precorrection, single-slice rebinning and arc correction."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from petrecon._filters import gaussian_blur
+from petrecon._progress import track
+from petrecon.data import Scan
+from petrecon.data.rebinning import direct_planes
+from petrecon.projection import Projector
+from petrecon.reconstruction.pilot.whitening import cell_mm
+from petrecon.reconstruction.settings import Outcome, Settings
+
+
+def _ramp(n_bins: int, bin_mm: float) -> np.ndarray:
+    """The transform of the band-limited ramp's samples, which unlike |frequency| keeps the mean right."""
+    length = 2 * fft.next_fast_len(n_bins)
+    distance = np.minimum(np.arange(length), length - np.arange(length))
+    samples = np.where(distance % 2, -1 / (np.pi * np.maximum(distance, 1)) ** 2, (distance == 0) / 4)
+    return fft.rfft(samples).real / bin_mm
+
+
+def fbp(scan: Scan, settings: Settings) -> Outcome:
+    grid, length = settings.grid, cell_mm(scan.layout, settings.grid, 0.0)
+    direct = direct_planes(scan, length)
+    layout, bin_mm = direct.layout.without_tof(), scan.layout.central_bin_mm
+    even = replace(layout, bin_size_mm=bin_mm, n_bins=2 * int(np.abs(layout.radial_mm()[[0, -1]]).min() / bin_mm) + 1)
+    to_even = np.array(
+        [np.interp(even.radial_mm(), layout.radial_mm(), unit) for unit in np.eye(layout.n_bins)], np.float32
+    )
+    projector, ramp = Projector(even, grid, rays=max(4, Projector(even, grid).rays)), _ramp(even.n_bins, bin_mm)
+    coverage = projector.adjoint(np.ones(even.shape, np.float32))
+    inside = grid.disc(min(grid.radius_mm, even.fov_radius_mm)) & (coverage > 1e-3 * coverage.max())
+    factors = np.ones(layout.shape, np.float32) if direct.factors is None else direct.factors
+    alive = factors > 1e-6 * factors.max()
+    nearby = np.maximum(ndimage.gaussian_filter(alive.astype(np.float32), (0.5, 1, 1)), 1e-6)
+    images = np.zeros((scan.n_frames, *grid.shape), np.float32)
+    for t in track(range(scan.n_frames), "Reconstructing"):
+        net = direct.counts.sparse(t).dense(layout.shape)
+        if direct.background:
+            net -= direct.background[t].reshape(-1, *layout.shape).sum(axis=0)
+        lines = alive * net / np.where(alive, factors, 1)
+        if not alive.all():  # gaps are filled from their surroundings
+            lines = np.where(alive, lines, ndimage.gaussian_filter(lines, (0.5, 1, 1)) / nearby)
+        filtered = fft.irfft(fft.rfft(lines @ to_even, 2 * (len(ramp) - 1)) * ramp)[..., : even.n_bins]
+        images[t] = inside * np.pi * projector.adjoint(filtered) / np.where(inside, coverage, 1) / scan.frame_scales[t]
+    fwhm_mm = round(0.75 * length, 1) if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+    return Outcome(gaussian_blur(images, fwhm_mm, grid.voxel_size_mm), {"filter_fwhm_mm": fwhm_mm})

@@ -1,0 +1,1 @@
+"""Where the work is done: the loop, checkpoints, memory and clusters."""

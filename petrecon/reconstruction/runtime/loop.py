@@ -1,0 +1,68 @@
+"""Running a solver for a reconstruction: progress, checkpoints, the user's callback and the record."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from petrecon._progress import task
+from petrecon.errors import warn
+from petrecon.proximal import solve
+from petrecon.proximal.driver import Solver
+from petrecon.reconstruction.runtime.checkpoint import Arrays
+from petrecon.reconstruction.settings import Settings
+
+_AFTER_SETTLING = 26  # edges sharpen for some iterations after a change of weights, at a small residual
+
+
+def run(
+    solver: Solver,
+    settings: Settings,
+    images: Callable[[], np.ndarray],
+    *,
+    iterations: int,
+    tolerance: float | None = None,
+    settled_after: int = 0,
+    arrays: Callable[[], Arrays] | None = None,
+) -> dict[str, Any]:
+    """Iterate, and return the history and the reason for stopping. Without a tolerance, all iterations run."""
+    checkpoint, limit = settings.checkpoint, settings.iterations or iterations
+    history: list[float] = checkpoint.facts.get("residuals", []) if arrays else []
+    target = -1.0 if tolerance is None else tolerance if settings.tolerance is None else settings.tolerance
+
+    def after_each(_: np.ndarray, residuals: list[float]) -> None:
+        done = len(residuals) / limit
+        if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
+            done = max(
+                done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + _AFTER_SETTLING), 0.99)
+            )
+        update(done)
+        if settings.callback:
+            settings.callback(len(residuals), images())
+        if arrays and len(residuals) < limit:
+            checkpoint.offer(arrays, residuals=residuals)
+
+    reason = "iteration limit"
+    with task("Reconstructing") as update, checkpoint.deferring_interrupts():
+        # The criterion is not final before the prior has settled, so the residual does not count until then.
+        for end, allowed in (
+            (min(settled_after + _AFTER_SETTLING - 1, limit) if settled_after else 0, -1.0),
+            (limit, target),
+        ):
+            if len(history) < end:
+                result = solve(solver, tolerance=allowed, max_iterations=end, callback=after_each, history=history)
+                history, reason = result.residuals, result.reason
+    if tolerance is None:
+        return {"iterations": len(history), "stopped": "the iterations asked for"}
+    if reason != "converged" and target > 0:
+        warn(
+            f"the solver stopped unconverged after {limit} iterations (residual {history[-1]:.2g}, "
+            f"tolerance {target:g}); raise --iterations"
+        )
+    return {
+        "iterations": len(history),
+        "stopped": reason,
+        "tolerance": target,
+        "residuals": [float(f"{each:.4g}") for each in history],
+    }

@@ -1,0 +1,123 @@
+"""What each method does at the bins that counted. With a = A x, a bin's mean is factor x (a + offset)."""
+
+from functools import partial
+
+import numpy as np
+from numba import prange
+
+from petrecon._jit import kernel
+from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
+
+_TINY_MEAN = np.float32(1e-6)  # counts; keeps a ratio finite where the image has gone to zero
+_SPARSE_MEAN = np.float32(0.25)  # counts; in emptier bins the metric stops following 1 / mean
+_PARALLEL_CHUNK = 16384
+
+
+def _counts(frame: int, values: np.ndarray, bins: Bins) -> None:
+    values[:] = bins["counts"]
+
+
+def _ratio(frame: int, values: np.ndarray, bins: Bins) -> None:
+    _ratio_kernel(values, bins["counts"], bins["factors"], bins["offsets"])
+
+
+@kernel()
+def _ratio_kernel(values: np.ndarray, counts: np.ndarray, factors: np.ndarray, offsets: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = counts[i] * factors[i] / max(factors[i] * (values[i] + offsets[i]), _TINY_MEAN * counts[i])
+
+
+def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
+    values *= bins["metric"]
+
+
+def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    _metric_kernel(
+        values,
+        bins["counts"],
+        bins["factors"],
+        bins["offsets"],
+        np.float32(typical[frame]),
+        np.float32(factor_cap),
+        bins["metric"],
+    )
+
+
+@kernel()
+def _metric_kernel(
+    values: np.ndarray,
+    counts: np.ndarray,
+    factors: np.ndarray,
+    offsets: np.ndarray,
+    typical: float,
+    cap: float,
+    metric: np.ndarray,
+) -> None:
+    """The expected curvature, capped at that of a typical line, and moved onto the bins that counted."""
+    for i in range(len(values)):
+        line = max(values[i] + offsets[i], _TINY_MEAN / factors[i])
+        mean = factors[i] * line
+        expected = min(factors[i] / line, min(factors[i], cap) / typical)
+        metric[i] = expected * min(counts[i] / max(mean, min(_SPARSE_MEAN, counts[i])), np.float32(1) / _SPARSE_MEAN)
+
+
+def _start(
+    gains: np.ndarray, typical: np.ndarray, relaxation: float, frame: int, values: np.ndarray, bins: Bins
+) -> None:
+    """v = a + gradient / W, at which the prox returns a: the dual variable starts from the image's own gradient."""
+    bins["metric"] *= np.float32(gains[frame])
+    line = np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
+    bins["state"][:] = np.float32(1 - relaxation) * values - bins["counts"] / (line * bins["metric"])
+
+
+def _prox(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    _prox_kernel(values, bins["counts"], bins["offsets"], bins["metric"], bins["state"], np.float32(relaxation))
+
+
+@kernel(parallel=True)
+def _prox_kernel(
+    values: np.ndarray,
+    counts: np.ndarray,
+    offsets: np.ndarray,
+    metric: np.ndarray,
+    state: np.ndarray,
+    relaxation: float,
+) -> None:
+    """A PPXA+ step for -z ln(v + offset) in the metric W. It leaves W (p - v), which equals z / (p + offset)."""
+    half, four = np.float32(0.5), np.float32(4)
+    for chunk in prange(-(-len(values) // _PARALLEL_CHUNK)):
+        start = chunk * _PARALLEL_CHUNK
+        a, z, b, w, s = (
+            values[start : start + _PARALLEL_CHUNK],
+            counts[start:],
+            offsets[start:],
+            metric[start:],
+            state[start:],
+        )
+        for i in range(len(a)):
+            v, c = s[i] + relaxation * a[i], z[i] / w[i]
+            shifted = v + b[i]
+            larger = half * (abs(shifted) + np.sqrt(shifted * shifted + four * c))
+            line = larger if shifted > 0 else c / larger
+            s[i], a[i] = v - relaxation * (line - b[i]), z[i] / line
+
+
+COUNTS = BinOperation(_counts, ("counts",))
+EM_RATIO = BinOperation(_ratio, ("counts", "factors", "offsets"))
+WEIGH = BinOperation(_weigh, ("metric",))
+
+
+def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:
+    return BinOperation(
+        partial(_set_metric, typical_line, factor_cap), ("counts", "factors", "offsets", "metric"), backward=False
+    )
+
+
+def start_ppxa(gains: np.ndarray, typical_line: np.ndarray, relaxation: float) -> BinOperation:
+    return BinOperation(
+        partial(_start, gains, typical_line, relaxation), ("counts", "offsets", "metric", "state"), backward=False
+    )
+
+
+def ppxa_step(relaxation: float) -> BinOperation:
+    return BinOperation(partial(_prox, relaxation), ("counts", "offsets", "metric", "state"))

@@ -1,0 +1,85 @@
+"""The matrix Q of PPXA+, diagonal in the cosine transform: circulant on the mirrored image."""
+
+import numpy as np
+from numba import prange
+from scipy import fft
+from scipy.linalg import eigvalsh_tridiagonal
+
+from petrecon._filters import FWHM_PER_SIGMA
+from petrecon._jit import kernel, thread_count
+from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
+from petrecon.reconstruction.pilot.whitening import Whitening
+from petrecon.reconstruction.solvers.bin_operations import WEIGH
+
+_LANCZOS_STEPS = 6
+_MARGIN = 1.15  # Lanczos approaches the largest eigenvalue from below
+
+
+class Spectrum:
+    """The shapes, over cosine frequencies, of the whitened data term's curvature and of ℓ² ∇ᵀ∇.
+
+    `floor` lies under the data's shape, for aliasing between views and at the edge of the support.
+    """
+
+    def __init__(self, data: PoissonData, whitening: Whitening, floor: float) -> None:
+        grid, length = data.grid, whitening.cell_mm
+        frequencies = np.ix_(*(np.pi * np.arange(n) / (n * size) for n, size in zip(grid.shape, grid.voxel_size_mm)))
+        blur = np.exp(-((data.projector.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies))
+        in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + whitening.lowest_frequency**2)
+        self.data = (2 * blur / (length * in_plane) + floor).astype(np.float32)
+        differences = (
+            2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm)
+        )
+        self.laplacian = np.asarray(sum(each**2 for each in differences), np.float32)
+        self._axes = tuple(axis + 1 for axis in range(3) if grid.shape[axis] > 1)
+
+    def transform(self, images: np.ndarray) -> np.ndarray:
+        """The orthonormal cosine transform, which may overwrite its argument."""
+        return fft.dctn(images, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
+
+    def inverse(self, coefficients: np.ndarray) -> np.ndarray:
+        return fft.idctn(coefficients, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
+
+    def solve(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Q⁻¹, where each row of `weights` gives one image's multiples of the data, the Laplacian and the identity."""
+        coefficients = self.transform(images)
+        _divide(coefficients, self.data, self.laplacian, weights.astype(np.float32))
+        return self.inverse(coefficients)
+
+
+@kernel(parallel=True)
+def _divide(coefficients: np.ndarray, data: np.ndarray, laplacian: np.ndarray, weights: np.ndarray) -> None:
+    for job in prange(coefficients.shape[0] * coefficients.shape[1]):
+        k, z = job // coefficients.shape[1], job % coefficients.shape[1]
+        c, d, lap = coefficients[k, z].ravel(), data[z].ravel(), laplacian[z].ravel()
+        a, b, constant = weights[k]
+        for i in range(len(c)):
+            c[i] /= a * d[i] + b * lap[i] + constant
+
+
+def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum) -> np.ndarray:
+    """Per frame, a number m such that the whitened AᵀWA ⪯ m x `spectrum.data`, by Lanczos' iteration."""
+    inverse_root = 1 / np.sqrt(spectrum.data)
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.array([np.dot(x.ravel(), y.ravel()) for x, y in zip(a, b)], float)
+
+    # Largest eigenvectors sit at low frequencies, or along the views at high ones: start with some of both.
+    v = np.random.default_rng(0).standard_normal(data.shape, np.float32)
+    v *= np.sqrt(spectrum.data / spectrum.data.sum())
+    v[:, 0, 0, 0] = 1
+    previous, diagonal, beside = np.zeros_like(v), [], [np.zeros(len(v))]
+    v /= per_frame(np.sqrt(dot(v, v)))
+    for _ in range(_LANCZOS_STEPS):
+        w = spectrum.inverse(v * inverse_root)
+        w = spectrum.transform(data.sweep(WEIGH, w, scales=whitening.scales, out=w))
+        for t, gain in enumerate(whitening.gains):
+            w[t] *= gain * inverse_root
+        diagonal.append(dot(w, v))
+        for t in range(len(w)):
+            w[t] -= np.float32(diagonal[-1][t]) * v[t] + np.float32(beside[-1][t]) * previous[t]
+        beside.append(np.sqrt(dot(w, w)))
+        w /= per_frame(np.maximum(beside[-1], 1e-20))
+        previous, v = v, w
+    largest = [eigvalsh_tridiagonal(a, b[1:-1])[-1] for a, b in zip(np.transpose(diagonal), np.transpose(beside))]
+    return _MARGIN * np.maximum(largest, 1e-3)
