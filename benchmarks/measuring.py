@@ -1,8 +1,14 @@
-"""Timing and peak memory."""
+"""Timing and peak memory, of this checkout and of a release."""
 
+import io
+import os
 import subprocess
 import sys
+import tarfile
 import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
 
 _PEAK = """
 import sys
@@ -30,3 +36,22 @@ def run_measured(*arguments):
     if done.returncode:
         sys.exit(done.stderr[-2000:])
     return time.perf_counter() - started, 1024 * int(done.stdout.splitlines()[-1])
+
+
+def checked_out(commit, work):
+    """A folder under `work` that holds the project as it was at a commit."""
+    if not (work / commit).exists():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(work / commit, filter="data")
+    return work / commit
+
+
+def run_from(code, folder, *arguments):
+    """Run a command in `folder` with the package that lies in the folder `code`. Returns its seconds."""
+    started, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)}
+    command = [sys.executable, "-m", "petrecon", *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr[-2000:])
+    return time.perf_counter() - started

@@ -14,8 +14,8 @@ from measuring import fastest, run_measured
 from petrecon import Frames, Scan, save, simulate
 from petrecon.data import Counts
 from petrecon.geometry import load_scanner
+from petrecon.io.detect import format_of
 from petrecon.io.formats.histogram import histogram
-from petrecon.io.importing.sources import open_list_mode
 
 HEADER = """!INTERFILE:=
 !originating system:=2008
@@ -67,8 +67,11 @@ def listmode(folder):
             for i in range(n_blocks):
                 block[::1000] = 2**31 + 10**4 * i + np.arange(10**4)
                 block.tofile(file)
-        source, frames = open_list_mode(folder / "events.l.hdr"), Frames.parse(f"{n_blocks // 5}x50")
-        seconds = fastest(lambda s=source, f=frames: histogram(s, s.study.layout, f), 2)
+        source, frames = (
+            format_of(folder / "events.l.hdr").open_events(folder / "events.l.hdr", None),
+            Frames.parse(f"{n_blocks // 5}x50"),
+        )
+        seconds = fastest(lambda s=source, f=frames: histogram(s, s.header_facts.layout, f), 2)
         peak = run_measured("info", folder / "events.l.hdr")[1]
         imported = run_measured(
             "import", folder / "events.l.hdr", "--frames", f"{n_blocks // 5}x50", "--force", "-o", folder / "scan.h5"

@@ -1,40 +1,13 @@
-"""Dynamic PET reconstruction and kinetic modelling."""
+"""Dynamic PET reconstruction and kinetic modelling.
 
-from importlib import import_module
-from typing import Any
+A package's public names stand in its `__init__.pyi`, where type checkers see them. Each is imported when it is first
+used, so that a short command loads neither numba nor matplotlib.
+"""
 
-from petrecon._version import __version__
+import lazy_loader
 
-# Names are imported on first use, so that `import petrecon` loads neither numba nor matplotlib.
-_HOMES = {
-    "DynamicImage": "data",
-    "Frames": "geometry",
-    "InputError": "errors",
-    "Scan": "data",
-    "compare": "simulation",
-    "fit": "kinetics",
-    "import_scan": "io",
-    "load": "io",
-    "project": "projection",
-    "reconstruct": "reconstruction",
-    "save": "io",
-    "simulate": "simulation",
-    "tacs": "kinetics",
-    "write_report": "report",
-}
+from petrecon._version import __version__ as __version__
 
-_PACKAGES = {*_HOMES.values(), "corrections", "proximal"}
-
-__all__ = [*_HOMES, "__version__"]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return import_module(f"petrecon.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'petrecon' has no attribute {name!r}")
-    return getattr(import_module(f"petrecon.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
+_PACKAGES = "corrections data errors geometry io jobs kinetics projection proximal reconstruction report simulation"
+__all__ = [*(name for name in _names if name not in _PACKAGES.split()), "__version__"]

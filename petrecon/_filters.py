@@ -4,12 +4,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numba import prange
-from scipy import ndimage
 
 from petrecon._jit import kernel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+def per_frame(values: np.ndarray) -> np.ndarray:
+    """One number per frame, shaped to multiply (frame, z, y, x) images."""
+    return np.asarray(values, np.float32).reshape(-1, 1, 1, 1)
 
 
 @kernel(parallel=True)
@@ -107,7 +112,7 @@ def gaussian_taps(sigma: float) -> np.ndarray:
 def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
     """The n x n matrix of a Gaussian with reflecting ends: symmetric, and it keeps a constant."""
     taps = gaussian_taps(sigma)
-    return ndimage.correlate1d(np.eye(n), np.r_[taps[:0:-1], taps], axis=0, mode="reflect")
+    return scipy.ndimage.correlate1d(np.eye(n), np.r_[taps[:0:-1], taps], axis=0, mode="reflect")
 
 
 def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float]) -> np.ndarray:

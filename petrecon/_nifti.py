@@ -4,10 +4,7 @@ import math
 import zlib
 from pathlib import Path
 
-import nibabel
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
-from nibabel.spatialimages import HeaderDataError
 
 from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
@@ -19,6 +16,10 @@ _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
 
 def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Float32 values and the affine in mm."""
+    import nibabel  # here, since it takes a quarter of a second
+    from nibabel.filebasedimages import ImageFileError
+    from nibabel.spatialimages import HeaderDataError
+
     size = Path(path).stat().st_size * (MAX_GZIP_RATIO if str(path).lower().endswith(".gz") else 1)
     try:
         image = nibabel.load(path, mmap=False)
@@ -49,6 +50,8 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
 def write_nifti(path: PathLike, values: np.ndarray, affine: np.ndarray) -> None:
     """Write [z, y, x] or [frame, z, y, x]: labels as int32 and all else as float32, with both qform and sform."""
+    import nibabel
+
     image = nibabel.Nifti1Image(
         values.T.astype(np.int32 if values.dtype.kind in "iub" else np.float32, copy=False), affine
     )

@@ -1,6 +1,5 @@
 """Reading text and TOML files as people save them."""
 
-import codecs
 import difflib
 import math
 import os
@@ -9,26 +8,22 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from petrecon.errors import InputError, unknown
 
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 64 * 2**20
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "cp1252"]  # short files would mislead a wider choice
 _REQUIRED: Any = object()
 
 
-def decode(raw: bytes) -> str:
-    """Text from UTF-8, UTF-16 or Windows bytes, with any line ending turned into a newline."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", errors="replace")
-    elif len(raw) >= 4 and raw[1] == raw[3] == 0 and raw[0] and raw[2]:
-        text = raw.decode("utf-16-le", errors="replace")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\0\x1a")
+def decode(raw: bytes) -> str | None:
+    """Text from UTF-8, UTF-16 or Windows bytes, with any line ending turned into a newline; None if they are binary."""
+    match = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    text = str(match).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\0\x1a")
+    return None if match is None or "\0" in text else text
 
 
 def read_text(path: PathLike) -> str:
@@ -39,7 +34,7 @@ def read_text(path: PathLike) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("is a spreadsheet workbook or archive; save it as tab- or comma-separated text")
     text = decode(raw)
-    if "\0" in text:
+    if text is None:
         raise InputError("holds binary data where text is expected; give the header or table")
     if not text.strip():
         raise InputError("is empty; check that it was saved or copied whole")

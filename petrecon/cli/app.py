@@ -1,7 +1,6 @@
-"""The `petrecon` command, and the one place where errors and warnings become lines of text."""
+"""The `petrecon` command."""
 
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +11,8 @@ import typer
 
 from petrecon._progress import shown
 from petrecon._version import __version__
-from petrecon.errors import InputError, PetreconWarning
+from petrecon.cli.messages import failure, line
+from petrecon.errors import PetreconWarning
 
 _COMMANDS = (
     "demo",
@@ -61,7 +61,7 @@ def _top(
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {re.sub(r'[^ -~¡-￿]+', ' ', str(message)).strip()}", file=sys.stderr, flush=True)
+    print(line(kind, message), file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -81,23 +81,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = show
         try:
             return app(arguments, prog_name="petrecon", standalone_mode=False) or 0
-        except InputError as error:
-            _say("error", error)
-            return 2
         except (KeyboardInterrupt, typer.Abort):
             return 130
         except BrokenPipeError:
             return 1
-        except OSError as error:
-            _say("error", f"{error.filename or 'a file'}: {error.strerror or error}; check the path and the free space")
-        except MemoryError:
-            _say("error", "out of memory; use a coarser grid or fewer frames, or give reconstruct a --memory limit")
-        except FloatingPointError as error:
-            _say("error", f"{error}, or check the factors and the background for extreme values")
         except Exception as error:
-            if not hasattr(error, "format_message"):  # how the parser's own errors are told apart
+            if not (found := failure(error)):
                 raise
-            if error.format_message():
-                _say("error", f"{error.format_message().rstrip('.')}; see --help")
-            return 2
-    return 1
+            if found[1]:
+                _say("error", found[1])
+            return found[0]

@@ -1,39 +1,59 @@
 """petrecon batch"""
 
-import io
-from contextlib import redirect_stderr, redirect_stdout
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from petrecon._progress import shown
 from petrecon.cli import options
+from petrecon.cli.messages import failure, line
 from petrecon.cli.options import argument, option, switch
-from petrecon.errors import InputError, about
+from petrecon.errors import InputError, about, collected_warnings, warn
+
+if TYPE_CHECKING:
+    from petrecon.jobs import ReconstructionJob
 
 
-def _job(source: Path, seed: int | None, output: Path, flags: list[str]) -> tuple[int, str]:
-    """One reconstruction, of a file or of a new noise draw of it. Returns its exit status and its complaints."""
-    from petrecon.cli.app import main
+def _run(job: "ReconstructionJob", source: Path, seed: int | None) -> tuple[bool, list[str]]:
+    """One reconstruction, of a file or of a new noise draw of it. Returns whether it succeeded, and its complaints."""
     from petrecon.io import import_scan, save
     from petrecon.simulation.simulator import redraw
 
-    said = io.StringIO()
-    if seed is not None:
-        drawn = output.with_name(output.name.removesuffix(".nii.gz") + ".h5")
+    with collected_warnings() as messages, warnings.catch_warnings(action="ignore"), shown(False):
+        error = []
         try:
-            with about(source):
-                if not drawn.exists():
-                    save(redraw(import_scan(source), seed), drawn)
-        except InputError as error:
-            return 2, f"error: {error}"
-        source = drawn
-    with redirect_stdout(io.StringIO()), redirect_stderr(said):
-        status = main(["reconstruct", str(source), "-o", str(output), "--resume", "--force", *flags])
-    return status, "\n".join(line for line in said.getvalue().splitlines() if line.startswith(("error", "warning")))
+            if seed is not None and not Path(job.data).exists():
+                with about(source):
+                    save(redraw(import_scan(source), seed), job.data)
+            job.run()
+        except Exception as raised:
+            if not (found := failure(raised)):
+                raise
+            error = [line("error", found[1])]
+    return not error, [*(line("warning", each) for each in messages), *error]
+
+
+def _is_done(job: "ReconstructionJob") -> bool:
+    """Whether its image is there. One that was made with other options is kept, with a warning."""
+    from petrecon.io.sidecar import jsonable, read_json, sidecar_path
+
+    image = Path(job.output or "")
+    if not (image.exists() and sidecar_path(image).exists()):
+        return False
+    with suppress(InputError, KeyError, TypeError):
+        then, now = dict(read_json(sidecar_path(image))["petrecon"]["command"]), jsonable(job.command)
+        if changed := [f"--{name}" for name in then | now if name != "data" and then.get(name) != now.get(name)]:
+            warn(f"{image.name} was made with another {', '.join(changed)}, and is kept; redo it with --force")
+    return True
 
 
 def command(
+    context: typer.Context,
     scans: Annotated[list[Path], argument("DATA...", "The files to reconstruct.")],
     output: Annotated[Path, option("-o --output", "A folder; each image is named after its file.", metavar="DIR")],
     method: Annotated[str | None, option("--method", "As for reconstruct.")] = None,
@@ -51,40 +71,42 @@ def command(
     Example: `petrecon batch a.h5 b.h5 --workers 2 -o images`
     """
     from petrecon._files import check_writable, stem_of
-    from petrecon.io.sidecar import sidecar_path
     from petrecon.reconstruction.runtime import cluster
 
     stems = [stem_of(path) for path in scans]
     if len(set(stems)) < len(stems) or (draws is not None and not 1 <= draws <= 100000):
         raise InputError("the files need different names, and --draws must be 1 or more; correct that")
     seeds: list[int | None] = [None] if draws is None else list(range(1, draws + 1))
-    jobs = [
-        (path.absolute(), seed, (output / f"{stem}{f'_draw-{seed}' * bool(seed)}.nii.gz").absolute())
-        for path, stem in zip(scans, stems)
-        for seed in seeds
-    ]
-    waiting = [job for job in jobs if force or not (job[2].exists() and sidecar_path(job[2]).exists())]
-    check_writable(*(job[2] for job in waiting), force=True)
-    print(f"{len(jobs) - len(waiting)} of {len(jobs)} are done already")
     given = {"--method": method, "--config": config and config.absolute(), "--threads": threads}
     flags = [str(word) for flag, value in given.items() if value for word in (flag, value)]
+    parser: Any = context.find_root().command
+    jobs: list[ReconstructionJob] = []
+    origins = [(path.absolute(), seed) for path in scans for seed in seeds]
+    for source, seed in origins:
+        name = output.absolute() / f"{stem_of(source)}{f'_draw-{seed}' * bool(seed)}"
+        arguments = [f"{name}.h5" if seed else str(source), "-o", f"{name}.nii.gz", "--resume", "--force", *flags]
+        parser.commands["reconstruct"].main(arguments, standalone_mode=False, obj=jobs)
+    waiting = [(job, *origin) for job, origin in zip(jobs, origins) if force or not _is_done(job)]
+    targets = [Path(job.output or "") for job, _, _ in waiting]
+    check_writable(*targets, force=True)
+    print(f"{len(jobs) - len(waiting)} of {len(jobs)} are done already")
 
-    def report(results: Any) -> None:
+    def report(results: Iterable[tuple[bool, list[str]]]) -> None:
         failed = 0
-        for (_, _, target), (status, said) in zip(waiting, results):
-            if status == 130:
-                raise KeyboardInterrupt
-            print(f"{target.name}: {'failed' if status else 'done'}", *filter(None, [said]), sep="\n", flush=True)
-            failed += bool(status)
+        for target, (succeeded, said) in zip(targets, results):
+            print(f"{target.name}: {'done' if succeeded else 'failed'}", *said, sep="\n", flush=True)
+            failed += not succeeded
         if failed:
             raise typer.Exit(1)
 
     if not waiting or (scheduler is None and workers is None):
-        report(_job(*job, flags) for job in waiting)
+        report(_run(*each) for each in waiting)
         return
     with cluster.connected(scheduler, workers) as client:
-        each = ["--threads", str(min(cluster.wait_for_workers(client).values()))] * (threads is None)
-        futures = [client.submit(cluster.alone, _job, *job, flags + each, pure=False) for job in waiting]
-        report(
-            cluster.result_or(future, (1, "error: its workers kept dying; give them more memory")) for future in futures
-        )
+        share = {"threads": threads or min(cluster.wait_for_workers(client).values())}
+        futures = [
+            client.submit(cluster.alone, _run, replace(job, options={**job.options, **share}), source, seed, pure=False)
+            for job, source, seed in waiting
+        ]
+        died = (False, ["error: its workers kept dying; give them more memory"])
+        report(cluster.result_or(future, died) for future in futures)

@@ -30,7 +30,9 @@ def command(
     methods: Annotated[
         list[str] | None,
         option(
-            "--methods", "By default ppxa,osem,sieves,kernel-em,fbp; also mlem, fb-dr, published.", metavar="A,B,..."
+            "--methods",
+            "Any --method or --prior of reconstruct; ppxa,osem,sieves,kernel-em,fbp by default.",
+            metavar="A,B,...",
         ),
     ] = None,
     draws: Annotated[int, option("--draws", "Simulate further noise draws, up to so many in all.")] = 1,
@@ -45,14 +47,14 @@ def command(
     """
     from petrecon._files import check_writable, staged
     from petrecon.io import import_scan
-    from petrecon.reconstruction.dispatch import METHODS
     from petrecon.report import write_report
     from petrecon.simulation import compare
+    from petrecon.simulation.comparison import recipes
     from petrecon.simulation.simulator import redraw
 
     check_writable(output / "report.html", force=force)
     # "--methods ppxa sieves" leaves the later names among the arguments.
-    stray = [path for path in scans if methods and str(path) in (*METHODS, "published") and not path.exists()]
+    stray = [path for path in scans if methods and str(path) in recipes() and not path.exists()]
     chosen = [*options.names(",".join(methods or [])), *map(str, stray)]
     loaded = [import_scan(path) for path in scans if path not in stray]
     if not loaded or not 1 <= draws <= 1000:

@@ -23,7 +23,6 @@ def command(
     from petrecon.errors import InputError
     from petrecon.geometry import load_scanner
     from petrecon.report.descriptions import describe
-    from petrecon.report.overviews import plot as draw
 
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: is not the name of a picture; end it with .png, .pdf or .svg")
@@ -31,6 +30,8 @@ def command(
     facts, content = describe(file, load_scanner(scanner) if scanner else None)
     print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
     if plot:
+        from petrecon.report.overviews import plot as draw
+
         with staged_file(plot, force=force) as target:
             draw(content).savefig(target, dpi=110)
         options.wrote(plot)

@@ -27,7 +27,7 @@ def command(
     import numpy as np
 
     from petrecon.corrections import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
-    from petrecon.io.formats.raw_data import Study
+    from petrecon.io.formats.raw_data import HeaderFacts
 
     check_output(output, force)
     scan = read_scan(data, scan_options, threads)
@@ -40,4 +40,4 @@ def command(
         crystals = crystal_efficiencies(net, cylinder_sinogram(layout, radius), layout)
     efficiency = bin_efficiencies(crystals, layout)
     print(f"crystal efficiencies from {crystals[crystals > 0].min():.2f} to {crystals.max():.2f}")
-    save_sinograms((1 / np.where(efficiency > 0, efficiency, np.inf))[None], Study(layout=layout), output, force)
+    save_sinograms((1 / np.where(efficiency > 0, efficiency, np.inf))[None], HeaderFacts(layout=layout), output, force)

@@ -26,10 +26,10 @@ def argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
-def _read_config(context: typer.Context, path: Path | None) -> None:
+def _read_config(context: typer.Context, path: Path | None) -> Path | None:
     """Make a TOML file's options, or those recorded in a result's sidecar, the defaults of this command."""
     if path is None:
-        return
+        return None
     names = {
         flag.lstrip("-").replace("-", "_"): each
         for each in context.command.params
@@ -61,6 +61,7 @@ def _read_config(context: typer.Context, path: Path | None) -> None:
             texts = [str(each) for each in (value if isinstance(value, list) else [value])]
             defaults[str(parameter.name)] = texts if many else ",".join(texts)
         context.default_map = defaults
+    return path
 
 
 def given(context: typer.Context) -> dict[str, Any]:
@@ -72,6 +73,15 @@ def given(context: typer.Context) -> dict[str, Any]:
         if name not in _NOT_REPEATED and value is not None and value is not False and value not in ([], ())
     }
     return {flags[name]: str(value) if isinstance(value, Path) else value for name, value in kept.items()}
+
+
+def in_dataset(context: typer.Context) -> dict[str, Any]:
+    """--bids, --subject and --session. The labels that a sidecar records count only when --bids is given again."""
+    given = {name: context.params[name] for name in ("bids", "subject", "session")}
+    recorded = context.default_map or {}
+    if not given["bids"] and context.params["config"] and str(context.params["config"]).lower().endswith(".json"):
+        given |= {name: None for name in ("subject", "session") if given[name] == recorded.get(name)}
+    return given
 
 
 def numbers(text: str | None, flag: str, count: int | None = None) -> Any:

@@ -30,10 +30,10 @@ def command(
     from petrecon.io.images import load_image
     from petrecon.projection import project
 
-    study, activity = template(like, scanner, output, force), load_image(image)
-    placed = (position or "").upper() or study.patient_position
+    stated, activity = template(like, scanner, output, force), load_image(image)
+    placed = (position or "").upper() or stated.patient_position
     with about(image):
         sinograms = project(
-            activity, study.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
+            activity, stated.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
         )
-    save_sinograms(sinograms, replace(study, frames=activity.frames, patient_position=placed), output, force)
+    save_sinograms(sinograms, replace(stated, frames=activity.frames, patient_position=placed), output, force)

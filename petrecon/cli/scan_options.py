@@ -91,14 +91,9 @@ def takes_scan_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_scan(path: Path, scan_options: dict[str, Any], threads: int | None) -> Any:
-    from petrecon._jit import using_threads
-    from petrecon.errors import about
-    from petrecon.io import import_scan
-    from petrecon.reconstruction import estimate_scatter
+    from petrecon.jobs import scans
 
-    with using_threads(threads), about(path):
-        scan = import_scan(path, **{name: value for name, value in scan_options.items() if name != "estimate_scatter"})
-        return estimate_scatter(scan) if scan_options.get("estimate_scatter") else scan
+    return scans.read_scan(path, scan_options, threads)
 
 
 def corrections_line(applied: dict[str, bool]) -> str:

@@ -33,8 +33,8 @@ def command(
     from petrecon.geometry.grid import scanner_to_ras
     from petrecon.io.images import load_image, load_volume
 
-    study, image = template(like, scanner, output, force), load_image(activity)
-    layout, to_ras = study.layout.without_tof(), scanner_to_ras((position or "").upper() or study.patient_position)
+    stated, image = template(like, scanner, output, force), load_image(activity)
+    layout, to_ras = stated.layout.without_tof(), scanner_to_ras((position or "").upper() or stated.patient_position)
     with about(mu_map):
         attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
         attenuation = in_scanner(attenuation, layout, to_ras)
@@ -42,4 +42,4 @@ def command(
         print(f"note: {note}")
     with using_threads(threads), about(activity):
         sinograms = single_scatter(image, attenuation, layout, to_ras)
-        save_sinograms(sinograms, replace(study, layout=layout, frames=image.frames), output, force)
+        save_sinograms(sinograms, replace(stated, layout=layout, frames=image.frames), output, force)

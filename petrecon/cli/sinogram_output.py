@@ -22,17 +22,17 @@ def check_output(output: Path, force: bool) -> None:
 def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
     """The study that sinograms are to be made for, once it is certain that they can be written."""
     from petrecon.geometry import load_scanner
-    from petrecon.io.importing.sources import read_study
+    from petrecon.io.importing.sources import read_header_facts
 
     check_output(output, force)
-    return read_study(like, load_scanner(scanner) if scanner else None)
+    return read_header_facts(like, load_scanner(scanner) if scanner else None)
 
 
-def save_sinograms(sinograms: Any, study: Any, output: Path, force: bool) -> None:
+def save_sinograms(sinograms: Any, stated: Any, output: Path, force: bool) -> None:
     from petrecon._files import staged_file
     from petrecon.data import Sinograms
     from petrecon.io.formats.interfile.sinogram import write_sinograms
 
     with staged_file(output, force=force) as target:
-        write_sinograms(target, Sinograms.of(sinograms), study)
+        write_sinograms(target, Sinograms.of(sinograms), stated)
     options.wrote(output)

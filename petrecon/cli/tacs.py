@@ -1,26 +1,13 @@
 """petrecon tacs"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from petrecon.cli import options
 from petrecon.cli.options import argument, option
-from petrecon.errors import InputError, about
+from petrecon.errors import about
 
 Names = Annotated[Path | None, option("--names", "A dseg.tsv; by default the one beside the labels.", metavar="TSV")]
-
-
-def read_labels(path: Path, names: Path | None) -> Any:
-    """A label image, or the labels of a simulated scan."""
-    from petrecon.io import load, load_labels
-    from petrecon.io.detect import Kind, kind_of
-
-    with about(path):
-        if kind_of(path) is not Kind.SCAN:
-            return load_labels(path, names)
-        if (truth := load(path).truth) is None:
-            raise InputError("is a scan without labels; give a label image")
-        return truth.labels
 
 
 def command(
@@ -38,6 +25,7 @@ def command(
     """
     from petrecon._files import check_writable
     from petrecon.io import save
+    from petrecon.io.files import read_labels
     from petrecon.io.images import load_image
     from petrecon.io.sidecar import sidecar_path
     from petrecon.kinetics import tacs

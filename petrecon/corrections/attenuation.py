@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon.data import Volume
+from petrecon.data import Scan, Volume
 from petrecon.errors import InputError, unknown, warn
 from petrecon.geometry import SinogramLayout
 from petrecon.geometry.grid import scanner_to_ras
@@ -86,3 +86,14 @@ def attenuation_factors(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarr
     placed = in_scanner(mu_map, layout, to_ras)
     grid = placed.scanner_grid(np.eye(4))
     return np.exp(-Projector(layout.without_tof(), grid).forward(placed.values))
+
+
+def survival_of(scan: Scan) -> np.ndarray | None:
+    """(plane, view, bin): the attenuation that a scan's factors hold; None if they hold none that is known."""
+    return scan.survival if scan.mu_map is None else attenuation_factors(scan.mu_map, scan.layout)
+
+
+def efficiency_of(scan: Scan) -> np.ndarray | None:
+    """(plane, view, bin): a scan's factors without the attenuation, so what belongs to the scanner alone."""
+    survival = None if scan.factors is None else survival_of(scan)
+    return scan.factors if survival is None else scan.factors / np.maximum(survival, 1e-6)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from petrecon._plotting import Plottable
 from petrecon.data.nuclides import Nuclide
@@ -57,7 +57,7 @@ class Volume(Plottable):
         if self.values.shape == tuple(shape) and np.allclose(index_map, np.eye(4), atol=1e-3):
             return self.values
         matrix, offset = index_map[:3, :3][::-1, ::-1], index_map[:3, 3][::-1]
-        inside = ndimage.affine_transform(
+        inside = scipy.ndimage.affine_transform(
             np.ones(self.values.shape, np.uint8), matrix, offset, shape, order=0, mode="grid-constant"
         )
         if not inside.any():
@@ -66,8 +66,8 @@ class Volume(Plottable):
         if not labels:
             coarsening = np.linalg.norm(matrix, axis=1)
             sigma = np.sqrt(np.maximum(coarsening**2 - 1, 0) / 12)
-            values = ndimage.gaussian_filter(values.astype(np.float32), sigma, mode="nearest")
-        return inside * ndimage.affine_transform(
+            values = scipy.ndimage.gaussian_filter(values.astype(np.float32), sigma, mode="nearest")
+        return inside * scipy.ndimage.affine_transform(
             values, matrix, offset, shape, order=0 if labels else 1, mode="nearest"
         )
 

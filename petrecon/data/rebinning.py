@@ -5,10 +5,10 @@ import operator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+import scipy
 
-from petrecon.data import Counts, Scan, Sinograms
-from petrecon.data.sinograms import SparseSinogram
+from petrecon.data.scan import Scan
+from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
 from petrecon.geometry import Frames, ImageGrid
 
 _OBJECT_RADIUS_SHARE = 0.25  # of the ring's radius
@@ -62,6 +62,7 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
             (2 * n_rings - 1, *scan.grid.shape[1:]), (layout.scanner.ring_spacing_mm / 2, *scan.grid.voxel_size_mm[1:])
         ),
         truth=None,
+        survival=None,
     )
 
 
@@ -73,7 +74,8 @@ def summed_frames(scan: Scan, members: np.ndarray) -> Scan:
     def counts(frame: int) -> SparseSinogram:
         parts = map(scan.counts.sparse, chosen[frame])
         matrices = (
-            sparse.csr_array((each.values, each.columns, each.pointers), shape=(n_rays, n_columns)) for each in parts
+            scipy.sparse.csr_array((each.values, each.columns, each.pointers), shape=(n_rays, n_columns))
+            for each in parts
         )
         total = functools.reduce(operator.add, matrices)
         return SparseSinogram(total.indptr.astype(np.int64), total.indices.astype(np.int32), total.data)

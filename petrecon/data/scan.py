@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from petrecon._plotting import Plottable
+from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.background import Background
 from petrecon.data.curves import Blood
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED, DynamicImage, Volume
 from petrecon.data.nuclides import Nuclide
@@ -55,10 +57,13 @@ class Scan(Plottable):
     grid : the default image grid.
     psf_fwhm_mm : the resolution model; 0 for none.
     patient_position : HFS, HFP, FFS, FFP or None. With `centre_ras_mm` it places the scanner in the patient.
-    mu_map : in 1/mm, kept for scatter estimation; its attenuation is in `factors` already.
+    mu_map : in 1/mm, kept for scatter and motion; its attenuation is in `factors` already.
     corrections : which of `CORRECTIONS` the factors and background hold.
     notes : what was assumed on reading.
     metadata : facts about the study, by their BIDS names.
+    survival : (plane, view, bin), the attenuation that `factors` holds, where there is no μ-map to give it.
+    acquisitions : where the patient or the bed moved: each sinogram's pose, bed position and image frame. `counts`,
+        `frames`, `background` and `live_fraction` then go by acquisition. None is one still sinogram per frame.
     """
 
     counts: Counts
@@ -78,12 +83,14 @@ class Scan(Plottable):
     notes: tuple[str, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
     truth: Truth | None = None
+    survival: np.ndarray | None = None
+    acquisitions: Acquisitions | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "counts", Counts.of(self.counts))
         object.__setattr__(self, "grid", self.grid or default_grid(self.layout))
         if self.background is not None:
-            object.__setattr__(self, "background", Sinograms.of(self.background))
+            object.__setattr__(self, "background", Background.for_tof_bins(self.background, self.layout.n_tof_bins))
         self._check_shapes()
         require_positive(calibration=self.calibration)
         require_non_negative(psf_fwhm_mm=self.psf_fwhm_mm)
@@ -107,6 +114,13 @@ class Scan(Plottable):
             check_sinogram(self.factors, "the sinogram of factors")
         if self.background is not None and self.background.shape not in ((n, *shape), (n, *shape[-3:])):
             raise InputError(f"the background has shape {self.background.shape}; give {(n, *shape)}")
+        if self.survival is not None and (self.factors is None or self.survival.shape != self.factors.shape):
+            raise InputError("the survival probabilities are a part of the factors; give both, in one shape")
+        if self.acquisitions is not None and len(self.acquisitions) != n:
+            raise InputError(f"{len(self.acquisitions)} acquisitions are listed for {n} sinograms; give one for each")
+        hardware = self.acquisitions.hardware if self.acquisitions else None
+        if hardware is not None and (self.mu_map is None or hardware.shape != self.mu_map.values.shape):
+            raise InputError("the mask of the hardware is not on the μ-map's grid; give both, in one shape")
         live = self.live_fraction
         if live is not None and not (np.shape(live) == (n,) and np.all((live > 0) & (live <= 1))):
             raise InputError(f"dead time needs {n} factors of 1 or more, one per frame; correct them")
@@ -114,6 +128,16 @@ class Scan(Plottable):
     @property
     def n_frames(self) -> int:
         return len(self.counts)
+
+    @property
+    def expected_background(self) -> Background | None:
+        """`background`, which is given as any sinograms, by the type that it is kept as."""
+        return cast(Background | None, self.background)
+
+    @property
+    def image_frames(self) -> Frames | None:
+        """The frames of the image. They are `frames`, unless several acquisitions add up to one."""
+        return self.acquisitions.image_frames(self.frames) if self.acquisitions and self.frames else self.frames
 
     @property
     def to_ras(self) -> np.ndarray:
@@ -149,21 +173,27 @@ class Scan(Plottable):
         """Wrap activity that was reconstructed from this scan."""
         unit = BQ_PER_ML if self.calibration else UNCALIBRATED
         affine = grid.affine(self.to_ras)
-        return DynamicImage(values, affine, self.frames, unit, self.decay_corrected, self.nuclide, grid, metadata or {})
+        return DynamicImage(
+            values, affine, self.image_frames, unit, self.decay_corrected, self.nuclide, grid, metadata or {}
+        )
 
     def select_frames(self, indices: Sequence[int]) -> "Scan":
-        """A scan of some of the frames, in order."""
-        chosen = [range(self.n_frames)[index] for index in indices]
+        """A scan of some of the image's frames, in order."""
+        every = self.acquisitions or Acquisitions.still(self.n_frames)
+        wanted = [range(every.n_frames)[index] for index in indices]
+        chosen = [a for t in wanted for a in np.flatnonzero(every.frame == t).tolist()]
         background, truth = self.background, self.truth
-        frames = self.frames[chosen] if self.frames else None
+        if truth and truth.image.frames:
+            image = replace(truth.image, values=truth.image.values[wanted], frames=truth.image.frames[wanted])
+            truth = replace(truth, image=image)
         return replace(
             self,
             counts=Counts((len(chosen), *self.layout.shape), lambda t: self.counts.sparse(chosen[t])),
-            frames=frames,
+            frames=self.frames[chosen] if self.frames else None,
             background=background and Sinograms((len(chosen), *background.shape[1:]), lambda t: background[chosen[t]]),
             live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],
-            truth=truth
-            and replace(truth, image=replace(truth.image, values=truth.image.values[chosen], frames=frames)),
+            acquisitions=self.acquisitions and self.acquisitions.selected(chosen),
+            truth=truth,
         )
 
     def __repr__(self) -> str:

@@ -47,7 +47,13 @@ class Frames:
 
     @classmethod
     def parse(cls, schedule: str) -> "Frames":
-        """From text such as "6x10,4x60,5x300": so many frames of so many seconds."""
+        """From text such as "6x10,4x60,5x300": so many frames of so many seconds.
+
+        Examples
+        --------
+        >>> Frames.parse("2x10,0x40,1x60").start_s.tolist()
+        [0.0, 10.0, 60.0]
+        """
         groups = []
         for part in schedule.split(","):
             match = re.fullmatch(r"\s*(?:(\d{1,9})\s*[x×*]\s*)?(\d+\.?\d*|\.\d+)\s*s?\s*", part, re.IGNORECASE)

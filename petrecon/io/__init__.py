@@ -1,22 +1,5 @@
 """Files: one module per format."""
 
-from petrecon.io.bids import write_bids, write_derivatives
-from petrecon.io.files import load, save
-from petrecon.io.images import load_labels, load_volume
-from petrecon.io.importing.scan import import_scan
-from petrecon.io.tables.blood import load_blood
-from petrecon.io.tables.curves import load_tacs
-from petrecon.io.tables.frames import load_frames
+import lazy_loader
 
-__all__ = [
-    "import_scan",
-    "load",
-    "load_blood",
-    "load_frames",
-    "load_labels",
-    "load_tacs",
-    "load_volume",
-    "save",
-    "write_bids",
-    "write_derivatives",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

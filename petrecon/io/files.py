@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+from petrecon import io
 from petrecon._files import staged, staged_file
 from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
 from petrecon.errors import InputError, about
-from petrecon.io.detect import Kind, kind_of, wrong_kind
+from petrecon.io.detect import format_of
 from petrecon.io.fits import read_fit, write_fit
 from petrecon.io.formats.hdf5 import write_scan
 from petrecon.io.formats.interfile.sinogram import write_sinograms
-from petrecon.io.formats.raw_data import Study
-from petrecon.io.images import check_image_name, load_image, load_volume, write_image, write_volume
-from petrecon.io.importing.scan import import_scan
+from petrecon.io.formats.raw_data import HeaderFacts
+from petrecon.io.formats.text import JSON, TABLE, TOML
+from petrecon.io.images import check_image_name, load_image, load_labels, load_volume, write_image, write_volume
 from petrecon.io.tables.blood import write_blood
 from petrecon.io.tables.curves import load_tacs, write_tacs
 from petrecon.kinetics import Fit
@@ -27,16 +28,26 @@ def load(path: PathLike) -> Any:
     if Path(path, "parameters.json").is_file():
         return read_fit(path)
     with about(path):
-        kind = kind_of(path)
-        if kind in (Kind.JSON, Kind.TOML):
-            raise wrong_kind(kind, "a scan, an image, a table of curves or the folder of a fit")
-    loaders: dict[Kind, Any] = {
-        Kind.NIFTI: load_image,
-        Kind.INTERFILE_IMAGE: load_image,
-        Kind.DICOM: load_volume,
-        Kind.TABLE: load_tacs,
-    }
-    return loaders.get(kind, import_scan)(path)
+        found = format_of(path)
+        if found in (JSON, TOML):
+            raise found.refusal("a scan, an image, a table of curves or the folder of a fit")
+        if found.read_scan:
+            return found.read_scan(path)
+    if found.read_image:
+        return load_image(path)
+    if found.read_volume:
+        return load_volume(path)
+    return load_tacs(path) if found is TABLE else io.import_scan(path)
+
+
+def read_labels(path: PathLike, names: PathLike | None) -> Volume:
+    """A label image, or the labels of a simulated scan."""
+    with about(path):
+        if not (read_scan := format_of(path).read_scan):
+            return load_labels(path, names)
+        if (truth := read_scan(path).truth) is None:
+            raise InputError("is a scan without labels; give a label image")
+        return truth.labels
 
 
 def check_scan_name(path: PathLike) -> None:
@@ -62,11 +73,13 @@ def save(result: Scan | DynamicImage | Volume | Tacs | Blood | Fit, path: PathLi
         check_image_name(path)
     with staged_file(path, force=force) as target:
         if isinstance(result, Scan) and target.suffix.lower() == ".hs":
+            if result.acquisitions:
+                raise InputError("cannot hold the scan's poses and bed positions; save it as .h5")
             frames = result.frames and result.frames.shifted(result.metadata.get("InjectionStart", 0.0))
             return write_sinograms(
                 target,
                 result.counts,
-                Study(
+                HeaderFacts(
                     layout=result.layout,
                     frames=frames,
                     nuclide=result.nuclide,

@@ -1,47 +1,49 @@
 """Images in any format that we read, with the files that go with them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from petrecon._files import stem_of
-from petrecon._nifti import read_nifti, write_nifti
+from petrecon._nifti import write_nifti
 from petrecon._tables import plain, read_table
 from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, about
 from petrecon.io import sidecar
-from petrecon.io.detect import Kind, kind_of, wrong_kind
-from petrecon.io.formats.dicom import read_series
-from petrecon.io.formats.interfile import image as interfile_image
-from petrecon.io.formats.interfile.header import Header
+from petrecon.io.detect import format_of
+from petrecon.io.formats import FORMATS
+from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.tables.writing import write_table
 
-IMAGE_SUFFIXES = (".nii.gz", ".nii", ".hv")
+_CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
 
 def load_image(path: PathLike) -> DynamicImage:
     """A NIfTI or Interfile image with its JSON sidecar, if it has one."""
     with about(path):
-        kind = kind_of(path)
-        if kind is Kind.NIFTI:
-            image = DynamicImage(*read_nifti(path), None, None, None)
-        elif kind is Kind.INTERFILE_IMAGE:
-            image = interfile_image.read_image(Header(path))
-        else:
-            raise wrong_kind(kind, "a NIfTI or Interfile image")
+        found = format_of(path)
+        if not found.read_image:
+            raise found.refusal("a NIfTI or Interfile image")
+        image = found.read_image(path)
     if not sidecar.sidecar_path(path).is_file():
         return image
     with about(sidecar.sidecar_path(path)):
-        return sidecar.described(image, sidecar.read_json(sidecar.sidecar_path(path)))
+        content = sidecar.read_json(sidecar.sidecar_path(path))
+        if image.grid and _CENTRE in content.get("petrecon", {}):
+            affine = image.affine.copy()
+            affine[:3, 3] += np.resize(sidecar.numbers(content["petrecon"], _CENTRE), 3)
+            image = replace(image, affine=affine)
+        return sidecar.described(image, content)
 
 
 def load_volume(path: PathLike) -> Volume:
     """One volume: a μ-map, an MR or CT image (NIfTI, Interfile or a folder of DICOM files), or a parametric map."""
     with about(path):
-        if kind_of(path) is Kind.DICOM:
-            return read_series(path)[0]
+        if read_volume := format_of(path).read_volume:
+            return read_volume(path)[0]
         image = load_image(path)
         if len(image.values) != 1:
             raise InputError(f"has {len(image.values)} volumes; give an image of one")
@@ -77,29 +79,40 @@ def _read_names(path: PathLike) -> dict[int, str]:
         return {int(label): name for label, name in zip(labels, table.text(header.index("name"))) if name}
 
 
-def check_image_name(path: PathLike) -> None:
+def _writer(path: PathLike) -> Callable[[Path, DynamicImage], None] | None:
+    return next((each.write_image for each in FORMATS.values() if str(path).lower().endswith(each.suffixes)), None)
+
+
+def is_image_name(path: PathLike) -> bool:
+    return _writer(path) is not None
+
+
+def check_image_name(path: PathLike) -> Callable[[Path, DynamicImage], None]:
+    """The function that writes an image of this name."""
     with about(path):
-        if not str(path).lower().endswith(IMAGE_SUFFIXES):
-            raise InputError(f"is not the name of an image; end it with {', '.join(IMAGE_SUFFIXES)}")
+        if write := _writer(path):
+            return write
+        suffixes = ", ".join(suffix for each in FORMATS.values() for suffix in each.suffixes)
+        raise InputError(f"is not the name of an image; end it with {suffixes}")
 
 
 def write_image(path: Path, image: DynamicImage) -> None:
-    """NIfTI or Interfile, by the name, with a sidecar."""
-    if path.suffix.lower() == ".hv":
-        interfile_image.write_image(path, image)
-    else:
-        write_nifti(path, image.values, image.affine)
-    sidecar.write_json(sidecar.sidecar_path(path), sidecar.describe(image))
+    """In the format that its name asks for, with a sidecar."""
+    check_image_name(path)(path, image)
+    content = sidecar.describe(image)
+    centre = (image.affine @ np.linalg.inv(image.grid.affine(np.eye(4))))[:3, 3] if image.grid else np.zeros(3)
+    record = {name: value for name, value in content.get("petrecon", {}).items() if name != _CENTRE}
+    record |= {_CENTRE: np.round(centre, 6)} if np.abs(centre).max() > 1e-6 else {}
+    sidecar.write_json(sidecar.sidecar_path(path), content | {"petrecon": record})
 
 
 def write_volume(path: Path, volume: Volume) -> None:
     """With a sidecar for its unit, or a table for its names."""
-    if path.suffix.lower() == ".hv":
-        interfile_image.write_image(
-            path, DynamicImage(volume.values[None], volume.affine, None, None, None, grid=volume.grid)
-        )
-    else:
+    write = check_image_name(path)
+    if write is NIFTI.write_image:  # which has a form without a time axis
         write_nifti(path, volume.values, volume.affine)
+    else:
+        write(path, DynamicImage(volume.values[None], volume.affine, None, None, None, grid=volume.grid))
     if volume.unit:
         sidecar.write_json(sidecar.sidecar_path(path), {"Units": volume.unit})
     if volume.names:

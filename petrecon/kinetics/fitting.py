@@ -86,6 +86,15 @@ def fit(
     window_min, dose_mbq, weight_kg : for SUV and SUVR. An image's sidecar supplies the last two.
     glucose_mmol_per_l, lumped_constant : add CMRglu to a model that gives Ki.
     mask : the voxels to fit.
+
+    Examples
+    --------
+    >>> import petrecon
+    >>> truth = petrecon.simulate("brain-fdg", "prt-1-2d", voxel_size_mm=4).truth
+    >>> curves = petrecon.tacs(truth.image, truth.labels).select(["grey", "white"])
+    >>> result = petrecon.fit(curves, "patlak", input=truth.blood, t_star_min=9)
+    >>> bool(result["Ki"][0] > 1.5 * result["Ki"][1]), result.unit("Ki")
+    (True, 'mL/cm3/min')
     """
     if model.lower() not in _MODELS:
         raise unknown("model", model, MODELS)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from petrecon._filters import gaussian_blur
 from petrecon.data import Blood, DynamicImage, Volume
@@ -20,12 +20,12 @@ _WIDTHS_MM = np.arange(0.0, 14.1, 0.5)
 def _find_artery(early: np.ndarray, size_mm: tuple[float, ...], diameter_mm: float | None) -> np.ndarray:
     """The blob around the voxel that falls the most after the bolus: its upper half, or so many voxels per plane."""
     smooth = gaussian_blur(early, 3.0, size_mm)
-    blobs, _ = ndimage.label(smooth > 0.5 * smooth.max())
+    blobs, _ = scipy.ndimage.label(smooth > 0.5 * smooth.max())
     mask = blobs == blobs.flat[smooth.argmax()]
     if diameter_mm:
         n_voxels, near = (
             max(round(np.pi * diameter_mm**2 / 4 / (size_mm[1] * size_mm[2])), 1),
-            ndimage.binary_dilation(mask, iterations=3),
+            scipy.ndimage.binary_dilation(mask, iterations=3),
         )
         for z in np.flatnonzero(mask.any(axis=(1, 2))):
             plane = np.where(near[z], smooth[z], -np.inf)
@@ -67,11 +67,11 @@ def image_derived_input(
     )
     if not artery.any() or artery.mean() > 0.25:
         raise InputError("no artery was found, or its mask holds no voxel of the image; give a mask of it")
-    box = ndimage.find_objects(
-        ndimage.binary_dilation(artery, iterations=int(3 * _REACH_MM / min(size))).astype(np.uint8)
+    box = scipy.ndimage.find_objects(
+        scipy.ndimage.binary_dilation(artery, iterations=int(3 * _REACH_MM / min(size))).astype(np.uint8)
     )[0]
     artery, values = artery[box], values[:, *box]
-    near = ndimage.distance_transform_edt(~artery, size) <= max(_REACH_MM, 1.5 * max(size[1:]))
+    near = scipy.ndimage.distance_transform_edt(~artery, size) <= max(_REACH_MM, 1.5 * max(size[1:]))
     offsets = np.argwhere(near) - np.argwhere(near).mean(axis=0)
 
     def fitted(width_mm: float, frame_values: np.ndarray) -> tuple[np.ndarray, float]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, signal
+import scipy
 
 from petrecon.data import Blood, Nuclide
 from petrecon.data.curves import Samples
@@ -69,7 +69,7 @@ def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
         raise InputError(
             "dispersion can be corrected only on samples a few seconds apart, from an autosampler; drop --dispersion"
         )
-    slope = np.gradient(signal.savgol_filter(values[:n], 7, 2), time_s[:n])
+    slope = np.gradient(scipy.signal.savgol_filter(values[:n], 7, 2), time_s[:n])
     return time_s, np.r_[values[:n] + tau_s * slope, values[n:]]
 
 
@@ -94,7 +94,9 @@ def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray) -> np.ndar
     shape, start, *bounds = shapes[kind]
     if len(t) <= len(start):
         raise InputError(f"a {kind} parent fraction needs {len(start)} samples after time 0; use the linear one")
-    return np.clip(shape(at, *optimize.least_squares(lambda p: shape(t, *p) - fraction, start, bounds=bounds).x), 0, 1)
+    return np.clip(
+        shape(at, *scipy.optimize.least_squares(lambda p: shape(t, *p) - fraction, start, bounds=bounds).x), 0, 1
+    )
 
 
 def input_function(

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from petrecon.kinetics.problem import Array, Linearised, Model, Problem
 
@@ -42,7 +42,10 @@ class Spectral(Model):
             found[row, : len(norms)] = np.nan
             with suppress(RuntimeError, ValueError):
                 found[row, : len(norms)] = (
-                    nnls(design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000)[0] / norms
+                    scipy.optimize.nnls(
+                        design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000
+                    )[0]
+                    / norms
                 )
         return found, None
 

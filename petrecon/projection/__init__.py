@@ -1,5 +1,5 @@
 """Line integrals through images, and their exact adjoint."""
 
-from petrecon.projection.projector import Projector, project
+import lazy_loader
 
-__all__ = ["Projector", "project"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,6 +13,7 @@ from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.projection import _kernels
 from petrecon.projection.plan import make_plan
+from petrecon.proximal.protocols import Operator
 
 MAX_RAYS = 32
 _ALL_COLUMNS = np.zeros(0, np.int32)
@@ -27,8 +28,10 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return buffer[start : start + math.prod(shape)].reshape(shape)
 
 
-class Projector:
+class Projector(Operator):
     """Line integrals of (frame, z, y, x) images by Joseph's method, and the exact adjoint.
+
+    As an operator of `petrecon.proximal` it maps one (z, y, x) image to one ([TOF,] plane, view, bin) sinogram.
 
     Parameters
     ----------
@@ -53,6 +56,7 @@ class Projector:
         if rays is not None and not 1 <= rays <= MAX_RAYS:
             raise InputError(f"rays is {rays}; give 1 to {MAX_RAYS}")
         self.layout, self.grid, self.psf_fwhm_mm = layout, grid, psf_fwhm_mm
+        self.input_shape, self.output_shape = grid.shape, layout.shape
         needed = math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15)
         self.rays = rays or min(max(needed, 1), MAX_RAYS)
         self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, psf_fwhm_mm, rays != 1)

@@ -11,6 +11,7 @@ from petrecon.errors import InputError
 from petrecon.proximal.driver import Solver, check_range, relative
 from petrecon.proximal.operators import Identity
 from petrecon.proximal.protocols import Array, Functional, Operator, as_operator, floats
+from petrecon.proximal.smooth import has_prox, prox_by_gradient
 
 
 def _shares(weights: Sequence[float] | None, n: int) -> list[float]:
@@ -21,12 +22,24 @@ def _shares(weights: Sequence[float] | None, n: int) -> list[float]:
 
 
 class Term:
-    """The term f(L x) of a criterion. `weight` is η of PPXA+: it sets the speed, not the minimiser."""
+    """The term f(L x) of a criterion. f needs a prox, or a gradient with its Lipschitz constant.
 
-    def __init__(self, functional: Functional, operator: Any = None, *, weight: float = 1.0) -> None:
-        check_range("weight", weight, 0, np.inf)
-        self.functional, self.weight = functional, weight
+    `step` is the step size η of PPXA+: it sets the speed, not the minimiser. To weigh the term, multiply f by a number.
+    `weight` is another name for `step`.
+    """
+
+    def __init__(
+        self, functional: Functional, operator: Any = None, *, weight: float = 1.0, step: float | None = None
+    ) -> None:
+        if step is not None and weight != 1:
+            raise InputError("step and weight are two names of one number; give only step")
+        self.functional, self.weight = functional, weight if step is None else step
+        check_range("weight" if step is None else "step", self.weight, 0, np.inf)
         self.operator: Operator | None = None if operator is None else as_operator(operator)
+
+    @property
+    def step(self) -> float:
+        return self.weight
 
     def __call__(self, x: Array) -> float:
         return self.functional(x if self.operator is None else self.operator.forward(x))
@@ -38,26 +51,39 @@ class Block(Protocol):
     def start(self, x: Array, relaxation: float) -> None:
         """Set s so that the first step, with e = x, finds v = L x (or a better guess)."""
 
-    def step(self, e: Array, relaxation: float, pull: Array) -> float:
-        """v = s + λ L e; p = prox(v); s = v - λ p; pull += η Lᵀ(p - v). Returns ‖p - L e‖ / ‖L e‖, or 0."""
+    def step(self, e: Array, relaxation: float, rhs: Array) -> float:
+        """v = s + λ L e; p = prox(v); s = v - λ p; rhs += η Lᵀ(p - v).
+
+        `rhs` is the right-hand side of the linear system Q g = rhs. Returns ‖p - L e‖ / ‖v‖, or 0.
+        """
 
 
 class TermBlock:
-    """Any `Term`, as a block."""
+    """Any `Term`, times `strength`, as a block.
+
+    The prox of a smooth function is found by gradient steps from its last value, which is kept as `last_prox`.
+    """
 
     def __init__(self, term: Term) -> None:
-        self.term, self.state = term, np.zeros(0)
+        self.term, self.strength = term, 1.0
+        self.state = np.zeros(0)
+        self.last_prox: Array | None = None
 
     def start(self, x: Array, relaxation: float) -> None:
         self.operator = self.term.operator or Identity(x.shape)
-        self.state = (1 - relaxation) * self.operator.forward(x)
+        image = self.operator.forward(x)
+        self.state = (1 - relaxation) * image
+        self.last_prox = None if has_prox(self.term.functional, image) else image.copy()
 
-    def step(self, e: Array, relaxation: float, pull: Array) -> float:
-        image = self.operator.forward(e)
+    def step(self, e: Array, relaxation: float, rhs: Array) -> float:
+        image, functional, size = self.operator.forward(e), self.term.functional, self.strength / self.term.step
         v = self.state + relaxation * image
-        p = self.term.functional.prox(v, 1 / self.term.weight)
+        if self.last_prox is None:
+            p = functional.prox(v, size)
+        else:
+            p = self.last_prox = prox_by_gradient(functional, v, size, self.last_prox)
         self.state = (v - relaxation * p).astype(v.dtype, copy=False)
-        pull += self.term.weight * self.operator.adjoint((p - v).astype(v.dtype, copy=False))
+        rhs += self.term.step * self.operator.adjoint((p - v).astype(v.dtype, copy=False))
         return relative(p - image, v)
 
 
@@ -78,11 +104,11 @@ def run_blocks(
     blocks: Sequence[Block], inverse: Callable[[Array], Array], x: Array, e: Array, relaxation: float
 ) -> Solver:
     """PPXA+ on started blocks. `x` and the extrapolated point `e`, at first a copy of x, change in place."""
-    pull = np.empty_like(x)
+    rhs = np.empty_like(x)
     while True:
-        pull[...] = 0
-        gaps = [block.step(e, relaxation, pull) for block in blocks]
-        g = np.ascontiguousarray(inverse(pull), x.dtype)
+        rhs[...] = 0
+        gaps = [block.step(e, relaxation, rhs) for block in blocks]
+        g = np.ascontiguousarray(inverse(rhs), x.dtype)
         yield x, float(np.max([_advance(x.ravel(), e.ravel(), g.ravel(), x.dtype.type(relaxation)), *gaps]))
 
 
@@ -101,8 +127,8 @@ def ppxa_plus(
     blocks = [TermBlock(term) for term in terms]
     for block in blocks:
         block.start(x, relaxation)
-    bound = 1.0 if inverse else sum(block.term.weight * block.operator.norm_squared() for block in blocks)
-    return run_blocks(blocks, inverse or (lambda pull: pull / bound), x, x.copy(), relaxation)
+    bound = 1.0 if inverse else sum(block.term.step * block.operator.norm_squared() for block in blocks)
+    return run_blocks(blocks, inverse or (lambda rhs: rhs / bound), x, x.copy(), relaxation)
 
 
 def ppxa(
@@ -120,7 +146,7 @@ def ppxa(
     Any step γ > 0 converges. The iterate meets constraints only in the limit.
     """
     check_range("step", step, 0, np.inf)
-    terms = [Term(f, weight=share / step) for f, share in zip(functionals, _shares(weights, len(functionals)))]
+    terms = [Term(f, step=share / step) for f, share in zip(functionals, _shares(weights, len(functionals)))]
     return ppxa_plus(terms, x0, relaxation=relaxation)
 
 

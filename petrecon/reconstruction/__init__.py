@@ -1,8 +1,5 @@
 """Scan in, dynamic image out: PPXA with its priors, and the methods that it is compared with."""
 
-from petrecon.reconstruction.api import reconstruct
-from petrecon.reconstruction.patlak import reconstruct_patlak
-from petrecon.reconstruction.priors.published import published_prior
-from petrecon.reconstruction.scatter import estimate_scatter
+import lazy_loader
 
-__all__ = ["estimate_scatter", "published_prior", "reconstruct", "reconstruct_patlak"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

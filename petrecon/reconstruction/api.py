@@ -1,13 +1,15 @@
 """`reconstruct`: its options, and the choice of grid."""
 
+import inspect
 from dataclasses import fields
 from typing import Any
 
 from petrecon.data import DynamicImage, Scan, Volume
 from petrecon.errors import InputError, unknown
 from petrecon.geometry import ImageGrid
-from petrecon.reconstruction.dispatch import Resources, carry_out
-from petrecon.reconstruction.settings import Callback, PriorTerms, Settings
+from petrecon.reconstruction.choices import Choices
+from petrecon.reconstruction.dispatch import run_method
+from petrecon.reconstruction.settings import Callback, PriorTerms, Resources, Settings
 
 
 def reconstruct(
@@ -30,6 +32,7 @@ def reconstruct(
     rays: int | None = None,
     seed: int = 0,
     callback: Callback | None = None,
+    choices: Choices | None = None,
     **resources: Any,
 ) -> DynamicImage:
     """Reconstruct all frames of a scan. The defaults need no tuning.
@@ -38,9 +41,9 @@ def reconstruct(
     ----------
     method : "ppxa", "mlem", "osem", "sieves", "kernel-em", "fbp" or "fb-dr".
     strength : multiplies the prior's automatic weights: below 1 is sharper, above 1 smoother.
-    anatomy : a registered MR or CT image, whose edges the total variation spares.
-    prior : "learned", "published", or a list of `petrecon.proximal` terms and functionals. They act on the activity,
-        indexed [frame, z, y, x], and are added to the Poisson divergence.
+    anatomy : a registered MR or CT image, whose edges make the total variation directional.
+    prior : "learned", "published", or a list of `petrecon.proximal` terms and functionals, each with a prox or a
+        gradient. They act on the activity, indexed [frame, z, y, x], and are added to the Poisson divergence.
     solver : "circulant", or "row-groups" for the published form of PPXA, which takes all but the learned prior.
     max_activity : the upper end of the box constraint.
     iterations, tolerance : the most iterations, and the residual at which PPXA stops sooner.
@@ -50,42 +53,58 @@ def reconstruct(
     psf_fwhm_mm, rays : the resolution model, in place of the scan's, and the lines per bin.
     seed : of the thinning that chooses the weights.
     callback : called after each iteration with its number and the activity, before any filter.
+    choices : what an earlier run learned, to use in place of learning it again: `Choices.of(image)`.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
         a Dask address, or `workers`.
 
     Returns
     -------
-    The image. `metadata["petrecon"]` records the settings, what was chosen, the residuals and why it stopped.
+    DynamicImage
+        Its `metadata["petrecon"]` records the settings, what was chosen, the residuals and why the solver stopped.
+
+    Examples
+    --------
+    >>> import petrecon
+    >>> scan = petrecon.simulate("cylinder", "prt-1-2d", voxel_size_mm=6)
+    >>> image = petrecon.reconstruct(scan, "osem")
+    >>> round(float(image.values[0, 0][image.grid.disc(60)].mean()), -3), image.unit
+    (10000.0, 'Bq/mL')
     """
-    options = {name: value for name, value in locals().items() if name not in ("scan", "resources")}
-    return carry_out(scan, *sorted_options(scan, resources, **options))
+    settings = Settings(
+        method=method,
+        grid=choose_grid(scan, like, voxel_size_mm, fov_mm),
+        psf_fwhm_mm=scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm,
+        rays=rays,
+        prior=prior,
+        solver=solver,
+        strength=strength,
+        anatomy=anatomy,
+        max_activity=max_activity,
+        iterations=iterations,
+        subsets=subsets,
+        tolerance=tolerance,
+        filter_fwhm_mm=filter_fwhm_mm,
+        seed=seed,
+        callback=callback,
+        choices=choices or Choices(),
+    )
+    return run_method(scan, settings, resolve_resources(resources))
 
 
-def sorted_options(
-    scan: Scan,
-    resources: dict[str, Any],
-    *,
-    like: ImageGrid | DynamicImage | Volume | None,
-    voxel_size_mm: float | None,
-    fov_mm: float | None,
-    psf_fwhm_mm: float | None,
-    **settings: Any,
-) -> tuple[Settings, Resources]:
-    """A caller's options, with the grid and the resolution that they leave to the scan."""
-    if not isinstance(scan, Scan):
-        raise InputError(f"reconstruct takes a Scan, not a {type(scan).__name__}; read one with load or import_scan")
+def resolve_resources(given: dict[str, Any]) -> Resources:
+    """Every misspelt option arrives here, so the nearest name is sought among them all."""
     known = [each.name for each in fields(Resources)]
-    for name in set(resources) - set(known):
-        raise unknown("option", name, [*settings, "like", "voxel_size_mm", "fov_mm", "psf_fwhm_mm", *known])
-    grid = choose_grid(scan, like, voxel_size_mm, fov_mm)
-    psf_fwhm_mm = scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm
-    return Settings(grid=grid, psf_fwhm_mm=psf_fwhm_mm, **settings), Resources(**resources)
+    for name in set(given) - set(known):
+        raise unknown("option", name, [*list(inspect.signature(reconstruct).parameters)[1:-1], *known])
+    return Resources(**given)
 
 
 def choose_grid(
     scan: Scan, like: ImageGrid | DynamicImage | Volume | None, voxel_size_mm: float | None, fov_mm: float | None
 ) -> ImageGrid:
+    if not isinstance(scan, Scan):
+        raise InputError(f"reconstruct takes a Scan, not a {type(scan).__name__}; read one with load or import_scan")
     if like is None:
         return scan.grid.resized(voxel_size_mm=voxel_size_mm, fov_mm=fov_mm)
     if voxel_size_mm is not None or fov_mm is not None:

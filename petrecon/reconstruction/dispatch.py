@@ -1,11 +1,9 @@
-"""Giving a method its data, in memory, on disk or on a cluster."""
+"""Running a method: its data go in memory, on disk or on a cluster, and its result gets a record."""
 
 import shutil
 import tempfile
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import cache
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,101 +12,48 @@ import numpy as np
 from petrecon._jit import using_threads
 from petrecon._progress import task
 from petrecon._text import PathLike
-from petrecon.data import DynamicImage, Scan
-from petrecon.errors import InputError, about, collected_warnings, require_non_negative, require_positive, unknown, warn
+from petrecon.data import Counts, DynamicImage, Scan
+from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
-from petrecon.reconstruction.likelihood.em import PILOT_SUBSETS
+from petrecon.reconstruction.likelihood.model import SystemModel
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.methods.em import em_family
-from petrecon.reconstruction.methods.fb_dr import nested
-from petrecon.reconstruction.methods.fbp import fbp
-from petrecon.reconstruction.methods.ppxa import ppxa
+from petrecon.reconstruction.methods import METHODS
+from petrecon.reconstruction.methods.method import Outcome, Problem
+from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
-from petrecon.reconstruction.settings import Outcome, Settings
-
-_ITERATIVE: dict[str, Callable[[PoissonData, Settings], Outcome]] = {"ppxa": ppxa, "fb-dr": nested}
-_ITERATIVE |= dict.fromkeys(("mlem", "osem", "sieves", "kernel-em"), em_family)
-METHODS = (*_ITERATIVE, "fbp")
-
-_USED_BY = {
-    "prior": ("ppxa",),
-    "solver": ("ppxa",),
-    "anatomy": ("ppxa",),
-    "strength": ("ppxa", "fb-dr"),
-    "max_activity": ("ppxa", "fb-dr"),
-    "tolerance": ("ppxa", "fb-dr"),
-    "subsets": ("osem",),
-    "iterations": tuple(_ITERATIVE),
-    "filter_fwhm_mm": ("mlem", "osem", "sieves", "kernel-em", "fbp"),
-}
-
-_OSEM_SUBSETS = 8
+from petrecon.reconstruction.settings import Resources, Settings
+from petrecon.reconstruction.validation import check_settings
 
 _MAX_WORKER_LOSSES = 10
 
 
-@dataclass(frozen=True, kw_only=True)
-class Resources:
-    """Where and how the work is done. None of it changes the image."""
-
-    threads: int | None = None
-    memory: str | float | None = None
-    scratch: PathLike | None = None
-    checkpoint: PathLike | None = None
-    checkpoint_every_s: float = 60.0
-    resume: bool = False
-    keep_checkpoint: bool = False  # for the command, which deletes it once the result is written
-    scheduler: str | None = None
-    workers: int | None = None
+def _n_subsets(scan: Scan, settings: Settings) -> int:
+    return settings.subsets or min(METHODS[settings.method].subsets, scan.layout.n_views)
 
 
-def _check(scan: Scan, settings: Settings) -> None:
-    s = settings
-    for kind, name, known in (("method", s.method, METHODS), ("solver", s.solver, ("circulant", "row-groups"))):
-        if name not in known:
-            raise unknown(kind, name, known)
-    if isinstance(s.prior, str) and s.prior not in ("learned", "published"):
-        raise unknown("prior", s.prior, ("learned", "published"))
-    require_positive(strength=s.strength, max_activity=s.max_activity, iterations=s.iterations, subsets=s.subsets)
-    require_non_negative(tolerance=s.tolerance, filter_fwhm_mm=s.filter_fwhm_mm, seed=s.seed)
-    if not 1e-3 <= s.strength <= 1e3 or (s.filter_fwhm_mm or 0) > 200:
-        raise InputError("the strength must be from 0.001 to 1000, and the filter at most 200 mm; change them")
-    for option, methods in _USED_BY.items():
-        if s.method not in methods and getattr(s, option) != getattr(Settings, option):
-            raise InputError(
-                f"{option} has no meaning for {s.method}, only for {', '.join(methods)}; drop it or change the method"
-            )
-    if s.prior == "learned" and s.solver == "row-groups":
-        raise InputError("the row-group solver does not take the learned prior; add --prior published")
-    if s.prior != "learned" and (s.anatomy or (s.strength != 1 and s.prior != "published")):
-        raise InputError("anatomy guides only the learned prior, and strength does not scale your own terms; drop it")
-    if s.anatomy is not None:
-        if not np.isfinite(s.anatomy.values).all():
-            raise InputError("the anatomical image holds NaN or infinite values; replace them with 0")
-        s.anatomy.on_grid(s.grid, scan.to_ras)
+def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
+    return memory.estimate(scan, settings.grid, METHODS[settings.method].images_held, _n_subsets(scan, settings))
 
 
-def carry_out(scan: Scan, settings: Settings, resources: Resources) -> DynamicImage:
-    _check(scan, settings)
+def run_method(scan: Scan, settings: Settings, resources: Resources) -> DynamicImage:
+    check_settings(scan, settings)
     remote = resources.scheduler is not None or resources.workers is not None
-    needs = memory.estimate(scan, settings.grid, settings.method)
+    remote &= METHODS[settings.method].is_iterative
+    needs = memory_needs(scan, settings)
     streams = memory.must_stream(needs, resources.memory, remote=remote)
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
-        extra: dict[str, Any] = {}
-        if not scan.counts.totals.any():
-            warn("the scan has no counts, so the image is zero")
-            outcome = Outcome(np.zeros((scan.n_frames, *settings.grid.shape), np.float32), {})
-        elif settings.method == "fbp":
-            outcome = fbp(scan, settings)
-        else:
+        if scan.counts.totals.any():
             folder = _scratch(stack, resources.scratch, needs.disk * streams) if streams or remote else None
             client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
-            outcome, extra = _iterate(scan, settings, resources, folder, client)
+            outcome = _with_checkpoints(scan, settings, resources, folder, client)
+        else:
+            warn("the scan has no counts, so the image is zero")
+            outcome = Outcome(np.zeros((len(scan.image_frames or [None]), *settings.grid.shape), np.float32), {})
         record.warn_of_motion(outcome.motion_mm)
-    return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, extra))
+    return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages))
 
 
 def _scratch(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
@@ -122,41 +67,67 @@ def _scratch(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
     return folder
 
 
-def _iterate(
-    scan: Scan, settings: Settings, resources: Resources, folder: Path | None, client: Any
-) -> tuple[Outcome, dict[str, Any]]:
-    """When a worker dies, go on from the last checkpoint with those that are left."""
-    n_views = scan.layout.n_views
-    n_subsets = {"osem": settings.subsets or min(_OSEM_SUBSETS, n_views), "mlem": 1, "sieves": 1}.get(
-        settings.method, min(PILOT_SUBSETS, n_views)
+def _identity(scan: Scan, settings: Settings, n_shares: int) -> str:
+    """What a checkpoint must have been written for."""
+    text, basis = f"{record.settings_record(settings)}{n_shares}", settings.choices.time_basis
+    if not isinstance(settings.prior, str):
+        text += fingerprint_of_terms(settings.prior, (len(scan.image_frames or [None]), *settings.grid.shape))
+    arrays = (
+        settings.anatomy.values if settings.anatomy else None,
+        settings.subspace,
+        basis.vectors if basis else None,
     )
-    n_shares = max(min(len(cluster.wait_for_workers(client)), n_views // n_subsets), 1) if client else 1
-    options: dict[str, Any] = {"psf_fwhm_mm": settings.psf_fwhm_mm, "rays": settings.rays, "n_subsets": n_subsets}
+    return fingerprint(scan, f"{text}{settings.choices.strength_factor or ''}", arrays)
+
+
+def _load(
+    stack: ExitStack,
+    counts: Counts,
+    n_subsets: int,
+    folder: Path | None,
+    client: Any,
+    n_shares: int,
+    model: SystemModel,
+) -> PoissonData:
+    with task("Reading the sinograms"):
+        if client:
+            data: PoissonData = stack.enter_context(
+                closing(cluster.ClusterData(client, n_shares, model, counts, n_subsets=n_subsets))
+            )
+        else:
+            data = PoissonData(model, counts, n_subsets=n_subsets, folder=folder)
+    data.warn_of_unexplained_counts()
+    return data
+
+
+def _with_checkpoints(
+    scan: Scan, settings: Settings, resources: Resources, folder: Path | None, client: Any
+) -> Outcome:
+    """When a worker dies, go on from the last checkpoint with those that are left."""
+    method, n_subsets = METHODS[settings.method], _n_subsets(scan, settings)
+    n_shares = max(min(len(cluster.wait_for_workers(client)), scan.layout.n_views // n_subsets), 1) if client else 1
     path = Path(resources.checkpoint) if resources.checkpoint else folder / "checkpoint" if client and folder else None
-    if resources.checkpoint and (not isinstance(settings.prior, str)):
-        raise InputError("a checkpoint cannot tell whether your own prior terms changed; run without one")
-    extras = (settings.anatomy.values if settings.anatomy else None, settings.subspace)
-    identity = cache(lambda: fingerprint(scan, f"{record.settings_record(settings)}{n_shares}", extras))
+    identity = cache(lambda: _identity(scan, settings, n_shares))
     for losses in range(_MAX_WORKER_LOSSES):
-        checkpoint = Checkpoint(path, identity, resources.checkpoint_every_s)
-        if path and path.exists() and not (resources.resume or losses):
-            with about(path):
+        checkpoint = Checkpoint(path if method.is_iterative else None, identity, resources.checkpoint_every_s)
+        if checkpoint.path and checkpoint.path.exists() and not (resources.resume or losses):
+            with about(checkpoint.path):
                 raise InputError("is the checkpoint of an unfinished run; go on with --resume, or delete it")
         checkpoint.open()
         with ExitStack() as stack:
+            load = partial(_load, stack, scan.counts, n_subsets, folder, client, n_shares)
+            problem = Problem(scan, settings, load, checkpoint)
             try:
-                with task("Reading the sinograms"):
-                    if client:
-                        data: PoissonData = cluster.ClusterData(client, n_shares, scan, settings.grid, **options)
-                        stack.callback(data.close)  # type: ignore[attr-defined]
-                    else:
-                        data = PoissonData(scan, settings.grid, folder=folder, **options)
-                data.warn_of_unexplained_counts()
-                outcome = _ITERATIVE[settings.method](data, replace(settings, checkpoint=checkpoint))
+                outcome = method.reconstruct(problem)
             except cluster.WorkerLost:
                 warn("a worker was lost; the run went on from its last checkpoint")
                 continue
-        if path and not resources.keep_checkpoint:
-            remove_checkpoint(path)
-        return outcome, {"rays": data.projector.rays, "profiles": record.profiles(data, outcome.images)}
+        if checkpoint.path and resources.finished_checkpoints is not None:
+            resources.finished_checkpoints.append(checkpoint.path)
+        elif checkpoint.path and not resources.keep_checkpoint:
+            remove_checkpoint(checkpoint.path)
+        if method.is_iterative:
+            profiles = record.profiles(problem.model, scan.counts, outcome.images)
+            outcome.record.update(rays=problem.model.projector.rays, profiles=profiles)
+        return outcome
     raise InputError(f"workers died {_MAX_WORKER_LOSSES} times; look at their logs, and give them more memory")

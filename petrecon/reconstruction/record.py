@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from petrecon._version import __version__
-from petrecon.data import Scan
+from petrecon.data import Counts, Scan
 from petrecon.errors import warn
-from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.settings import Outcome, Settings
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.methods import METHODS
+from petrecon.reconstruction.methods.method import Outcome
+from petrecon.reconstruction.settings import Settings
 
 MOTION_LIMIT_MM = 2.0
 _MAKERS = {"Siemens": "Siemens", "GE": "GE", "ECAT": "Siemens", "HRRT": "Siemens", "microPET": "Siemens"}
@@ -55,37 +57,36 @@ def warn_of_motion(motion_mm: np.ndarray | None) -> None:
         )
 
 
-def profiles(data: PoissonData, images: np.ndarray) -> dict[str, Any]:
+def profiles(model: SinogramModel, counts: Counts, images: np.ndarray) -> dict[str, Any]:
     """Measured and modelled counts across the sinogram, for quality control: a few views, all planes and frames."""
-    scan, layout = data.scan, data.scan.layout
+    layout, lines = model.layout, model.projector.without_tof()
     views = np.arange(max(layout.n_views // 36, 1))
-    trues = data.projector.without_tof().forward(np.tensordot(data.scales, images, 1), views) * data.factors[:, views]
-    measured, background = np.zeros(layout.n_bins), np.zeros(layout.n_bins)
-    for t in range(scan.n_frames):
-        sparse = scan.counts.sparse(t)
+    trues, measured, background = np.zeros((3, layout.n_bins))
+    for a, t in enumerate(model.frame_of):
+        projected = lines.forward(model.in_scanner(images, a), views) * model.factors(a)[:, views]
+        trues += model.scales[t] * model.shares[a] * projected.sum(axis=(0, 1), dtype=float)
+        sparse = counts.sparse(a)
         ends = sparse.pointers[: len(views) * layout.n_bins + 1]
         measured += (
             np.diff(np.r_[0, np.cumsum(sparse.values[: ends[-1]], dtype=float)][ends])
             .reshape(len(views), -1)
             .sum(axis=0)
         )
-        if scan.background:
-            background += scan.background[t][..., : len(views), :].reshape(-1, layout.n_bins).sum(axis=0, dtype=float)
+        if model.background:
+            background += model.background.summed_over_tof(a)[:, : len(views)].sum(axis=(0, 1), dtype=float)
     curves = {
         "radial_mm": layout.radial_mm(),
         "measured": measured,
-        "modelled": trues.sum(axis=(0, 1)) + background,
+        "modelled": trues + background,
         "background": background,
     }
     return {name: [float(f"{each:.5g}") for each in values] for name, values in curves.items()}
 
 
-def metadata(
-    scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], extra: dict[str, Any]
-) -> dict[str, Any]:
-    record, applied = outcome.record, scan.applied_corrections
+def metadata(scan: Scan, settings: Settings, outcome: Outcome, messages: list[str]) -> dict[str, Any]:
+    record, applied, totals = outcome.record, scan.applied_corrections, scan.counts.totals
     parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | (
-        {"strength": settings.strength} if settings.method in ("ppxa", "fb-dr") else {}
+        {"strength": settings.strength} if "strength" in METHODS[settings.method].options else {}
     )
     notes = list(scan.notes)
     if scan.patient_position is None:
@@ -122,7 +123,7 @@ def metadata(
             "version": __version__,
             "scanner": scan.layout.scanner.name,
             "sinograms": scan.layout.describe(),
-            "counts": scan.counts.totals.tolist(),
+            "counts": (scan.acquisitions.summed(totals) if scan.acquisitions else totals).tolist(),
             "calibration": scan.calibration,
             "corrections": applied,
             "notes": notes,
@@ -130,6 +131,5 @@ def metadata(
             "settings": settings_record(settings),
             "motion_mm": None if outcome.motion_mm is None else np.round(outcome.motion_mm, 2).tolist(),
             **record,
-            **extra,
         },
     }

@@ -10,11 +10,12 @@ from petrecon._progress import track
 from petrecon.corrections import attenuation_factors, single_scatter
 from petrecon.corrections.tails import tail_scales
 from petrecon.data import Scan, Sinograms
+from petrecon.data.background import Background
 from petrecon.data.sinograms import ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
-from petrecon.reconstruction.likelihood.em import PILOT_SUBSETS, pilot_image
-from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.pilot.image import pilot_image
 
 _ROUNDS = 3
 _PIXELS_ACROSS = 64
@@ -30,7 +31,7 @@ def estimate_scatter(scan: Scan, *, threads: int | None = None) -> Scan:
         raise InputError("scatter is estimated from the μ-map; give --mu-map or --ct")
     if "scatter" in scan.corrections:
         raise InputError("the background holds scatter already; drop --estimate-scatter, or give randoms as --delayeds")
-    layout, randoms, n = scan.layout, scan.background, scan.n_frames
+    layout, randoms, n = scan.layout, scan.expected_background, scan.n_frames
     with using_threads(threads):
         survival = attenuation_factors(scan.mu_map, layout)
         efficiency = scan.factors / np.maximum(survival, 1e-6)
@@ -42,7 +43,7 @@ def estimate_scatter(scan: Scan, *, threads: int | None = None) -> Scan:
         net = prompts - ([(frame * tails).sum(dtype=float) for frame in randoms] if randoms else 0)
         grid, current = _coarse_grid(scan), scan
         for _ in track(range(_ROUNDS), "Estimating scatter"):
-            data = PoissonData(current, grid, psf_fwhm_mm=0.0, n_subsets=min(PILOT_SUBSETS, layout.n_views))
+            data = likelihood_of(current, grid, 0.0)[0]
             activity = pilot_image(data, 2 * grid.voxel_size_mm[2], epochs=3)
             simulated = single_scatter(scan.image(activity, grid), scan.mu_map, layout)
             in_tails, totals = np.array(
@@ -67,9 +68,6 @@ def _coarse_grid(scan: Scan) -> ImageGrid:
     return scan.grid.resized(voxel_size_mm=size, fov_mm=2 * (scan.grid.radius_mm + size))
 
 
-def _added(randoms: Sinograms | None, scatter: Sinograms, efficiency: np.ndarray, scales: np.ndarray) -> Sinograms:
-    shape = randoms.shape if randoms else scatter.shape
-    spread = shape[1] if len(shape) > len(scatter.shape) else 1
-    return Sinograms(
-        shape, lambda t: np.float32(scales[t] / spread) * efficiency * scatter[t] + (randoms[t] if randoms else 0)
-    )
+def _added(randoms: Background | None, scatter: Sinograms, efficiency: np.ndarray, scales: np.ndarray) -> Sinograms:
+    counts = Sinograms(scatter.shape, lambda t: np.float32(scales[t]) * efficiency * scatter[t])
+    return randoms.plus_lines(counts) if randoms else counts

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
+from petrecon._text import PathLike
 from petrecon.data import Volume
 from petrecon.geometry import ImageGrid
 from petrecon.proximal import Functional, Term
-from petrecon.reconstruction.runtime.checkpoint import Checkpoint
+from petrecon.reconstruction.choices import Choices
 
 PriorTerms = Sequence[Term | Functional]
 Callback = Callable[[int, np.ndarray], None]
@@ -35,13 +36,20 @@ class Settings:
     seed: int = 0
     subspace: np.ndarray | None = None
     callback: Callback | None = None
-    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    choices: Choices = field(default_factory=Choices)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A method's images, what it chose and how it went, and the motion between frames if it looked."""
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """Where and how the work is done. None of it changes the image."""
 
-    images: np.ndarray
-    record: dict[str, Any]
-    motion_mm: np.ndarray | None = None
+    threads: int | None = None
+    memory: str | float | None = None
+    scratch: PathLike | None = None
+    checkpoint: PathLike | None = None
+    checkpoint_every_s: float = 60.0
+    resume: bool = False
+    keep_checkpoint: bool = False
+    finished_checkpoints: list[Path] | None = None  # gets the file in place of deleting it, until the result is written
+    scheduler: str | None = None
+    workers: int | None = None

@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imsave
 from matplotlib.ticker import LogLocator
-from nibabel import orientations
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -86,6 +85,8 @@ def log_y(axes: Any) -> None:
 
 def upright(values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[..., z, y, x] turned so that the indices grow towards the head, the front and the right; and its affine."""
+    from nibabel import orientations
+
     turn = orientations.io_orientation(affine)
     new_affine = affine @ orientations.inv_ornt_aff(turn, values.shape[:-4:-1])
     return orientations.apply_orientation(values.T, turn).T, new_affine

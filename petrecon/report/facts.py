@@ -8,7 +8,7 @@ import numpy as np
 from petrecon.data import Blood, DynamicImage, Scan, Tacs
 from petrecon.data.scan import applied_and_missing
 from petrecon.geometry import ImageGrid, SinogramLayout
-from petrecon.kinetics import Fit
+from petrecon.kinetics.result import Fit
 
 Facts = list[tuple[str, str]]
 

@@ -1,8 +1,5 @@
 """Phantoms with known truth, scans made from them, and scores against that truth."""
 
-from petrecon.simulation.comparison import Comparison, compare
-from petrecon.simulation.phantom import Phantom, load_phantom
-from petrecon.simulation.scores import frame_mse, frame_ssim
-from petrecon.simulation.simulator import simulate
+import lazy_loader
 
-__all__ = ["Comparison", "Phantom", "compare", "frame_mse", "frame_ssim", "load_phantom", "simulate"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

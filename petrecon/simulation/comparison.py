@@ -14,20 +14,16 @@ from petrecon._tables import aligned
 from petrecon.data import DynamicImage, Scan, Truth
 from petrecon.errors import InputError, unknown
 from petrecon.reconstruction import reconstruct
-from petrecon.reconstruction.dispatch import METHODS
+from petrecon.reconstruction.methods import METHODS
+from petrecon.reconstruction.priors import PRIORS
 from petrecon.simulation.scores import arrived, frame_mse, frame_ssim, region_curves, summary_mse
 
-# The iteration counts among which a baseline's best is sought; all but ML-EM get their best filter too.
-_ITERATIONS = {
-    "mlem": (5, 10, 15, 20, 30, 45, 70, 100),
-    "osem": (1, 2, 4, 8, 16),
-    "sieves": (15, 25, 50, 100, 200),
-    "kernel-em": (20, 40, 70, 120),
-}
-_FILTERED = ("osem", "sieves", "fbp")
-_RECIPES: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS} | {
-    "published": {"prior": "published"}
-}
+
+def recipes() -> dict[str, dict[str, Any]]:
+    """The arguments of `reconstruct` for each name that can be compared: the methods, and PPXA's other priors."""
+    return {name: {"method": name} for name in METHODS} | {
+        name: {"prior": name} for name in PRIORS if name != "learned"
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +97,14 @@ class Comparison(Plottable):
 def best_on_truth(scan: Scan, truth: Truth, method: str, **options: Any) -> tuple[DynamicImage, dict[str, Any]]:
     """A baseline at its lowest MSE: one iteration count and one filter width for the whole scan."""
     best: list[Any] = [np.inf, None, {}]
-    size = scan.grid.voxel_size_mm
+    size, compared_at = scan.grid.voxel_size_mm, METHODS[method].compared_at
+    is_filtered = METHODS[method].compared_with_filter
 
     def consider(iteration: int | None, values: np.ndarray) -> None:
-        if iteration and iteration not in _ITERATIONS[method]:
+        if iteration and iteration not in compared_at:
             return
         previous, step = np.inf, round(scan.layout.central_bin_mm / 4, 1) or 0.1
-        for fwhm_mm in np.arange(60 if method in _FILTERED else 1) * step:
+        for fwhm_mm in np.arange(60 if is_filtered else 1) * step:
             filtered = gaussian_blur(values, fwhm_mm, size)
             error = summary_mse(frame_mse(scan.image(filtered, scan.grid), truth), truth)
             if error < best[0]:
@@ -115,17 +112,17 @@ def best_on_truth(scan: Scan, truth: Truth, method: str, **options: Any) -> tupl
                 best[:] = (
                     error,
                     filtered,
-                    chosen | ({"filter_fwhm_mm": round(float(fwhm_mm), 2)} if method in _FILTERED else {}),
+                    chosen | ({"filter_fwhm_mm": round(float(fwhm_mm), 2)} if is_filtered else {}),
                 )
             if error > previous * 1.001:
                 break
             previous = error
 
-    if method == "fbp":
+    if not compared_at:
         image = reconstruct(scan, method, filter_fwhm_mm=0.0, **options)
         consider(None, image.values)
     else:
-        image = reconstruct(scan, method, iterations=_ITERATIONS[method][-1], callback=consider, **options)
+        image = reconstruct(scan, method, iterations=compared_at[-1], callback=consider, **options)
     record = (
         image.metadata["petrecon"]
         | best[2]
@@ -153,8 +150,8 @@ def compare(
     scans = [scans] if isinstance(scans, Scan) else list(scans)
     truth = scans[0].truth
     options: dict[str, Any] = {"psf_fwhm_mm": psf_fwhm_mm, "threads": threads}
-    for name in set(methods) - set(_RECIPES):
-        raise unknown("method", name, _RECIPES)
+    for name in set(methods) - set(recipes()):
+        raise unknown("method", name, recipes())
     if len(scans) > 1 and not all(
         truth and each.truth and np.array_equal(each.truth.image.values, truth.image.values) for each in scans
     ):
@@ -167,10 +164,10 @@ def compare(
         first, scores, started = None, [], time.perf_counter()
         for scan in scans:
             blind = replace(scan, truth=None)
-            if truth and first is None and name in (*_ITERATIONS, "fbp"):
+            if truth and first is None and name in METHODS and METHODS[name].is_baseline:
                 image, chosen = best_on_truth(blind, truth, name, **options)
             else:
-                image = reconstruct(blind, **_RECIPES[name], **chosen, **options)
+                image = reconstruct(blind, **recipes()[name], **chosen, **options)
             first = first or image
             if truth:
                 scores.append((frame_mse(image, truth), frame_ssim(image, truth), region_curves(image, truth)))

@@ -12,6 +12,7 @@ from petrecon._text import PathLike
 from petrecon.corrections.attenuation import attenuation_factors
 from petrecon.corrections.scatter import single_scatter
 from petrecon.data import Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data.background import Background
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.data.sinograms import SparseSinogram
@@ -59,6 +60,12 @@ def simulate(
     tof : use the scanner's TOF bins, if it has any.
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.
     voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
+
+    Examples
+    --------
+    >>> scan = simulate("brain-fdg", "prt-1-2d", counts=1e5, frames="2x60,1x600", voxel_size_mm=6)
+    >>> scan.n_frames, round(float(scan.counts.totals[-1]), -4)
+    (3, 100000.0)
     """
     recipe = {
         name: str(value) if isinstance(value, os.PathLike) else value
@@ -112,14 +119,14 @@ def simulate(
                 np.float32(scales[frame]) * scattered[frame] if scattered else 0
             )
 
-        background = Sinograms((len(frames), *efficiency.shape), expected_background)
+        background = Background((len(frames), *efficiency.shape), expected_background, layout.n_tof_bins)
         projector = Projector(layout, fine, psf_fwhm_mm=blur)
         sparse: list[SparseSinogram] = []
         for group in track(projector.groups(len(frames)), "Simulating"):
             chosen = range(group.start, group.stop)
             activity = np.stack([painting.activity(t) * np.float32(scales[t]) for t in chosen])
             rngs = [np.random.default_rng([seed, t]) if noise else None for t in chosen]
-            sparse += _count(projector, activity, factors, [background[t] for t in chosen], rngs)
+            sparse += _count(projector, activity, factors, [background.per_bin(t) for t in chosen], rngs)
 
     applied = {"normalisation": True, "attenuation": attenuation, "randoms": randoms_fraction, "scatter": scattered}
     made = {"arguments": recipe if repeatable else None, "randoms": (randoms * efficiency.sum(dtype=float)).tolist()}
@@ -174,7 +181,7 @@ def _count(
     for views in np.array_split(np.arange(layout.n_views), n_parts):
         for frame, mean in enumerate(projector.forward(activity, views)):
             mean *= factors[:, views]
-            mean += background[frame][:, views] / layout.n_tof_bins
+            mean += background[frame][..., views, :]
             np.maximum(mean, 0, out=mean)
             if rngs[frame]:
                 by_ray = np.moveaxis(mean, (-2, -1), (0, 1))

@@ -213,20 +213,20 @@ def test_a_siemens_sinogram_with_its_delayeds(tmp_path):
 
 @needs_reference
 def test_mmr_list_mode_matches_stir_bin_for_bin():
+    from petrecon.io.detect import format_of
     from petrecon.io.formats.histogram import histogram
-    from petrecon.io.importing.sources import open_list_mode
 
-    source = open_list_mode(MMR / "PET_ACQ_small.l.hdr.STIR")
-    rebinned = histogram(source, source.study.layout.rebinned(span=121), None)
+    source = format_of(MMR / "PET_ACQ_small.l.hdr.STIR").open_events(MMR / "PET_ACQ_small.l.hdr.STIR", None)
+    rebinned = histogram(source, source.header_facts.layout.rebinned(span=121), None)
     ours = {
-        "prompts_span11": histogram(source, source.study.layout, None).sinograms,
+        "prompts_span11": histogram(source, source.header_facts.layout, None).sinograms,
         "prompts": rebinned.sinograms,
         "delayeds": rebinned.delayeds,
     }
     for name, counts in ours.items():
         assert same_counts(counts, import_scan(MMR / f"mMR_{name}.hs", bins="single").counts), name
-    span_1 = histogram(source, source.study.layout.rebinned(span=1), Frames.parse("0.2,0x0.1,0.4"))
-    assert span_1.study.frames.duration_s == pytest.approx(
+    span_1 = histogram(source, source.header_facts.layout.rebinned(span=1), Frames.parse("0.2,0x0.1,0.4"))
+    assert span_1.header_facts.frames.duration_s == pytest.approx(
         [0.2, 0.313], abs=1.1e-3
     ) and span_1.sinograms.totals / 218881 == pytest.approx([0.2 / 0.613, 0.313 / 0.613], abs=0.01)
 

@@ -8,10 +8,10 @@ from scipy import ndimage
 import petrecon
 import petrecon.proximal as px
 from petrecon import InputError, fit, reconstruct, simulate
+from petrecon.data.dispersion import dispersion
+from petrecon.data.resampling import thinned
 from petrecon.errors import PetreconWarning
 from petrecon.reconstruction import reconstruct_patlak
-from petrecon.reconstruction.pilot.whitening import dispersion
-from petrecon.reconstruction.priors.strength import thinned
 from petrecon.simulation import frame_mse, frame_ssim
 from petrecon.simulation.scores import region_curves, summary_mse
 
@@ -44,7 +44,8 @@ def test_a_faint_static_scan_is_smoothed_enough(counts):
 def test_scaled_counts_are_as_noisy_as_the_counts():
     scan = simulate("brain-fdg", small_model(), frames="0x1800,1x60", counts=5e4)
     scaled = replace(scan, counts=7.3 * np.asarray(scan.counts), background=7.3 * np.asarray(scan.background))
-    assert dispersion(scan) == 1 and dispersion(scaled) == pytest.approx(7.3, rel=0.15)
+    assert dispersion(scan.counts, scan.factors) == 1
+    assert dispersion(scaled.counts, scaled.factors) == pytest.approx(7.3, rel=0.15)
     with pytest.warns(PetreconWarning, match="not whole counts"):
         image = reconstruct(scaled)
     assert error(replace(image, values=image.values / 7.3), scan) < 1.2 * error(reconstruct(scan), scan)

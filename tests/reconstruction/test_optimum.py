@@ -10,13 +10,14 @@ import petrecon
 import petrecon.proximal as px
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
-from petrecon.reconstruction.likelihood.em import pilot_image
 from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.reconstruction.priors.learned.prior import LearnedPrior
 from petrecon.reconstruction.priors.published import space_time_wavelets
-from petrecon.reconstruction.solvers.circulant import Engine
+from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 from petrecon.reconstruction.solvers.row_groups import partition, row_norms_squared
 
 UPPER = 2.2
@@ -42,17 +43,21 @@ def tiny_scan(rings=1, n_frames=4, **options):
     )
 
 
+def data_term(scan, grid, psf_fwhm_mm):
+    return PoissonData(SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm), scan.counts)
+
+
 def dense(operator):
     return aslinearoperator(operator) @ np.eye(operator.shape[1])
 
 
 def system_matrix(data):
     n = int(np.prod(data.grid.shape))
-    return data.projector.forward(np.eye(n).reshape(n, *data.grid.shape)).reshape(n, -1).T.astype(float)
+    return data.model.projector.forward(np.eye(n).reshape(n, *data.grid.shape)).reshape(n, -1).T.astype(float)
 
 
-def likelihood(data, x):
-    scan, seen = data.scan, data.seen.ravel()
+def likelihood(scan, data, x):
+    seen = data.model.seen.ravel()
     rows = (system_matrix(data) * scan.factors.reshape(-1, 1))[seen]
     return sum(
         cp.sum(cp.kl_div(scan.counts[t].ravel()[seen], scan.frame_scales[t] * rows @ x[t] + 0.3))
@@ -74,7 +79,7 @@ def check(objective, x, data, found):
 @pytest.mark.parametrize("rings", [1, 2])
 def test_the_published_criterion(solver, rings):
     scan = tiny_scan(rings)
-    data = PoissonData(scan, scan.grid, psf_fwhm_mm=0.0)
+    data = data_term(scan, scan.grid, 0.0)
     wavelets, subbands = space_time_wavelets(data.shape)
     weights = np.broadcast_to(0.1 * (subbands > 0), data.shape)
     tv = px.TotalVariation(data.shape, 0.8, spacing=scan.grid.voxel_size_mm[rings == 1 :])
@@ -90,7 +95,7 @@ def test_the_published_criterion(solver, rings):
     flat = cp.vec(x, order="C")
     responses = cp.reshape(dense(filters) @ flat, (filters.output_shape[0], -1), order="C")
     check(
-        likelihood(data, x)
+        likelihood(scan, data, x)
         + weights.ravel() @ cp.abs(dense(wavelets) @ flat)
         + 0.8 * cp.sum(cp.norm(responses, axis=0)),
         x,
@@ -102,28 +107,30 @@ def test_the_published_criterion(solver, rings):
 @pytest.mark.parametrize("rings", [1, 2])
 def test_the_learned_criterion_with_anatomy(rings):
     scan = tiny_scan(rings, 7)
-    data, grid = PoissonData(scan, scan.grid, psf_fwhm_mm=5.0), scan.grid
+    data, grid = data_term(scan, scan.grid, 5.0), scan.grid
     pilot = pilot_image(data, 10.0)
     whitening = whiten(data, pilot)
     basis = learn_basis(pilot, whitening, grid)
     prior = LearnedPrior(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
     local, sparse, shared = prior.blocks
     shared.thresholds *= 0.05
-    engine = Engine(data, whitening, prior, pilot, UPPER)
-    px.solve(engine.steps(), tolerance=0, max_iterations=3000)
-    assert np.abs(local.mirror[1:]).max() > 0.01 and local.tilt.any(), "the prior must have adapted"
+    solver = CirculantPpxa(data, whitening, prior, pilot, UPPER)
+    px.solve(solver.steps(), tolerance=0, max_iterations=3000)
+    assert np.abs(local.householder[1:]).max() > 0.01 and local.linear_term.any(), "the prior must have adapted"
 
     x, rank, n_axes = cp.Variable((7, data.support.size)), basis.rank, len(local.spacing)
     components = (basis.vectors.T / whitening.noise) @ x
     gradient = dense(px.Gradient(grid.shape, local.spacing)).reshape(n_axes, data.support.size, -1)
-    edges = local.edges.reshape(n_axes, -1, 1)
-    guided = gradient - edges * (edges * gradient).sum(axis=0)
-    mirror, thresholds, widths, tilt = (each.reshape(rank, -1).astype(float) for each in prior.arrays().values())
+    normals = local.normals.reshape(n_axes, -1, 1)
+    guided = gradient - normals * (normals * gradient).sum(axis=0)
+    householder, thresholds, widths, linear_term = (
+        each.reshape(rank, -1).astype(float) for each in prior.arrays().values()
+    )
 
     penalty = sparse.term.functional.weight.ravel() @ cp.abs(dense(sparse.term.operator) @ components[0])
-    penalty -= cp.sum(cp.multiply(tilt, components[:rank]))
+    penalty -= cp.sum(cp.multiply(linear_term, components[:rank]))
     for k in range(rank):
-        row = (mirror[k] * mirror - (np.arange(rank) == k)[:, None]) * local.scales[:, None]
+        row = (householder[k] * householder - (np.arange(rank) == k)[:, None]) * local.scales[:, None]
         turned = [sum(cp.multiply(row[j], each @ components[j]) for j in range(rank)) for each in guided]
         size = cp.norm(cp.vstack(turned), axis=0)
         if k == 0:
@@ -131,21 +138,45 @@ def test_the_learned_criterion_with_anatomy(rings):
         penalty += thresholds[k] @ size
     rest = cp.vstack([each @ components[k] for k in range(rank, 7) for each in gradient])
     penalty += (shared.scales[0] * shared.thresholds.ravel()) @ cp.norm(rest, axis=0)
-    check(likelihood(data, x) + penalty / whitening.voxels_per_cell, x, data, engine.images())
+    check(likelihood(scan, data, x) + penalty / whitening.likelihood_weight, x, data, solver.images())
+
+
+class Differences(px.Functional):
+    """Half the squared differences between frames. It has a gradient and no prox."""
+
+    lipschitz = 4.0
+
+    def __call__(self, x):
+        return 0.5 * np.square(np.diff(x, axis=0)).sum()
+
+    def gradient(self, x):
+        return -np.diff(np.diff(x, axis=0), axis=0, prepend=0, append=0).astype(x.dtype)
+
+
+def test_a_smooth_term_beside_a_prox():
+    scan = tiny_scan()
+    data, terms = data_term(scan, scan.grid, 0.0), [Differences(), px.L1(0.2)]
+    image = petrecon.reconstruct(scan, prior=terms, max_activity=UPPER, tolerance=0, iterations=4000)
+    x = cp.Variable((scan.n_frames, data.support.size))
+    penalty = 0.5 * cp.sum_squares(cp.diff(x, axis=0)) + 0.2 * cp.sum(cp.abs(x))
+    check(likelihood(scan, data, x) + penalty, x, data, image.values)
 
 
 @pytest.mark.parametrize("options", [{}, {"rings": 3}, {"rings": 2, "tof": True}])
 def test_row_groups_are_orthogonal(options):
     scan = tiny_scan(**options)
-    data = PoissonData(scan, scan.grid.resized(voxel_size_mm=3.5), psf_fwhm_mm=4.0)
+    data = data_term(scan, scan.grid.resized(voxel_size_mm=3.5), 4.0)
     rows, masks = (
         system_matrix(data).reshape(-1, scan.layout.n_views, scan.layout.n_bins, data.support.size),
-        partition(data),
+        partition(data.model.projector),
     )
     assert np.all(np.sum(masks, axis=0) == 1)
     for mask in masks:
         for view in rows.swapaxes(0, 1):
             assert (np.abs(view[mask]) > 1e-6).sum(axis=0).max(initial=0) <= 1
     assert np.allclose(
-        row_norms_squared(data, masks).reshape(rows.shape[:3]), np.square(rows).sum(axis=-1), rtol=1e-4, atol=1e-5
+        row_norms_squared(data.model.projector, masks).reshape(rows.shape[:3]),
+        np.square(rows).sum(axis=-1),
+        rtol=1e-4,
+        atol=1e-5,
     )

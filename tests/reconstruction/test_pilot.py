@@ -6,17 +6,17 @@ from helpers import small_model
 
 from petrecon import simulate
 from petrecon.corrections import frame_motion_mm
-from petrecon.reconstruction.likelihood.em import PILOT_SUBSETS, pilot_image
-from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.pilot.outlier_curves import RareCurves
+from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.pilot.image import pilot_image
+from petrecon.reconstruction.pilot.outlier_curves import OutlierCurves
 from petrecon.reconstruction.pilot.time_basis import learn_basis
-from petrecon.reconstruction.pilot.whitening import cell_mm, whiten
+from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.simulation.scores import region_curves
 
 
 def pilot_of(scan):
-    data = PoissonData(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm, n_subsets=PILOT_SUBSETS)
-    pilot = pilot_image(data, cell_mm(scan.layout, scan.grid, scan.psf_fwhm_mm))
+    data = likelihood_of(scan, scan.grid, scan.psf_fwhm_mm)[0]
+    pilot = pilot_image(data)
     return data, pilot, whiten(data, pilot)
 
 
@@ -36,14 +36,14 @@ def test_an_emptying_artery_is_not_motion():
     assert motion_mm[2] == 0 == np.nanmax(motion_mm)
 
 
-def test_noise_is_seldom_taken_for_a_rare_curve():
+def test_noise_is_seldom_taken_for_an_outlier_curve():
     """A cylinder has one curve, so whatever is found beyond it is noise."""
     found = 0
     for seed in range(10):
         scan = simulate("cylinder", small_model(), counts=2e5, frames="4x20,4x60,6x300", seed=seed)
         _, pilot, whitening = pilot_of(scan)
         flat = 1 / whitening.noise[:, None]
-        found += RareCurves(pilot, whitening, scan.grid).strongest(flat / np.linalg.norm(flat)) is not None
+        found += OutlierCurves(pilot, whitening, scan.grid).most_significant(flat / np.linalg.norm(flat)) is not None
     assert found <= 3
 
 

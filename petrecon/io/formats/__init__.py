@@ -1,1 +1,21 @@
-"""One module or package per format of raw data and images."""
+"""One module or package per file format, each with a `Format` record. Files are tried against them in this order."""
+
+from petrecon._registry import Registry
+from petrecon.io.formats.format import Format
+
+FORMATS: Registry[Format] = Registry(
+    "format",
+    {
+        "array": "petrecon.io.formats.arrays:ARRAY",
+        "nifti": "petrecon.io.formats.nifti:NIFTI",
+        "json": "petrecon.io.formats.text:JSON",
+        "toml": "petrecon.io.formats.text:TOML",
+        "scan": "petrecon.io.formats.hdf5:SCAN",
+        "dicom": "petrecon.io.formats.dicom:DICOM",
+        "interfile-sinogram": "petrecon.io.formats.interfile.sinogram:INTERFILE_SINOGRAM",
+        "interfile-image": "petrecon.io.formats.interfile.image:INTERFILE_IMAGE",
+        "siemens-sinogram": "petrecon.io.formats.siemens.sinogram:SIEMENS_SINOGRAM",
+        "siemens-list-mode": "petrecon.io.formats.siemens.listmode:SIEMENS_LIST_MODE",
+        "petsird": "petrecon.io.formats.petsird.reader:PETSIRD",
+    },
+)

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy import io as scipy_io
+import scipy
 
 from petrecon._text import PathLike
 from petrecon.data import Sinograms
 from petrecon.errors import InputError
 from petrecon.geometry import SinogramLayout
+from petrecon.io.formats.format import Format
 
 MAX_VALUES = 2**31
 
@@ -47,8 +48,8 @@ def _read(path: Path) -> np.ndarray:
             return file[_only({name: item.shape for name, item in file.items() if isinstance(item, h5py.Dataset)})][
                 ()
             ].T
-    name = _only({name: shape for name, shape, _ in scipy_io.whosmat(path)})
-    return scipy_io.loadmat(path, variable_names=[name])[name]
+    name = _only({name: shape for name, shape, _ in scipy.io.whosmat(path)})
+    return scipy.io.loadmat(path, variable_names=[name])[name]
 
 
 def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms, SinogramLayout]:
@@ -69,7 +70,7 @@ def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms
         NotImplementedError,
         zipfile.BadZipFile,
         zlib.error,
-        scipy_io.matlab.MatReadError,
+        scipy.io.matlab.MatReadError,
         tokenize.TokenError,
     ) as error:
         raise InputError(f"is damaged or holds no plain array ({str(error)[:60]!r}); save the numbers again") from None
@@ -86,3 +87,10 @@ def read_array(path: PathLike, layouts: list[SinogramLayout]) -> tuple[Sinograms
         f"{', '.join(map(str, layouts[0].shape))}); "
         "reorder the axes, or give --span, --mashing or a scanner file that fits"
     )
+
+
+ARRAY = Format(
+    description="a plain array",
+    recognises=lambda sample: sample.is_named(".npy", ".npz", ".mat"),
+    read_array=read_array,
+)

@@ -7,6 +7,7 @@ import numpy as np
 from petrecon._text import PathLike
 from petrecon.data import Volume
 from petrecon.errors import InputError
+from petrecon.io.formats.format import Format
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -51,3 +52,10 @@ def read_series(path: PathLike) -> tuple[Volume, float | None]:
     lps = np.eye(4)
     lps[:3] = np.stack([along_row * column_mm, along_column * row_mm, step, positions[0]], axis=1)
     return Volume(values.astype(np.float32), _LPS_TO_RAS @ lps), kvp
+
+
+DICOM = Format(
+    description="a DICOM series",
+    recognises=lambda sample: sample.path.is_dir() or sample.start[128:132] == b"DICM",
+    read_volume=read_series,
+)

@@ -14,14 +14,17 @@ import numpy as np
 from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
 from petrecon.data import Blood, Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SparseSinogram, check_sinogram
 from petrecon.errors import InputError, about
-from petrecon.geometry import Frames, ImageGrid, Scanner, SinogramLayout
+from petrecon.geometry import Frames, ImageGrid, Scanner, ScannerModel, SinogramLayout
+from petrecon.io.formats.format import Format, Sample
+from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.sidecar import jsonable
 
 FORMAT = "petrecon scan"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `survival` and `acquisitions` to version 1, which is read as a file without them
 _IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
@@ -64,7 +67,12 @@ def write_scan(path: Path, scan: Scan) -> None:
                 _put(file, f"background/{t}", scan.background[t])
         if scan.factors is not None:
             _put(file, "factors", scan.factors.astype(np.float32))
+        if scan.survival is not None:
+            _put(file, "survival", scan.survival.astype(np.float32))
         _put_volume(file, "mu_map", scan.mu_map)
+        for name, values in vars(scan.acquisitions).items() if scan.acquisitions else ():
+            if values is not None:
+                _put(file, f"acquisitions/{name}", values.astype(np.uint8) if values.dtype == bool else values)
         if scan.truth:
             truth = file.create_group("truth")
             _put(truth, "parameters", np.frombuffer(json.dumps(scan.truth.parameters).encode(), np.uint8))
@@ -182,6 +190,7 @@ def read_scan(path: PathLike) -> Scan:
         if stored_bytes < _IN_MEMORY_BYTES:
             counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__)
             background = background and Sinograms.of(np.asarray(background))
+        acquisitions = _read_acquisitions(file) if "acquisitions" in file else None
         return Scan(
             counts=counts,
             layout=layout,
@@ -193,9 +202,17 @@ def read_scan(path: PathLike) -> Scan:
             grid=ImageGrid(**header["grid"]),
             mu_map=_get_volume(file, "mu_map"),
             metadata=dict(raw["metadata"]),
-            truth=_read_truth(file, frames, isotope),
+            truth=_read_truth(file, acquisitions.image_frames(frames) if acquisitions and frames else frames, isotope),
+            survival=_get(file, "survival") if "survival" in file else None,
+            acquisitions=acquisitions,
             **{name: header[name] for name in _PLAIN_FIELDS},
         )
+
+
+def _read_acquisitions(file: h5py.File) -> Acquisitions:
+    hardware = _get(file, "acquisitions/hardware") > 0 if "hardware" in file["acquisitions"] else None
+    frame, poses, bed_mm = (_get(file, f"acquisitions/{name}") for name in ("frame", "poses", "bed_mm"))
+    return Acquisitions(frame, poses, bed_mm, hardware)
 
 
 def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | None:
@@ -213,3 +230,21 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
         parameters=json.loads(_get(file, "truth/parameters").tobytes()),
         anatomy=_get_volume(file, "truth/anatomy"),
     )
+
+
+def _is_ours(sample: Sample) -> bool:
+    """GE's files are HDF5 too."""
+    if not sample.start.startswith(b"\x89HDF"):
+        return False
+    with opened(sample.path) as file:
+        return "HeaderData" not in file
+
+
+def _header_facts(path: PathLike, model: ScannerModel | None) -> HeaderFacts:
+    scan = read_scan(path)
+    return HeaderFacts(
+        layout=scan.layout, frames=scan.frames, nuclide=scan.nuclide, patient_position=scan.patient_position
+    )
+
+
+SCAN = Format(description="a petrecon scan", recognises=_is_ours, read_scan=read_scan, read_header=_header_facts)

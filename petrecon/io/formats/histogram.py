@@ -4,10 +4,8 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
@@ -17,36 +15,11 @@ from petrecon.data import Counts
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames, SinogramLayout
-from petrecon.io.formats.raw_data import Acquisition, Study
+from petrecon.io.formats.raw_data import ListMode, RawData
 
 _MAX_DENSE_BINS = 2**27
 _EVENTS_BEFORE_MERGING = 2**24
 _MAX_RATE_SAMPLES = 2**21
-
-
-@dataclass(frozen=True)
-class Events:
-    """A stretch of a file: rows (time in ms, bin) for prompts and for delayeds, in order of time.
-
-    A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin.
-    """
-
-    prompts: np.ndarray
-    delayeds: np.ndarray
-    end_ms: int
-    fraction_read: float
-
-
-class ListMode(Protocol):
-    """An open file. `study.layout` is the usual layout for its sinograms."""
-
-    study: Study
-
-    def events(self, layout: SinogramLayout) -> Iterator[Events]:
-        """The events that fall in the layout's bins."""
-
-    def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
-        """Each bin's efficiency, if the file tells."""
 
 
 @kernel()
@@ -120,7 +93,7 @@ class _Histogram:
         return Counts((n_frames, *self.shape), self._load)
 
 
-def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> Acquisition:
+def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> RawData:
     """Count the events into frames that are timed from the start of the scan; by default, one frame of them all."""
     edges_ms = np.rint(np.stack([frames.start_s, frames.end_s], axis=1) * 1000) if frames else np.array([[0, np.inf]])
     if edges_ms[0, 0] < 0:
@@ -155,8 +128,8 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
         )
     start_s, end_s = np.minimum(edges_ms[:kept], end_ms).T / 1000
     efficiency = source.efficiency(layout)
-    return Acquisition(
-        study=replace(source.study, layout=layout, frames=Frames(start_s, np.round(end_s - start_s, 6))),
+    return RawData(
+        header_facts=replace(source.header_facts, layout=layout, frames=Frames(start_s, np.round(end_s - start_s, 6))),
         sinograms=histograms[0].counts(kept),
         delayeds=histograms[1].counts(kept) if histograms[1].total else None,
         efficiency=efficiency,
@@ -184,7 +157,7 @@ def count_rate(source: ListMode, n_intervals: int = 2000) -> CountRate:
     """The count rate over the whole file, in intervals of a whole number of 10 ms."""
     totals, end_ms = np.zeros((2, _MAX_RATE_SAMPLES)), 0
     with task("Reading events") as update:
-        for events in source.events(source.study.layout):
+        for events in source.events(source.header_facts.layout):
             for total, (time_ms, _) in zip(totals, (events.prompts, events.delayeds)):
                 counted = np.bincount(np.minimum(time_ms // 10, _MAX_RATE_SAMPLES - 1))
                 total[: len(counted)] += counted

@@ -1,7 +1,8 @@
 """What a scanner's file holds, before corrections are added to make a scan."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,7 +13,7 @@ SECONDS_PER_DAY = 86400
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Study:
+class HeaderFacts:
     """A header's facts. Times count from the start of the scan; `facts` go by their BIDS names."""
 
     layout: SinogramLayout
@@ -26,14 +27,39 @@ class Study:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Acquisition:
-    """A study with its sinograms. `efficiency` is per bin, where the file gives the crystals'."""
+class RawData:
+    """A header's facts with its sinograms. `efficiency` is per bin, where the file gives the crystals'."""
 
-    study: Study
+    header_facts: HeaderFacts
     sinograms: Sinograms
     delayeds: Counts | None = None
     efficiency: np.ndarray | None = None
     is_histogram: bool = False
+
+
+@dataclass(frozen=True)
+class Events:
+    """A stretch of a file: rows (time in ms, bin) for prompts and for delayeds, in order of time.
+
+    A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin.
+    """
+
+    prompts: np.ndarray
+    delayeds: np.ndarray
+    end_ms: int
+    fraction_read: float
+
+
+class ListMode(Protocol):
+    """An open file. `header_facts.layout` is the usual layout for its sinograms."""
+
+    header_facts: HeaderFacts
+
+    def events(self, layout: SinogramLayout) -> Iterator[Events]:
+        """The events that fall in the layout's bins."""
+
+    def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
+        """Each bin's efficiency, if the file tells."""
 
 
 def clock_difference_s(later_s: float, earlier_s: float) -> float:

@@ -10,8 +10,7 @@ from petrecon.corrections.attenuation import attenuation_factors, in_scanner, mu
 from petrecon.data import Scan, Sinograms, Volume
 from petrecon.data.sinograms import check_sinogram
 from petrecon.errors import InputError, about, warn
-from petrecon.io.detect import Kind, kind_of
-from petrecon.io.formats.dicom import read_series
+from petrecon.io.detect import format_of
 from petrecon.io.images import load_volume
 from petrecon.io.importing.sources import read_matching
 
@@ -62,16 +61,17 @@ def with_survival(scan: Scan, path: PathLike) -> Scan:
                 f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, "
                 "the survival probabilities"
             )
-        return _times(scan, values, "attenuation")
+        return replace(_times(scan, values, "attenuation"), survival=values)
 
 
 def with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *, is_ct: bool) -> Scan:
     refuse_twice(scan, "attenuation")
     with about("the μ-map" if isinstance(source, Volume) else source):
-        is_dicom = not isinstance(source, Volume) and kind_of(source) is Kind.DICOM
-        volume, stated_kvp = (
-            read_series(source) if is_dicom else (source if isinstance(source, Volume) else load_volume(source), None)
-        )
+        if isinstance(source, Volume):
+            volume, stated_kvp = source, None
+        else:
+            read_volume = format_of(source).read_volume
+            volume, stated_kvp = read_volume(source) if read_volume else (load_volume(source), None)
         if is_ct:
             volume = mu_map_from_ct(volume, kvp or stated_kvp or 120.0)
             notes = ["the CT's tube voltage is not stated: 120 kVp is assumed"] * (not (kvp or stated_kvp))
@@ -84,7 +84,7 @@ def with_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, *,
         return _times(scan, attenuation_factors(placed, scan.layout), "attenuation")
 
 
-def per_frame(scan: Scan, path: PathLike, *, repeat: bool = True) -> Sinograms:
+def read_per_frame(scan: Scan, path: PathLike, *, repeat: bool = True) -> Sinograms:
     sinograms = read_matching(path, scan.layout)
     with about(path):
         if len(sinograms) not in (1 if repeat else scan.n_frames, scan.n_frames):

@@ -15,19 +15,18 @@ from petrecon.errors import InputError, about, require_positive, warn
 from petrecon.geometry import Frames, ScannerModel, load_scanner
 from petrecon.geometry.grid import Triple
 from petrecon.geometry.models import known_model
-from petrecon.io.detect import Kind, kind_of
-from petrecon.io.formats.hdf5 import read_scan
+from petrecon.io.detect import format_of
 from petrecon.io.formats.interfile.sinogram import StoredSinograms
-from petrecon.io.formats.raw_data import Acquisition, clock_difference_s, seconds_of_day
+from petrecon.io.formats.raw_data import RawData, clock_difference_s, seconds_of_day
 from petrecon.io.importing.corrections import (
-    per_frame,
+    read_per_frame,
     refuse_twice,
     with_background,
     with_mu_map,
     with_norm,
     with_survival,
 )
-from petrecon.io.importing.sources import LIST_MODE, read_acquisition, read_matching
+from petrecon.io.importing.sources import read_matching, read_raw_data
 from petrecon.io.tables.frames import load_frames
 
 _PRECORRECTIONS = {"norm": "normalisation", "atten": "attenuation", "random": "randoms", "scatter": "scatter"}
@@ -89,19 +88,21 @@ def import_scan(
     with about(path):
         if sum(each is not None for each in (attenuation, mu_map, ct)) > 1:
             raise InputError("attenuation was given more than once; keep one of --attenuation, --mu-map and --ct")
-        measured_delayeds = None
-        if kind_of(path) is Kind.SCAN:
+        found, measured_delayeds = format_of(path), None
+        if found.read_scan:
             if model or subtracted_randoms or bins != "auto" or not tof or any(v is not None for v in binning.values()):
                 raise InputError("is a scan whose bins are settled; import the original data to change them")
-            scan = read_scan(path)
+            scan = found.read_scan(path)
+            if schedule and scan.acquisitions:
+                raise InputError("is a scan whose times go with its poses; import the original data to change them")
             scan = (
                 replace(scan, frames=schedule.shifted(-scan.metadata.get("InjectionStart", 0.0))) if schedule else scan
             )
         else:
-            source = read_acquisition(path, model, schedule, binning, tof)
-            if schedule and kind_of(path) not in LIST_MODE:
-                source = replace(source, study=replace(source.study, frames=schedule))
-            scan, measured_delayeds = _from_acquisition(source, model, subtracted_randoms), source.delayeds
+            source = read_raw_data(path, model, schedule, binning, tof)
+            if schedule and not found.open_events:
+                source = replace(source, header_facts=replace(source.header_facts, frames=schedule))
+            scan, measured_delayeds = _from_raw_data(source, model, subtracted_randoms), source.delayeds
             if norm is None:
                 scan = _with_geometric_factors(scan, source, bins)
         if calibration is not None and scan.calibration is not None:
@@ -123,11 +124,11 @@ def import_scan(
             scan = with_mu_map(scan, mu_map if ct is None else ct, mu_unit, kvp, is_ct=ct is not None)
         if delayeds is not None:
             with about(delayeds):
-                measured_delayeds = _as_counts(per_frame(scan, delayeds, repeat=False))
+                measured_delayeds = _as_counts(read_per_frame(scan, delayeds, repeat=False))
         if background is not None:
             if delayeds is not None:
                 raise InputError("--background holds the randoms already; drop it or --delayeds")
-            scan = with_background(scan, per_frame(scan, background), ("randoms", "scatter"))
+            scan = with_background(scan, read_per_frame(scan, background), ("randoms", "scatter"))
         elif measured_delayeds is not None and subtracted_randoms is None:
             scan = with_background(
                 scan, randoms_from_delayeds(measured_delayeds, scan.layout, scan.factors), ("randoms",)
@@ -141,40 +142,40 @@ def _as_counts(sinograms: Sinograms) -> Counts:
     return counts
 
 
-def _from_acquisition(source: Acquisition, model: ScannerModel | None, subtracted_randoms: PathLike | None) -> Scan:
-    study, sinograms, background = source.study, source.sinograms, None
-    corrections = [name for word, name in _PRECORRECTIONS.items() if any(word in each for each in study.precorrected)]
-    if any("decay" in each for each in study.precorrected):
+def _from_raw_data(source: RawData, model: ScannerModel | None, subtracted_randoms: PathLike | None) -> Scan:
+    stated, sinograms, background = source.header_facts, source.sinograms, None
+    corrections = [name for word, name in _PRECORRECTIONS.items() if any(word in each for each in stated.precorrected)]
+    if any("decay" in each for each in stated.precorrected):
         raise InputError("was decay-corrected, and would be corrected twice; give the uncorrected counts")
-    if study.precorrected:
-        warn(f"the data were already corrected ({', '.join(study.precorrected)}), so their noise is not Poisson")
+    if stated.precorrected:
+        warn(f"the data were already corrected ({', '.join(stated.precorrected)}), so their noise is not Poisson")
     if subtracted_randoms is not None:
-        randoms = read_matching(subtracted_randoms, study.layout)
+        randoms = read_matching(subtracted_randoms, stated.layout)
         with about(subtracted_randoms):
             if len(randoms) != len(sinograms):
                 raise InputError(f"has {len(randoms)} frames and the data {len(sinograms)}; give one per frame")
         sinograms, background = shifted_poisson(sinograms, randoms)
         corrections.append("randoms")
-    model, injection_s = model or known_model(study.layout.scanner.name), study.injection_s or 0.0
+    model, injection_s = model or known_model(stated.layout.scanner.name), stated.injection_s or 0.0
     is_usual = model and (model.scanner.n_rings, model.layout.n_bins) == (
-        study.layout.scanner.n_rings,
-        study.layout.n_bins,
+        stated.layout.scanner.n_rings,
+        stated.layout.n_bins,
     )
     scan = Scan(
         counts=_as_counts(sinograms),
-        layout=study.layout,
-        frames=study.frames and study.frames.shifted(-injection_s),
+        layout=stated.layout,
+        frames=stated.frames and stated.frames.shifted(-injection_s),
         background=background,
-        nuclide=study.nuclide,
-        patient_position=study.patient_position,
+        nuclide=stated.nuclide,
+        patient_position=stated.patient_position,
         corrections=tuple(dict.fromkeys(corrections)),
-        notes=study.notes,
-        metadata=study.facts | ({} if study.injection_s is None else {"InjectionStart": injection_s}),
+        notes=stated.notes,
+        metadata=stated.facts | ({} if stated.injection_s is None else {"InjectionStart": injection_s}),
     )
     return replace(scan, grid=model.grid) if model and is_usual else scan
 
 
-def _with_geometric_factors(scan: Scan, source: Acquisition, bins: str) -> Scan:
+def _with_geometric_factors(scan: Scan, source: RawData, bins: str) -> Scan:
     if "normalisation" in scan.corrections:
         return scan
     if source.efficiency is not None and bins != "single":

@@ -15,8 +15,7 @@ from petrecon.data import Blood
 from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, warn
 from petrecon.io import sidecar
-from petrecon.io.detect import Kind, kind_of
-from petrecon.io.formats.hdf5 import read_scan
+from petrecon.io.detect import format_of
 from petrecon.io.tables.curves import (
     is_dft,
     load_tacs,
@@ -79,7 +78,7 @@ def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None,
 
 
 def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None) -> Blood:
-    if kind_of(path) is Kind.SCAN:
+    if read_scan := format_of(path).read_scan:
         truth = read_scan(path).truth
         if truth is None:
             raise InputError("is a scan without a simulated input function; give a blood file")

@@ -1,4 +1,4 @@
-"""The Poisson likelihood of a scan."""
+"""The Poisson likelihood of a scan's counts."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,108 +7,64 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import Scan
-from petrecon.data.sinograms import check_sinogram, ray_major
+from petrecon.data import Counts
 from petrecon.errors import InputError, warn
-from petrecon.geometry import ImageGrid
-from petrecon.projection import Projector
-from petrecon.reconstruction.likelihood.shard import BinOperation, Bins, Shard, entries
+from petrecon.reconstruction.likelihood.model import SystemModel
+from petrecon.reconstruction.likelihood.shard import BinOperation, Shard
 
-_SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
 
 
-def per_frame(values: np.ndarray) -> np.ndarray:
-    """One number per frame, shaped to multiply images."""
-    return np.asarray(values, np.float32).reshape(-1, 1, 1, 1)
-
-
-def _in_ray_order(sinogram: np.ndarray) -> np.ndarray:
-    """The same values, laid out so that `ray_major` is a contiguous view."""
-    return np.ascontiguousarray(ray_major(sinogram)).T.reshape(sinogram.shape)
-
-
 class PoissonData:
-    """A scan on a grid. Images are (frame, z, y, x), in the scan's unit, and zero outside `support`.
+    """The data term Σ (ȳ - y ln ȳ), for counts y whose mean ȳ a system model gives.
 
-    `folder` keeps the sinogram-sized arrays on disk. View v belongs to subset v mod `n_subsets`.
+    Images are (frame, z, y, x), in the scan's unit, and zero outside `support`. `sensitivity` is (frame, z, y, x), or
+    (1, z, y, x) if all frames have the same. `totals` are the counts per image frame. View v belongs to subset
+    v mod `n_subsets`. `folder` keeps the entries on disk.
     """
 
     n_shares = 1  # of the views, each with its own shard
 
-    def __init__(
-        self,
-        scan: Scan,
-        grid: ImageGrid,
-        *,
-        psf_fwhm_mm: float,
-        rays: int | None = None,
-        n_subsets: int = 1,
-        folder: Path | None = None,
-    ) -> None:
-        layout = scan.layout
-        if not 1 <= n_subsets <= layout.n_views:
-            raise InputError(f"{n_subsets} subsets do not fit {layout.n_views} views; give 1 to {layout.n_views}")
-        self.scan, self.grid, self.n_subsets, self.folder = scan, grid, n_subsets, folder
-        self.scales = scan.frame_scales.astype(np.float32)
-        self.shape = (scan.n_frames, *grid.shape)
-        radius = min(grid.radius_mm, layout.fov_radius_mm)
-        margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
-        self.projector = Projector(layout, grid, rays=rays, psf_fwhm_mm=psf_fwhm_mm, radius_mm=radius + margin)
-        factors = np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors
-        self.factors = _in_ray_order(factors.astype(np.float32, copy=False))
-        disc = np.broadcast_to(grid.disc(radius), grid.shape)
-        self._meets_image = self.projector.without_tof().forward(disc.astype(np.float32)) > _SEEN_MM
-        self.seen = _in_ray_order(self._meets_image & (self.factors > 1e-9 * self.factors.max()))
+    def __init__(self, model: SystemModel, counts: Counts, *, n_subsets: int = 1, folder: Path | None = None) -> None:
+        if not 1 <= n_subsets <= model.n_views:
+            raise InputError(f"{n_subsets} subsets do not fit {model.n_views} views; give 1 to {model.n_views}")
+        self.model, self.counts, self.n_subsets, self.folder = model, counts, n_subsets, folder
+        self.grid, self.scales, self.shape = model.grid, model.scales, (len(model.scales), *model.grid.shape)
+        self.totals, self.unexplained_counts = np.bincount(model.frame_of, counts.totals), 0.0
         self._load()
-        self.sensitivity = self.back_projected_factors(None)
-        self.support = disc & (self.sensitivity > 1e-6 * self.sensitivity.max())
+        self.sensitivity = model.sensitivity(np.arange(model.n_views))
+        self.support = model.field & (self.sensitivity.max(axis=0) > 1e-6 * self.sensitivity.max())
         if not self.support.any():
             raise InputError("no line of response that can count meets the image; check the grid and the factors")
 
     def subsets(self, share: int = 0, n_shares: int = 1) -> list[np.ndarray]:
         """The views of each subset that fall to one of several workers."""
-        return [np.arange(s, self.scan.layout.n_views, self.n_subsets)[share::n_shares] for s in range(self.n_subsets)]
-
-    def new_shard(self, subsets: list[np.ndarray], folder: Path | None) -> Shard:
-        return Shard(self.projector, subsets, (self.factors * self.seen)[:, np.concatenate(subsets)], folder)
-
-    def groups(self, views: np.ndarray) -> Iterator[tuple[slice, Bins, float]]:
-        """Read the scan, a group of frames at a time: the frames, their entries in these views, and lost counts."""
-        scan, n_columns = self.scan, self.scan.layout.n_planes * self.scan.layout.n_tof_bins
-        for group in self.projector.groups(scan.n_frames):
-            frames = range(group.start, group.stop)
-            backgrounds = [scan.background[t] if scan.background else None for t in frames]
-            for t, background in zip(frames, backgrounds):
-                if background is not None:
-                    check_sinogram(background, f"frame {t + 1} of the background")
-            counts = [scan.counts.sparse(t) for t in frames]
-            yield group, *entries(counts, backgrounds, self.factors, self.seen, views, n_columns)
+        return [np.arange(s, self.model.n_views, self.n_subsets)[share::n_shares] for s in range(self.n_subsets)]
 
     def _load(self) -> None:
-        self._shard, self.unexplained_counts = self.new_shard(self.subsets(), self.folder), 0.0
-        for group, arrays, lost in self.groups(self._shard.views):
-            self._shard.add_group(group, arrays)
-            self.unexplained_counts += lost
+        self._shard = Shard(self.model.projection, self.subsets(), self.folder)
+        self._fill(0, self._shard.views)
+
+    def _fill(self, share: int, views: np.ndarray) -> None:
+        """Read the counts into a shard, a group of frames at a time."""
+        for frames in self.model.groups():
+            entries, unexplained = self.model.entries(self.counts, frames, views)
+            self._ask(share, "add_group", frames, entries)
+            self.unexplained_counts += unexplained
 
     def warn_of_unexplained_counts(self) -> None:
         """Counts that neither the image nor the background can produce are left out. Say so."""
         if not self.unexplained_counts:
             return
-        scan, dead = self.scan, _in_ray_order(self.factors == 0)
-        frames = map(scan.counts.sparse, range(scan.n_frames)) if dead.any() else ()
-        in_dead = min(sum(float(each.values[each.sample(dead)].sum()) for each in frames), self.unexplained_counts)
+        in_dead = min(self.model.counts_in_dead_bins(self.counts), self.unexplained_counts)
         if in_dead:
             warn(f"{in_dead:.4g} counts lie in bins whose factor is 0, and are ignored; check the norm and the gaps")
-        share = (self.unexplained_counts - in_dead) / scan.counts.totals.sum()
+        share = (self.unexplained_counts - in_dead) / self.totals.sum()
         if share > _UNEXPLAINED_SHARE:
             warn(
                 f"{share:.0%} of the counts lie on lines that miss the image, and are ignored; "
                 "give --background or a wider --fov"
             )
-
-    def back_projected_factors(self, subset: int | None, power: int = 1) -> np.ndarray:
-        return self._shard.sensitivity(subset, power)
 
     def sweep(
         self,
@@ -119,16 +75,14 @@ class PoissonData:
         subset: int | None = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
-        """One pass. Returns the back-projection if the operation has one, and else its number for each frame.
+        """One pass over the entries: project, apply the operation, and back-project if it has a result.
 
-        What is projected is `images` times `scales`, which default to the scan's `frame_scales`.
+        What is projected is `images` times `scales`, which default to the model's.
         """
         if operation.backward and out is None:
             out = np.empty(self.shape, np.float32)
-        totals = self._sweep(
-            images, self.scales if scales is None else scales.astype(np.float32), operation, subset, out
-        )
-        return totals if out is None else out
+        self._sweep(images, self.scales if scales is None else scales.astype(np.float32), operation, subset, out)
+        return np.empty(0, np.float32) if out is None else out
 
     def _sweep(
         self,
@@ -137,16 +91,16 @@ class PoissonData:
         operation: BinOperation,
         subset: int | None,
         out: np.ndarray | None,
-    ) -> np.ndarray:
-        return self._shard.sweep(images, scales, operation, subset, out)
+    ) -> None:
+        self._shard.sweep(images, scales, operation, subset, out)
 
     def _ask(self, share: int, method: str, *args: Any) -> Any:
         """Call a method of one share's shard."""
         return getattr(self._shard, method)(*args)
 
     def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
-        """The solver's variables at the bins, for a checkpoint."""
-        groups = range(len(list(self.projector.groups(self.scan.n_frames))))
+        """The solver's variables at the entries, for a checkpoint."""
+        groups = range(len(self.model.groups()))
         for share, group, name in itertools.product(range(self.n_shares), groups, ("metric", "state")):
             yield f"{share}/{group}/{name}", self._ask(share, "get", group, name)
 
@@ -156,4 +110,5 @@ class PoissonData:
 
     def expected_trues(self, images: np.ndarray) -> np.ndarray:
         """Per frame, the counts that the images would give without background."""
-        return self.scales * np.array([(frame * self.sensitivity).sum(dtype=float) for frame in images])
+        pairs = zip(images, itertools.cycle(self.sensitivity))
+        return self.scales * np.array([(frame * sensitivity).sum(dtype=float) for frame, sensitivity in pairs])

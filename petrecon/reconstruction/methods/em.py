@@ -1,35 +1,83 @@
-"""The EM family, frame by frame: ML-EM, OSEM, sieves and kernel EM."""
+"""ML-EM, OSEM and sieves, frame by frame."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from petrecon._filters import gaussian_blur
 from petrecon.reconstruction.likelihood.em import em_epochs, uniform_start
-from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.methods.kernel_em import kernel_em_iterations, kernel_matrix
-from petrecon.reconstruction.pilot.whitening import cell_mm
-from petrecon.reconstruction.runtime.loop import run
-from petrecon.reconstruction.settings import Outcome, Settings
+from petrecon.reconstruction.methods.method import Method, Outcome, Problem
+from petrecon.reconstruction.runtime.loop import iterate
 
-ITERATIONS = {"mlem": 30, "osem": 4, "sieves": 100, "kernel-em": 60}
+FILTER_CELLS = 0.75  # the FWHM of the default Gaussian of sieves and of FBP, in resolution elements
+_MLEM = (
+    "Shepp LA, Vardi Y. Maximum likelihood reconstruction for emission tomography. IEEE Trans Med Imaging 1:113 (1982)."
+)
+_OSEM = (
+    "Hudson HM, Larkin RS. Accelerated image reconstruction using ordered subsets of projection data. "
+    "IEEE Trans Med Imaging 13:601 (1994)."
+)
 
 
-def em_family(data: PoissonData, settings: Settings) -> Outcome:
-    """Sieves is ML-EM and then a Gaussian; the others get one only when it is asked for."""
-    method, checkpoint, state = settings.method, settings.checkpoint, uniform_start(data)
-    if checkpoint.resumed:
-        state[...] = dict(checkpoint.arrays())["state"]
-    length = cell_mm(data.scan.layout, data.grid, settings.psf_fwhm_mm)
-    iterates: Iterator[np.ndarray] = em_epochs(data, state, ordered=method == "osem")
-    images: Callable[[], np.ndarray] = state.copy
-    if method == "kernel-em":
-        kernel = kernel_matrix(data, length)
-        iterates, images = kernel_em_iterations(data, kernel, state), lambda: kernel.forward(state)
-    steps = ((each, 0.0) for each in iterates)
-    record = run(steps, settings, images, iterations=ITERATIONS[method], arrays=lambda: [("state", state)])
-    fwhm_mm = (
-        round(0.75 * length, 1) * (method == "sieves") if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+def run_em(
+    problem: Problem,
+    updates: Callable[[np.ndarray], Iterator[np.ndarray]],
+    images: Callable[[np.ndarray], np.ndarray],
+    *,
+    iterations: int,
+    filter_cells: float = 0.0,
+) -> Outcome:
+    """Run `updates`, which change a state in place, from a uniform start or a checkpoint; then filter its `images`."""
+    data, settings, state = problem.data, problem.settings, uniform_start(problem.data)
+    if problem.checkpoint.resumed:
+        state[...] = dict(problem.checkpoint.arrays())["state"]
+    record: dict[str, Any] = iterate(
+        ((each, 0.0) for each in updates(state)),
+        settings,
+        problem.checkpoint,
+        lambda: images(state),
+        iterations=iterations,
+        arrays=lambda: [("state", state)],
     )
-    record |= {"filter_fwhm_mm": fwhm_mm} | ({"subsets": data.n_subsets} if method == "osem" else {})
-    return Outcome(gaussian_blur(images(), fwhm_mm, data.grid.voxel_size_mm), record)
+    usual_mm = round(filter_cells * data.model.resolution.cell_mm, 1)
+    fwhm_mm = usual_mm if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+    return Outcome(gaussian_blur(images(state), fwhm_mm, data.grid.voxel_size_mm), record | {"filter_fwhm_mm": fwhm_mm})
+
+
+def _mlem(problem: Problem, **defaults: Any) -> Outcome:
+    return run_em(problem, partial(em_epochs, problem.data, ordered=False), np.copy, **defaults)
+
+
+def _osem(problem: Problem) -> Outcome:
+    outcome = run_em(problem, partial(em_epochs, problem.data), np.copy, iterations=4)
+    return Outcome(outcome.images, outcome.record | {"subsets": problem.data.n_subsets})
+
+
+MLEM = Method(
+    reconstruct=partial(_mlem, iterations=30),
+    options=("iterations", "filter_fwhm_mm"),
+    description="by ML-EM [1]",
+    references=(_MLEM,),
+    subsets=1,
+    compared_at=(5, 10, 15, 20, 30, 45, 70, 100),
+)
+SIEVES = Method(
+    reconstruct=partial(_mlem, iterations=100, filter_cells=FILTER_CELLS),
+    options=("iterations", "filter_fwhm_mm"),
+    description="by ML-EM [1]",
+    references=(_MLEM,),
+    subsets=1,
+    compared_at=(15, 25, 50, 100, 200),
+    compared_with_filter=True,
+)
+OSEM = Method(
+    reconstruct=_osem,
+    options=("iterations", "subsets", "filter_fwhm_mm"),
+    description="by OSEM [1]",
+    references=(_OSEM,),
+    subsets=8,
+    compared_at=(1, 2, 4, 8, 16),
+    compared_with_filter=True,
+)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
+from petrecon._filters import per_frame
 from petrecon.proximal import Box, Composed, Operator, QuadraticExtension, fb_dr, fit_subband_prior
 from petrecon.proximal.driver import Solver
-from petrecon.reconstruction.likelihood.em import pilot_image
-from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
-from petrecon.reconstruction.methods.ppxa import short_mlem
-from petrecon.reconstruction.pilot.whitening import cell_mm, whiten
-from petrecon.reconstruction.priors.published import space_time_wavelets
-from petrecon.reconstruction.runtime.loop import run
-from petrecon.reconstruction.settings import Outcome, Settings
-from petrecon.reconstruction.solvers.row_groups import dense_model
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
+from petrecon.reconstruction.pilot.image import pilot_image
+from petrecon.reconstruction.pilot.whitening import whiten
+from petrecon.reconstruction.priors.published import reference_image, space_time_wavelets
+from petrecon.reconstruction.runtime.loop import iterate
 
 _CURVATURE_OVER_TYPICAL = 4.0
 
@@ -19,32 +18,29 @@ _CURVATURE_OVER_TYPICAL = 4.0
 class _System(Operator):
     """A, with each frame scaled by its own factor, and only the bins that see the image."""
 
-    def __init__(self, data: PoissonData, scales: np.ndarray) -> None:
-        self.data, self.scales, self.input_shape, self.output_shape = (
-            data,
-            per_frame(scales),
-            data.shape,
-            data.scan.counts.shape,
-        )
+    def __init__(self, model: SinogramModel, scales: np.ndarray) -> None:
+        self.model, self.scales = model, per_frame(scales)
+        self.input_shape = (len(scales), *model.grid.shape)
+        self.output_shape = (len(model.frame_of), *model.layout.shape)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return self.data.projector.forward(self.scales * x) * self.data.seen
+        return self.model.project(self.scales * x) * self.model.seen
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self.scales * self.data.projector.adjoint(y * self.data.seen)
+        return self.scales * self.model.back_project(y * self.model.seen)
 
 
-def nested(data: PoissonData, settings: Settings) -> Outcome:
-    pilot = pilot_image(data, cell_mm(data.scan.layout, data.grid, settings.psf_fwhm_mm))
-    whitening, (counts, offsets) = whiten(data, pilot), dense_model(data)
+def _fb_dr(problem: Problem) -> Outcome:
+    data, model, settings = problem.data, problem.model, problem.settings
+    pilot = pilot_image(data)
+    whitening, (counts, factors, offsets) = whiten(data, pilot), model.dense_entries(data.counts)
     # In these units a typical bin of every frame has curvature 1, so one threshold serves them all.
     units = np.sqrt(whitening.typical_factor / whitening.typical_line)
-    factors = np.where(data.seen, data.factors, 1)
-    scale = (factors / units.reshape(-1, *(1,) * (counts.ndim - 1))).astype(np.float32)
+    scale = (factors / units[model.frame_of].reshape(-1, *(1,) * (counts.ndim - 1))).astype(np.float32)
     likelihood = QuadraticExtension(counts, scale, offsets * factors, curvature=_CURVATURE_OVER_TYPICAL)
-    system = _System(data, data.scales * units)
+    system = _System(model, data.scales * units)
     transform, subbands = space_time_wavelets(data.shape)
-    potential = fit_subband_prior(transform.forward(short_mlem(data)), subbands, "l1+power")
+    potential = fit_subband_prior(transform.forward(reference_image(data)), subbands, "l1+power")
     box = Box(0.0, settings.max_activity or np.inf, support=data.support)
     latest = [pilot]
 
@@ -60,6 +56,17 @@ def nested(data: PoissonData, settings: Settings) -> Outcome:
             latest[0] = x
             yield x, residual
 
-    record = run(steps(), settings, lambda: latest[0].astype(np.float32), iterations=500, tolerance=1e-4)
+    record = iterate(
+        steps(), settings, problem.checkpoint, lambda: latest[0].astype(np.float32), iterations=500, tolerance=1e-4
+    )
     extended = (system.forward(latest[0]) < likelihood.knee)[counts > 0]
     return Outcome(latest[0].astype(np.float32), record | {"share_of_counted_bins_extended": float(extended.mean())})
+
+
+FB_DR = Method(
+    reconstruct=_fb_dr,
+    options=("iterations", "tolerance", "strength", "max_activity"),
+    description="jointly, by nested forward-backward and Douglas-Rachford iterations, with space-time wavelets [1]",
+    references=(THESIS,),
+    images_held=lambda n_frames: 16 * n_frames,
+)

@@ -7,11 +7,12 @@ from scipy import fft, ndimage
 
 from petrecon._filters import gaussian_blur
 from petrecon._progress import track
-from petrecon.data import Scan
 from petrecon.data.rebinning import direct_planes
+from petrecon.errors import InputError
 from petrecon.projection import Projector
-from petrecon.reconstruction.pilot.whitening import cell_mm
-from petrecon.reconstruction.settings import Outcome, Settings
+from petrecon.reconstruction.likelihood.model import Resolution
+from petrecon.reconstruction.methods.em import FILTER_CELLS
+from petrecon.reconstruction.methods.method import Method, Outcome, Problem
 
 
 def _ramp(n_bins: int, bin_mm: float) -> np.ndarray:
@@ -22,8 +23,11 @@ def _ramp(n_bins: int, bin_mm: float) -> np.ndarray:
     return fft.rfft(samples).real / bin_mm
 
 
-def fbp(scan: Scan, settings: Settings) -> Outcome:
-    grid, length = settings.grid, cell_mm(scan.layout, settings.grid, 0.0)
+def _fbp(problem: Problem) -> Outcome:
+    scan, settings, grid = problem.scan, problem.settings, problem.settings.grid
+    if scan.acquisitions:
+        raise InputError("fbp cannot follow a patient or a bed that moves; use an iterative method")
+    length = Resolution.of(scan.layout, grid, 0.0).cell_mm
     direct = direct_planes(scan, length)
     layout, bin_mm = direct.layout.without_tof(), scan.layout.central_bin_mm
     even = replace(layout, bin_size_mm=bin_mm, n_bins=2 * int(np.abs(layout.radial_mm()[[0, -1]]).min() / bin_mm) + 1)
@@ -39,12 +43,20 @@ def fbp(scan: Scan, settings: Settings) -> Outcome:
     images = np.zeros((scan.n_frames, *grid.shape), np.float32)
     for t in track(range(scan.n_frames), "Reconstructing"):
         net = direct.counts.sparse(t).dense(layout.shape)
-        if direct.background:
-            net -= direct.background[t].reshape(-1, *layout.shape).sum(axis=0)
+        if direct.expected_background:
+            net -= direct.expected_background.summed_over_tof(t)
         lines = alive * net / np.where(alive, factors, 1)
         if not alive.all():  # gaps are filled from their surroundings
             lines = np.where(alive, lines, ndimage.gaussian_filter(lines, (0.5, 1, 1)) / nearby)
         filtered = fft.irfft(fft.rfft(lines @ to_even, 2 * (len(ramp) - 1)) * ramp)[..., : even.n_bins]
         images[t] = inside * np.pi * projector.adjoint(filtered) / np.where(inside, coverage, 1) / scan.frame_scales[t]
-    fwhm_mm = round(0.75 * length, 1) if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
+    fwhm_mm = round(FILTER_CELLS * length, 1) if settings.filter_fwhm_mm is None else settings.filter_fwhm_mm
     return Outcome(gaussian_blur(images, fwhm_mm, grid.voxel_size_mm), {"filter_fwhm_mm": fwhm_mm})
+
+
+FBP = Method(
+    reconstruct=_fbp,
+    options=("filter_fwhm_mm",),
+    description="by filtered back-projection after single-slice rebinning",
+    compared_with_filter=True,
+)

@@ -1,7 +1,8 @@
 """Kernel EM (Wang and Qi 2015): each frame is K α, where K links voxels that look alike in composite frames."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numba import prange
@@ -10,9 +11,11 @@ from scipy import sparse
 from petrecon._filters import gaussian_blur
 from petrecon._jit import kernel
 from petrecon.data.rebinning import summed_frames
-from petrecon.reconstruction.likelihood.em import em_epochs, em_update, uniform_start
+from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.em import EM_RATIO, em_image, em_update
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.solvers.bin_operations import EM_RATIO
+from petrecon.reconstruction.methods.em import run_em
+from petrecon.reconstruction.methods.method import Method, Outcome, Problem
 
 N_COMPOSITES = 3
 N_NEIGHBOURS = 48
@@ -85,33 +88,23 @@ def _neighbours(features: np.ndarray, numbers: np.ndarray, voxels: np.ndarray, w
     return columns, distances
 
 
-def _composites(data: PoissonData) -> np.ndarray:
-    """The frames of each third of the scan's duration, reconstructed from their summed counts."""
-    scan = data.scan
-    middles = (
-        (scan.frames.mid_s - scan.frames.start_s[0]) / (scan.frames.end_s[-1] - scan.frames.start_s[0])
-        if scan.frames
-        else np.zeros(1)
-    )
-    thirds = (middles * N_COMPOSITES).astype(int)
-    members = (thirds == np.unique(thirds)[:, None]).astype(np.float32)
-    summed = PoissonData(
-        summed_frames(scan, members),
-        data.grid,
-        psf_fwhm_mm=data.projector.psf_fwhm_mm,
-        rays=data.projector.rays,
-        n_subsets=data.n_subsets,
-    )
-    epochs = em_epochs(summed, uniform_start(summed))
-    for _ in range(max(_COMPOSITE_SUBITERATIONS // data.n_subsets, 1)):
-        images = next(epochs)
-    return images
+def _composites(problem: Problem) -> np.ndarray:
+    """One image for each third of the scan's duration, reconstructed from all its counts."""
+    scan, frames, settings = problem.scan, problem.scan.image_frames, problem.settings
+    middles = (frames.mid_s - frames.start_s[0]) / (frames.end_s[-1] - frames.start_s[0]) if frames else np.zeros(1)
+    thirds = np.unique((middles * N_COMPOSITES).astype(int), return_inverse=True)[1]
+    if scan.acquisitions:  # sinograms of different poses cannot be added up
+        scan = replace(scan, acquisitions=replace(scan.acquisitions, frame=thirds[scan.acquisitions.frame]))
+    else:
+        scan = summed_frames(scan, (thirds == np.unique(thirds)[:, None]).astype(np.float32))
+    summed = likelihood_of(scan, settings.grid, settings.psf_fwhm_mm, problem.model.projector.rays)[0]
+    return em_image(summed, max(_COMPOSITE_SUBITERATIONS // summed.n_subsets, 1))
 
 
-def kernel_matrix(data: PoissonData, cell_mm: float) -> KernelMatrix:
+def kernel_matrix(data: PoissonData, composites: np.ndarray) -> KernelMatrix:
     """A Gaussian kernel of width 1 on features of unit variance, over the nearest neighbours; rows sum to 1."""
-    size, support = np.array(data.grid.voxel_size_mm), data.support
-    features = gaussian_blur(_composites(data), _COMPOSITE_SMOOTHING_CELLS * cell_mm, data.grid.voxel_size_mm)
+    size, support, cell_mm = np.array(data.grid.voxel_size_mm), data.support, data.model.resolution.cell_mm
+    features = gaussian_blur(composites, _COMPOSITE_SMOOTHING_CELLS * cell_mm, data.grid.voxel_size_mm)
     features /= np.maximum(features[:, support].std(axis=1), 1e-30)[:, None, None, None]
     reach = [min(n - 1, 11) for n in support.shape]
     offsets = np.argwhere(np.ones([2 * each + 1 for each in reach])) - reach
@@ -127,8 +120,23 @@ def kernel_matrix(data: PoissonData, cell_mm: float) -> KernelMatrix:
 
 
 def kernel_em_iterations(data: PoissonData, matrix: KernelMatrix, coefficients: np.ndarray) -> Iterator[np.ndarray]:
-    """Update the coefficients α in place."""
-    sensitivity = matrix.adjoint(data.sensitivity[None])[0]
+    """α ← α KᵀAᵀ(f y / ȳ) / Kᵀs, in place."""
+    sensitivity = matrix.adjoint(data.sensitivity)
     while True:
         em_update(coefficients, matrix.adjoint(data.sweep(EM_RATIO, matrix.forward(coefficients))), sensitivity)
         yield coefficients
+
+
+def _kernel_em(problem: Problem) -> Outcome:
+    matrix = kernel_matrix(problem.data, _composites(problem))
+    return run_em(problem, partial(kernel_em_iterations, problem.data, matrix), matrix.forward, iterations=60)
+
+
+KERNEL_EM = Method(
+    reconstruct=_kernel_em,
+    options=("iterations", "filter_fwhm_mm"),
+    description="by kernel EM [1]",
+    references=("Wang G, Qi J. PET image reconstruction using kernel method. IEEE Trans Med Imaging 34:61 (2015).",),
+    images_held=lambda n_frames: 7 * n_frames + 200,
+    compared_at=(20, 40, 70, 120),
+)

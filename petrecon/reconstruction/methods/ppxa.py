@@ -1,98 +1,133 @@
 """The main method: all frames at once, by PPXA."""
 
-import itertools
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from petrecon._filters import per_frame
 from petrecon._progress import task
 from petrecon.corrections.motion import frame_motion_mm
-from petrecon.errors import warn
-from petrecon.reconstruction.likelihood.em import em_epochs, pilot_image, uniform_start
-from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
+from petrecon.errors import InputError, warn
+from petrecon.reconstruction.choices import basis_record
+from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
+from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
-from petrecon.reconstruction.pilot.whitening import Whitening, cell_mm, whiten
-from petrecon.reconstruction.priors.learned.prior import LearnedPrior
-from petrecon.reconstruction.priors.published import published_prior, rule_tv_weight
+from petrecon.reconstruction.pilot.whitening import Whitening, whiten
+from petrecon.reconstruction.priors import PRIORS
+from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.priors.strength import choose_strength
-from petrecon.reconstruction.priors.terms import terms_prior
-from petrecon.reconstruction.runtime.loop import run
-from petrecon.reconstruction.settings import Outcome, Settings
-from petrecon.reconstruction.solvers.circulant import Engine, Prior
+from petrecon.reconstruction.priors.terms import recipe_of_terms
+from petrecon.reconstruction.runtime.loop import iterate
+from petrecon.reconstruction.settings import Settings
+from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 
-TOLERANCE = 3.5e-3
-REFERENCE_ITERATIONS = 20  # of ML-EM, on which the published prior's weights are fitted
+SOLVERS = ("circulant", "row-groups")
+_IMAGES_PER_SIGNAL_COMPONENT, _USUAL_RANK = 10, 6  # at their most while the default prior adapts
 
 
-def short_mlem(data: PoissonData) -> np.ndarray:
-    return next(itertools.islice(em_epochs(data, uniform_start(data), ordered=False), REFERENCE_ITERATIONS - 1, None))
+def recipe_of(settings: Settings) -> PriorRecipe:
+    return PRIORS[settings.prior] if isinstance(settings.prior, str) else recipe_of_terms(settings.prior)
 
 
-def _learned(
-    data: PoissonData, settings: Settings, whitening: Whitening, pilot: np.ndarray
-) -> tuple[Prior, dict[str, Any]]:
-    facts = settings.checkpoint.facts
-    if "choice" not in facts:
-        found = learn_basis(pilot, whitening, data.grid, settings.subspace)
+def _time_basis(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> TimeBasis:
+    """The one that was given, or that a checkpoint holds, or a new one."""
+    settings, facts = problem.settings, problem.checkpoint.facts
+    if given := settings.choices.time_basis:
+        n_components = len(pilot) if settings.subspace is None else settings.subspace.shape[1]
+        if given.vectors.shape != (len(pilot), n_components):
+            raise InputError(
+                f"the choices are for {len(given.vectors)} frames, and this run has {len(pilot)} or another model; "
+                "take them from a run like it"
+            )
+        return given
+    if "basis" not in facts:
+        found = learn_basis(pilot, whitening, settings.grid, settings.subspace)
         facts["basis"] = vars(found) | {"vectors": found.vectors.tolist(), "amplitudes": found.amplitudes.tolist()}
-        facts["choice"] = choose_strength(data.scan, settings, whitening.level)
-    basis = TimeBasis(**facts["basis"] | {name: np.array(facts["basis"][name]) for name in ("vectors", "amplitudes")})
+    return TimeBasis(**facts["basis"] | {name: np.array(facts["basis"][name]) for name in ("vectors", "amplitudes")})
+
+
+def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> dict[str, Any]:
+    """The factor on the prior's weights that was given, or that a checkpoint holds, or a new one; with its origin."""
+    settings, facts = problem.settings, problem.checkpoint.facts
+    if settings.choices.strength_factor:
+        return {"factor": settings.choices.strength_factor, "by": "the rule, with the factor of an earlier run"}
+    if "choice" not in facts:
+        facts["choice"] = choose_strength(problem.scan, settings, recipe, whitening.relative_activity)
     if "trials" not in facts["choice"]:
         warn(f"the weights come from {facts['choice']['by']}")
-    anatomy = settings.anatomy.on_grid(data.grid, data.scan.to_ras) if settings.anatomy else None
-    prior = LearnedPrior(basis, whitening, data.grid, settings.strength * facts["choice"]["factor"], anatomy)
-    components = np.round(basis.vectors[:, : basis.rank].T, 5).tolist()
-    return prior, {
-        "weights": facts["choice"] | prior.weights(),
-        "time_basis": {"rank": basis.rank, "amplitudes": basis.amplitudes.tolist(), "components": components},
-    }
+    return facts["choice"]
 
 
-def _from_terms(data: PoissonData, settings: Settings, whitening: Whitening) -> tuple[Prior, dict[str, Any]]:
-    terms, record = settings.prior, {}
-    if isinstance(terms, str):
-        tv_weight = rule_tv_weight(whitening)
-        terms = published_prior(data.scan.image(short_mlem(data), data.grid), tv_weight, strength=settings.strength)
-        by = f"maximum likelihood per subband on {REFERENCE_ITERATIONS} ML-EM iterations"
-        record = {"weights": {"by": by, "tv_weights": [settings.strength * tv_weight]}}
-    return terms_prior(terms, whitening, data.shape, split_tv=settings.solver == "row-groups"), record
-
-
-def ppxa(data: PoissonData, settings: Settings) -> Outcome:
-    scan, grid, checkpoint = data.scan, data.grid, settings.checkpoint
-    length = cell_mm(scan.layout, grid, settings.psf_fwhm_mm)
-    with task("Making a first image"):
-        pilot = pilot_image(data, length)
-        whitening = whiten(data, pilot)
-        motion_mm = frame_motion_mm(scan.image(pilot, grid), 0.7 * length) if scan.n_frames > 1 else None
-    prior, record = (
-        _learned(data, settings, whitening, pilot)
-        if settings.prior == "learned"
-        else _from_terms(data, settings, whitening)
+def _prior(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> tuple[Prior, dict[str, Any]]:
+    settings, recipe = problem.settings, recipe_of(problem.settings)
+    basis = _time_basis(problem, whitening, pilot) if recipe.uses_time_basis else None
+    choice = _strength(problem, recipe, whitening) if recipe.searches_strength else {}
+    inputs = PriorInputs(
+        data=problem.data,
+        whitening=whitening,
+        strength=settings.strength * choice.get("factor", 1.0),
+        basis=basis,
+        anatomy=settings.anatomy.on_grid(settings.grid, problem.scan.to_ras) if settings.anatomy else None,
+        solver=settings.solver,
     )
-    record |= {"cell_mm": length, "frame_noise": whitening.noise.tolist()}
+    prior = recipe.build(inputs)
+    record = {"weights": choice | prior.weights(), "time_basis": basis and basis_record(basis)}
+    return prior, {name: value for name, value in record.items() if value}
+
+
+def _by_row_groups(problem: Problem, whitening: Whitening, prior: Prior, pilot: np.ndarray) -> Outcome:
+    data, settings, x = problem.data, problem.settings, pilot / per_frame(whitening.noise)
+    solver, n_groups = row_group_solver(data, problem.model, whitening, prior, x, settings.max_activity)
+
+    def images() -> np.ndarray:
+        return np.clip(x * per_frame(whitening.noise), 0, settings.max_activity) * data.support
+
+    record = iterate(solver, settings, problem.checkpoint, images, iterations=2000, tolerance=2e-4)
+    return Outcome(images(), record | {"row_groups": n_groups})
+
+
+def _ppxa(problem: Problem) -> Outcome:
+    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
+    scan, data, settings, checkpoint = problem.scan, problem.data, problem.settings, problem.checkpoint
+    with task("Making a first image"):
+        pilot = pilot_image(data)
+        whitening = whiten(data, pilot)
+        motion_mm = frame_motion_mm(scan.image(pilot, data.grid), 0.7 * whitening.cell_mm) if len(pilot) > 1 else None
+    prior, record = _prior(problem, whitening, pilot)
+    record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
-        x = pilot / per_frame(whitening.noise)
-        solver, n_groups = row_group_solver(data, whitening, prior, x, settings.max_activity)
-
-        def images() -> np.ndarray:
-            return np.clip(x * per_frame(whitening.noise), 0, settings.max_activity) * data.support
-
-        record |= run(solver, settings, images, iterations=2000, tolerance=2e-4) | {"row_groups": n_groups}
-        return Outcome(images(), record, motion_mm)
+        outcome = _by_row_groups(problem, whitening, prior, pilot)
+        return Outcome(outcome.images, record | outcome.record, motion_mm)
     with task("Preparing the solver"):
-        engine = Engine(data, whitening, prior, pilot, settings.max_activity)
+        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
     del pilot
     if checkpoint.resumed:
-        engine.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
-    record |= run(
-        engine.steps(),
+        solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
+    record |= iterate(
+        solver.steps(),
         settings,
-        engine.images,
+        checkpoint,
+        solver.images,
         iterations=500,
-        tolerance=TOLERANCE,
+        tolerance=PARAMETERS.tolerance,
         settled_after=prior.settled_after,
-        arrays=engine.arrays,
+        arrays=solver.arrays,
     )
-    return Outcome(engine.images(), record, motion_mm)
+    return Outcome(solver.images(), record, motion_mm)
+
+
+PPXA = Method(
+    reconstruct=_ppxa,
+    options=("iterations", "tolerance", "strength", "max_activity", "prior", "solver", "anatomy"),
+    description="jointly, by the parallel proximal algorithm (PPXA) [1, 2]",
+    references=(
+        "Combettes PL, Pesquet JC. A proximal decomposition method for solving convex variational inverse problems. "
+        "Inverse Problems 24:065014 (2008).",
+        THESIS,
+    ),
+    images_held=lambda n_frames: 11 * n_frames + _IMAGES_PER_SIGNAL_COMPONENT * min(n_frames, _USUAL_RANK),
+)

@@ -9,38 +9,34 @@ from scipy.special import chdtrc
 
 from petrecon._filters import gaussian_blur
 from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
 
-_FALSE_ALARMS = 0.15  # per scan; one costs a few per cent in MSE, and a miss erases a lesion
-_TESTS_PER_CELL = 7  # peaks of a smooth field, by its Euler characteristic near 5 standard deviations
-_TRANSIENT_FRAMES = (2, 3, 4, 6)
-_GAUSSIAN_AMPLITUDE = 1.5  # weaker frames have so few counts per cell that their noise comes in spikes
-_VARIANCE_POWER = 1.5  # of the local activity: 1 where EM has converged, and 2 where it has not
-_SPOTS_PER_CELL = 3  # along each axis
-_UNUSUAL = 4.0  # times the RMS departure from the first component
-_CANDIDATES = 1500
+_CANDIDATES = 1500  # voxels with the largest residuals, which are tested for transients
 _CHUNK = 4096
 
 
-class RareCurves:
+class OutlierCurves:
     """The whitened pilot's curves at spots all over the object, each frame of each with its own variance."""
 
     def __init__(self, pilot: np.ndarray, whitening: Whitening, grid: ImageGrid) -> None:
         cell, size = whitening.cell_mm, np.array(grid.voxel_size_mm)
-        strides = np.maximum(cell / _SPOTS_PER_CELL // size, 1).astype(int)
+        strides = np.maximum(cell / PARAMETERS.samples_per_cell // size, 1).astype(int)
         spots = tuple(slice(None, None, stride) for stride in strides)
         self._inside, self._size, self._cell = whitening.inside[spots], size * strides, cell
         self._voxels = np.argwhere(self._inside) * strides
-        self._n_tests = _TESTS_PER_CELL * max(whitening.inside.sum() / whitening.voxels_per_cell, 10)
+        self._n_tests = PARAMETERS.tests_per_cell * max(whitening.inside.sum() / whitening.likelihood_weight, 10)
         curves, levels = [], []
         for frame, noise in zip(pilot, whitening.noise):
-            smooth = gaussian_blur(frame, 0.7 * cell, grid.voxel_size_mm)[spots] / np.float32(noise)
+            smooth = gaussian_blur(frame, PARAMETERS.outlier_smoothing * cell, grid.voxel_size_mm)[spots] / np.float32(
+                noise
+            )
             curves.append(smooth[self._inside])
             levels.append(gaussian_blur(smooth, cell, self._size)[self._inside])
-        self._busy = np.square(curves).sum(axis=1) > _GAUSSIAN_AMPLITUDE**2 * self._inside.sum()
+        self._busy = np.square(curves).sum(axis=1) > PARAMETERS.gaussian_amplitude**2 * self._inside.sum()
         self._curves, level = np.array(curves)[self._busy].T, np.array(levels)[self._busy].T
-        share = whitening.level[spots][self._inside]
-        self._precision = np.maximum(level * share.sum() / (share @ level), 0.05) ** (-_VARIANCE_POWER / 2)
+        share = whitening.relative_activity[spots][self._inside]
+        self._precision = np.maximum(level * share.sum() / (share @ level), 0.05) ** (-PARAMETERS.variance_power / 2)
 
     def _explained(self, known: np.ndarray, spots: slice | np.ndarray) -> np.ndarray:
         """Per spot, an orthonormal basis of the known curves in units of its own noise."""
@@ -49,20 +45,34 @@ class RareCurves:
     def _local_mean(self, values: np.ndarray) -> np.ndarray:
         images = np.zeros((2, *self._inside.shape), np.float32)
         images[0, self._inside], images[1, self._inside] = values, 1
-        total, weight = gaussian_blur(images, 5 * self._cell, self._size * (4, 1, 1))[:, self._inside]
+        total, weight = gaussian_blur(images, PARAMETERS.noise_smoothing * self._cell, self._size * (4, 1, 1))[
+            :, self._inside
+        ]
         return total / weight
 
     def most_unusual(self, known: np.ndarray) -> np.ndarray | None:
         """The curve of the spot that departs most from the first of `known`, if it does so far more than the rest."""
         departure = np.square(self._curves @ known[self._busy, 1:]).sum(axis=1)
-        if departure.max() <= _UNUSUAL**2 * departure.mean():
+        if departure.max() <= PARAMETERS.unusual_departure**2 * departure.mean():
             return None
         curve = known @ (self._curves[departure.argmax()] @ known[self._busy])
         curve[self._busy] = self._curves[departure.argmax()]
         return curve
 
-    def strongest(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """A curve that is unlikely to be noise, beyond the columns of `known`, and its voxel, if there is one."""
+    def most_significant(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Find the time-activity curve that the basis `known`, (frame, component), explains least well.
+
+        At each sampled voxel, `known` is fitted by weighted least squares. The residual r, scaled to unit variance, has
+        n = usable frames - components degrees of freedom, and is tested twice:
+
+            any shape     ‖r‖² against χ²(n)
+            a transient   (sᵀr)² / ‖s⊥‖² against χ²(1), with its p-value multiplied by 2n for the windows tried
+
+        s is the first component inside a window of a few frames, and s⊥ its part outside the span of `known`. The
+        smaller p-value is multiplied by the number of independent tests in the object (Bonferroni).
+
+        Returns the curve and its voxel (z, y, x) if that is at most `false_alarms`, and else None.
+        """
         busy, n = self._busy, int(self._busy.sum()) - known.shape[1]
         if n < 2:
             return None
@@ -78,7 +88,9 @@ class RareCurves:
         scores, precision = residuals[spots] / np.sqrt(noise[spots, None]), self._precision[spots]
 
         frame = np.arange(len(known))[:, None]
-        steps = known[:, :1] * np.hstack([(frame >= frame.T) & (frame < frame.T + each) for each in _TRANSIENT_FRAMES])
+        steps = known[:, :1] * np.hstack(
+            [(frame >= frame.T) & (frame < frame.T + each) for each in PARAMETERS.transient_frames]
+        )
         whole = np.square(precision) @ np.square(steps[busy])
         explained = (self._explained(known[busy], spots) * precision[..., None]).swapaxes(1, 2) @ steps[busy]
         unexplained = np.maximum(whole - np.square(explained).sum(axis=1), 1e-3 * whole + 1e-30)
@@ -86,7 +98,7 @@ class RareCurves:
 
         # Overlapping steps are far from independent: they count as about two tests per frame.
         any_curve, a_step = chdtrc(n, np.square(scores[-1]).sum()), 2 * n * chdtrc(1, matches.max())
-        if min(any_curve, a_step) * self._n_tests > _FALSE_ALARMS:
+        if min(any_curve, a_step) * self._n_tests > PARAMETERS.false_alarms:
             return None
         if a_step < any_curve:
             spot, step = np.unravel_index(matches.argmax(), matches.shape)

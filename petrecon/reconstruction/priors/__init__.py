@@ -1,1 +1,16 @@
 """The penalties that PPXA adds to the likelihood, and the choice of their strength."""
+
+from typing import TYPE_CHECKING
+
+from petrecon._registry import Registry
+
+if TYPE_CHECKING:
+    from petrecon.reconstruction.priors.recipe import PriorRecipe
+
+PRIORS: "Registry[PriorRecipe]" = Registry(
+    "prior",
+    {
+        "learned": "petrecon.reconstruction.priors.learned.prior:LEARNED",
+        "published": "petrecon.reconstruction.priors.published:PUBLISHED",
+    },
+)

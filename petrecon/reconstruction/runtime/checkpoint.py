@@ -18,7 +18,8 @@ from petrecon.data import Scan
 from petrecon.errors import InputError, about, warn
 
 FORMAT = "petrecon checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_NAMES_IN_VERSION_2 = {"mirror": "householder", "tilt": "linear_term"}
 Arrays = Iterable[tuple[str, np.ndarray]]
 
 
@@ -28,6 +29,8 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
 
     def arrays() -> Iterator[np.ndarray | None]:
         yield from (scan.frame_scales, scan.factors, *extras)
+        if scan.acquisitions:
+            yield from (*vars(scan.acquisitions).values(), scan.mu_map.values if scan.mu_map else None)
         for t in range(scan.n_frames):
             yield from vars(scan.counts.sparse(t)).values()
             yield scan.background[t] if scan.background else None
@@ -39,6 +42,11 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
 
 def _partial(path: Path) -> Path:
     return path.with_name(path.name + ".part")
+
+
+def _successor(path: Path) -> Path:
+    """Where a run keeps its checkpoint if one of an earlier release, which it cannot use, has the usual name."""
+    return path.with_name(f"{path.name}-v{FORMAT_VERSION}")
 
 
 def remove_checkpoint(path: Path) -> None:
@@ -72,16 +80,25 @@ class Checkpoint:
         if self.path is None or not self.path.exists():
             return
         with self._opened() as file:
-            if (file.attrs["format"], file.attrs["format_version"]) != (FORMAT, FORMAT_VERSION):
+            version, is_same_run = file.attrs["format_version"], file.attrs["identity"] == self._identity()
+            if file.attrs["format"] != FORMAT or version > FORMAT_VERSION:
                 raise InputError("is not a checkpoint that this release can go on from; delete it and start again")
-            if file.attrs["identity"] != self._identity():
+            if is_same_run and version >= 2:
+                self.facts, self.resumed = json.loads(file["facts"][()].tobytes()), True
+                return
+            if version == FORMAT_VERSION:
                 raise InputError("belongs to other data or settings; repeat the first command exactly, or delete it")
-            self.facts, self.resumed = json.loads(file["facts"][()].tobytes()), True
+        warn(
+            f"{self.path} is from an earlier release, and this run cannot go on from it; "
+            "it is left as it is, and the run starts afresh"
+        )
+        self.path = _successor(self.path)
+        self.open()
 
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         with self._opened() as file:
             for name in self.facts["arrays"]:
-                yield name, file["arrays"][name][()]
+                yield _NAMES_IN_VERSION_2.get(name, name), file["arrays"][name][()]
 
     @contextmanager
     def deferring_interrupts(self) -> Iterator[None]:

@@ -83,8 +83,9 @@ def _compute(key: str, threads: int, method: str, *args: Any) -> Any:
         if method != "sweep":
             return getattr(_shards[key], method)(*args)
         images, scales, operation, subset = args
-        out = np.empty((len(scales), *_shards[key].projector.grid.shape), np.float32) if operation.backward else None
-        return _shards[key].sweep(images, scales, operation, subset, out), out
+        out = np.empty((len(scales), *_shards[key].projection.grid.shape), np.float32) if operation.backward else None
+        _shards[key].sweep(images, scales, operation, subset, out)
+        return out
 
 
 class ClusterData(PoissonData):
@@ -115,18 +116,10 @@ class ClusterData(PoissonData):
     def _load(self) -> None:
         workers = list(wait_for_workers(self._client).items())
         self._workers = [workers[share % len(workers)] for share in range(self.n_shares)]
-        self.unexplained_counts = 0.0
         for share in range(self.n_shares):
-            shard = self.new_shard(self.subsets(share, self.n_shares), None)
+            shard = Shard(self.model.projection, self.subsets(share, self.n_shares), None)
             self._gather([self._submit(share, _keep, shard)])
-            for group, arrays, lost in self.groups(shard.views):
-                self._ask(share, "add_group", group, arrays)
-                self.unexplained_counts += lost
-
-    def back_projected_factors(self, subset: int | None, power: int = 1) -> np.ndarray:
-        return np.sum(
-            self._gather([self._on(share, "sensitivity", subset, power) for share in range(self.n_shares)]), axis=0
-        )
+            self._fill(share, shard.views)
 
     def _sweep(
         self,
@@ -135,12 +128,11 @@ class ClusterData(PoissonData):
         operation: BinOperation,
         subset: int | None,
         out: np.ndarray | None,
-    ) -> np.ndarray:
+    ) -> None:
         futures = [self._on(share, "sweep", images, scales, operation, subset) for share in range(self.n_shares)]
         results = self._gather(futures)
         if out is not None:
-            out[...] = sum(back for _, back in results)
-        return np.sum([totals for totals, _ in results], axis=0)
+            out[...] = sum(results)
 
     def _ask(self, share: int, method: str, *args: Any) -> Any:
         return self._gather([self._on(share, method, *args)])[0]

@@ -10,15 +10,15 @@ from petrecon._progress import task
 from petrecon.errors import warn
 from petrecon.proximal import solve
 from petrecon.proximal.driver import Solver
-from petrecon.reconstruction.runtime.checkpoint import Arrays
+from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.runtime.checkpoint import Arrays, Checkpoint
 from petrecon.reconstruction.settings import Settings
 
-_AFTER_SETTLING = 26  # edges sharpen for some iterations after a change of weights, at a small residual
 
-
-def run(
+def iterate(
     solver: Solver,
     settings: Settings,
+    checkpoint: Checkpoint,
     images: Callable[[], np.ndarray],
     *,
     iterations: int,
@@ -27,16 +27,14 @@ def run(
     arrays: Callable[[], Arrays] | None = None,
 ) -> dict[str, Any]:
     """Iterate, and return the history and the reason for stopping. Without a tolerance, all iterations run."""
-    checkpoint, limit = settings.checkpoint, settings.iterations or iterations
+    limit, earliest = settings.iterations or iterations, settled_after + PARAMETERS.iterations_after_adapting
     history: list[float] = checkpoint.facts.get("residuals", []) if arrays else []
     target = -1.0 if tolerance is None else tolerance if settings.tolerance is None else settings.tolerance
 
     def after_each(_: np.ndarray, residuals: list[float]) -> None:
         done = len(residuals) / limit
         if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
-            done = max(
-                done, min(math.sqrt(target / residuals[-1]), len(residuals) / (settled_after + _AFTER_SETTLING), 0.99)
-            )
+            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / earliest, 0.99))
         update(done)
         if settings.callback:
             settings.callback(len(residuals), images())
@@ -47,7 +45,7 @@ def run(
     with task("Reconstructing") as update, checkpoint.deferring_interrupts():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
         for end, allowed in (
-            (min(settled_after + _AFTER_SETTLING - 1, limit) if settled_after else 0, -1.0),
+            (min(earliest - 1, limit) if settled_after else 0, -1.0),
             (limit, target),
         ):
             if len(history) < end:

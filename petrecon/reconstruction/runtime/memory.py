@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import psutil
@@ -11,9 +12,7 @@ from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 
 # Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
-_IMAGE_SERIES = {"ppxa": 11, "fb-dr": 16, "kernel-em": 7}
-_OTHER_IMAGE_SERIES = 4
-_IMAGES_PER_SIGNAL_COMPONENT, _USUAL_RANK = 10, 6  # at their most while the default prior adapts
+_SERIES_WHILE_READING = 4
 _HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
 _BYTES_PER_ENTRY = 24
 _BYTES_PER_COUNTED_BIN = 8
@@ -40,16 +39,23 @@ class Needs:
     disk: float
 
 
-def estimate(scan: Scan, grid: ImageGrid, method: str) -> Needs:
+def estimate(scan: Scan, grid: ImageGrid, images_held: Callable[[int], int], n_subsets: int) -> Needs:
+    """`images_held` gives the number of single images that the method holds at most, for a number of frames."""
+    n_frames = scan.acquisitions.n_frames if scan.acquisitions else scan.n_frames
     counted, layout = scan.counts.n_counted_bins, scan.layout
     seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
     entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
     image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
-    solving = scan.n_frames * _IMAGE_SERIES.get(method, _OTHER_IMAGE_SERIES) + 200 * (method == "kernel-em")
-    solving += _IMAGES_PER_SIGNAL_COMPONENT * min(scan.n_frames, _USUAL_RANK) * (method == "ppxa")
+    # A scan that moves has a sensitivity image for each frame, and while EM runs, for each subset too.
+    sensitivities = n_frames * bool(scan.acquisitions)
+    solving = max(images_held(n_frames), _SERIES_WHILE_READING * n_frames + n_subsets * sensitivities) + sensitivities
     # Whole sinograms are worked on before and after the solver, while most of its images do not exist.
-    reading = image * scan.n_frames * _OTHER_IMAGE_SERIES + sinogram * _PASSING_SINOGRAMS
-    held = min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES) + sinogram * _HELD_SINOGRAMS + 20 * image
+    reading = image * n_frames * _SERIES_WHILE_READING + sinogram * _PASSING_SINOGRAMS
+    held = (
+        min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES)
+        + sinogram * _HELD_SINOGRAMS * (2 if scan.acquisitions else 1)
+        + 20 * image
+    )
     streamed = _PROGRAM_BYTES + held + max(image * solving, reading) + 2 * _BYTES_PER_ENTRY * float(counted.max())
     return Needs(streamed + entries, streamed, entries)
 

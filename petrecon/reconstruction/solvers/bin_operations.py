@@ -1,4 +1,4 @@
-"""What each method does at the bins that counted. With a = A x, a bin's mean is factor x (a + offset)."""
+"""What PPXA+ does at the bins that counted. With a = A x, a bin's mean is factor x (a + offset)."""
 
 from functools import partial
 
@@ -6,25 +6,11 @@ import numpy as np
 from numba import prange
 
 from petrecon._jit import kernel
+from petrecon.reconstruction.likelihood.em import TINY_MEAN
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
+from petrecon.reconstruction.parameters import PARAMETERS
 
-_TINY_MEAN = np.float32(1e-6)  # counts; keeps a ratio finite where the image has gone to zero
-_SPARSE_MEAN = np.float32(0.25)  # counts; in emptier bins the metric stops following 1 / mean
 _PARALLEL_CHUNK = 16384
-
-
-def _counts(frame: int, values: np.ndarray, bins: Bins) -> None:
-    values[:] = bins["counts"]
-
-
-def _ratio(frame: int, values: np.ndarray, bins: Bins) -> None:
-    _ratio_kernel(values, bins["counts"], bins["factors"], bins["offsets"])
-
-
-@kernel()
-def _ratio_kernel(values: np.ndarray, counts: np.ndarray, factors: np.ndarray, offsets: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = counts[i] * factors[i] / max(factors[i] * (values[i] + offsets[i]), _TINY_MEAN * counts[i])
 
 
 def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
@@ -39,6 +25,7 @@ def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.n
         bins["offsets"],
         np.float32(typical[frame]),
         np.float32(factor_cap),
+        np.float32(PARAMETERS.sparse_mean),
         bins["metric"],
     )
 
@@ -51,14 +38,15 @@ def _metric_kernel(
     offsets: np.ndarray,
     typical: float,
     cap: float,
+    sparse_mean: float,
     metric: np.ndarray,
 ) -> None:
     """The expected curvature, capped at that of a typical line, and moved onto the bins that counted."""
     for i in range(len(values)):
-        line = max(values[i] + offsets[i], _TINY_MEAN / factors[i])
+        line = max(values[i] + offsets[i], TINY_MEAN / factors[i])
         mean = factors[i] * line
         expected = min(factors[i] / line, min(factors[i], cap) / typical)
-        metric[i] = expected * min(counts[i] / max(mean, min(_SPARSE_MEAN, counts[i])), np.float32(1) / _SPARSE_MEAN)
+        metric[i] = expected * min(counts[i] / max(mean, min(sparse_mean, counts[i])), np.float32(1) / sparse_mean)
 
 
 def _start(
@@ -102,8 +90,6 @@ def _prox_kernel(
             s[i], a[i] = v - relaxation * (line - b[i]), z[i] / line
 
 
-COUNTS = BinOperation(_counts, ("counts",))
-EM_RATIO = BinOperation(_ratio, ("counts", "factors", "offsets"))
 WEIGH = BinOperation(_weigh, ("metric",))
 
 

@@ -33,18 +33,18 @@ class DataBlock:
             bin_operations.start_ppxa(gains, whitening.typical_line, relaxation), x, scales=whitening.scales
         )
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
-        """Comes first among the blocks on frames: it overwrites `pull`."""
-        self.data.sweep(bin_operations.ppxa_step(relaxation), e, scales=self.whitening.scales, out=pull)
-        _subtract_sensitivity(pull, self.data.sensitivity, self.whitening.gains)
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
+        """Comes first among the blocks on frames: it overwrites `rhs`."""
+        self.data.sweep(bin_operations.ppxa_step(relaxation), e, scales=self.whitening.scales, out=rhs)
+        _subtract_sensitivity(rhs, self.data.sensitivity, self.whitening.gains)
         return 0.0
 
 
 @kernel(parallel=True)
-def _subtract_sensitivity(pull: np.ndarray, sensitivity: np.ndarray, gains: np.ndarray) -> None:
-    for job in prange(pull.shape[0] * pull.shape[1]):
-        t, z = job // pull.shape[1], job % pull.shape[1]
-        target, s = pull[t, z].ravel(), sensitivity[z].ravel()
+def _subtract_sensitivity(rhs: np.ndarray, sensitivity: np.ndarray, gains: np.ndarray) -> None:
+    for job in prange(rhs.shape[0] * rhs.shape[1]):
+        t, z = job // rhs.shape[1], job % rhs.shape[1]
+        target, s = rhs[t, z].ravel(), sensitivity[t % len(sensitivity), z].ravel()
         for i in range(len(s)):
             target[i] = gains[t] * (target[i] - s[i])
 
@@ -58,8 +58,8 @@ class BoxBlock:
     def start(self, x: np.ndarray, relaxation: float) -> None:
         self.state = np.float32(1 - relaxation) * x
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
-        _box_step(e, self.state, self.support, self.upper, np.float32(relaxation), np.float32(self.weight), pull)
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
+        _box_step(e, self.state, self.support, self.upper, np.float32(relaxation), np.float32(self.weight), rhs)
         return 0.0
 
 
@@ -71,7 +71,7 @@ def _box_step(
     upper: np.ndarray,
     relaxation: float,
     weight: float,
-    pull: np.ndarray,
+    rhs: np.ndarray,
 ) -> None:
     for job in prange(e.shape[0] * e.shape[1]):
         t, z = job // e.shape[1], job % e.shape[1]
@@ -79,7 +79,7 @@ def _box_step(
             e[t, z].ravel(),
             state[t, z].ravel(),
             support[z].ravel(),
-            pull[t, z].ravel(),
+            rhs[t, z].ravel(),
             upper[t],
         )
         for i in range(len(s)):
@@ -92,7 +92,7 @@ def _box_step(
 class OnFrames:
     """Blocks that act on frames, for a solver whose variable is the components: frames = basis @ components.
 
-    It comes first among a solver's blocks, and overwrites `pull`.
+    It comes first among a solver's blocks, and overwrites `rhs`.
     """
 
     def __init__(self, blocks: Sequence[Block], basis: np.ndarray) -> None:
@@ -104,9 +104,9 @@ class OnFrames:
         for block in self.blocks:
             block.start(frames, relaxation)
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         self._buffers = self._buffers or [np.empty((len(self.basis), *e.shape[1:]), np.float32) for _ in range(2)]
-        frames, frame_pull = mix(self.basis, e, out=self._buffers[0]), self._buffers[1]
-        gap = max(block.step(frames, relaxation, frame_pull) for block in self.blocks)
-        mix(self.basis.T, frame_pull, out=pull)
+        frames, frame_rhs = mix(self.basis, e, out=self._buffers[0]), self._buffers[1]
+        gap = max(block.step(frames, relaxation, frame_rhs) for block in self.blocks)
+        mix(self.basis.T, frame_rhs, out=rhs)
         return gap

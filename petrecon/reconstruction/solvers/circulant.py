@@ -1,51 +1,22 @@
 """PPXA+ on whitened frames, with the circulant preconditioner, for any prior."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numba import prange
 
-from petrecon._filters import mix
+from petrecon._filters import mix, per_frame
 from petrecon._jit import kernel
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import run_blocks
-from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
+from petrecon.reconstruction.likelihood.em import EM_RATIO
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.solvers.bin_operations import EM_RATIO
 from petrecon.reconstruction.solvers.blocks import BoxBlock, DataBlock, OnFrames
 from petrecon.reconstruction.solvers.preconditioner import Spectrum
-
-# These set the speed alone. Stronger signals have larger steps to take, so the box must hold them back less.
-RELAXATION = 1.7
-_DATA_WEIGHT = 3.0
-_BOX_WEIGHT_TIMES_ROOT_SIGNAL = 0.33
-_PRESSED_RATIO = 0.7  # of measured to expected counts along a voxel's lines
-_BOX_GAIN_WHEN_PRESSED = 30.0
-
-
-@dataclass
-class Prior:
-    """Blocks on the components, where whitened frames = basis @ components.
-
-    `laplacian` and `constant` bound, per component, what the blocks add to Q. A prior may change its weights up to
-    iteration `settled_after`; from then on the criterion is fixed and convex.
-    """
-
-    basis: np.ndarray
-    blocks: list[Any]
-    laplacian: np.ndarray
-    constant: np.ndarray
-    settled_after: int = 0
-    checks_gaps: bool = False  # whether the residual also covers how far the terms' own variables are from the image
-
-    def adapt(self, iteration: int, components: np.ndarray) -> None:
-        """Called after every iteration."""
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """What `adapt` changes in place."""
-        return {}
+from petrecon.reconstruction.solvers.prior import Prior
 
 
 def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
@@ -56,61 +27,69 @@ def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     return max(float(np.sqrt(energy)), 1.0)
 
 
-def _pressure(data: PoissonData, whitening: Whitening, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """The data term's gradient where it presses the image hard against 0, and the share of empty space where it does.
+def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarray) -> tuple[np.ndarray, float]:
+    """Estimate the Lagrange multiplier of x ≥ 0.
 
-    Without background that is all the space around the object. The box must then start with this multiplier and weigh
-    more, or the iterates ring for hundreds of passes.
+    Where the constraint is active, the multiplier is the likelihood's gradient s - Aᵀ(f y / ȳ), with s the sensitivity
+    and f the factors. A voxel is taken as active if its EM ratio Aᵀ(f y / ȳ) / s, averaged over the frames by their
+    counts, is below `active_ratio`. Without background that is all the air, and a multiplier that starts from 0
+    oscillates there for hundreds of iterations.
+
+    Returns the multiplier in whitened units, (frame, z, y, x), and the fraction of the air that is active.
     """
-    gradient, empty = data.sweep(EM_RATIO, start), data.support & ~whitening.inside
-    shares = (data.scan.counts.totals / max(data.scan.counts.totals.sum(), 1e-30)).astype(np.float32)
-    pressed = np.tensordot(shares, gradient, 1) < _PRESSED_RATIO * data.sensitivity
-    for frame, gain in zip(gradient, whitening.gains):
-        frame[:] = gain * np.maximum(data.sensitivity - frame, 0) * pressed
-    return gradient, float((pressed & empty).sum() / max(empty.sum(), 1))
+    gradient, air = data.sweep(EM_RATIO, start), data.support & ~whitening.inside
+    shares = (data.totals / max(data.totals.sum(), 1e-30)).astype(np.float32)
+    mean_sensitivity = data.sensitivity[0] if len(data.sensitivity) == 1 else np.tensordot(shares, data.sensitivity, 1)
+    active = np.tensordot(shares, gradient, 1) < PARAMETERS.active_ratio * mean_sensitivity
+    for frame, sensitivity, gain in zip(gradient, itertools.cycle(data.sensitivity), whitening.gains):
+        frame[:] = gain * np.maximum(sensitivity - frame, 0) * active
+    return gradient, float((active & air).sum() / max(air.sum(), 1))
 
 
-class Engine:
-    """The solver's state. `steps()` is a solver for `petrecon.proximal.solve`."""
+class CirculantPpxa:
+    """Minimise w x likelihood + prior, with 0 ≤ x ≤ `max_activity`, from the activity `start`.
+
+    This is PPXA+ (Pustelnik 2010, Algorithm 13) with Q replaced by a bound that is diagonal in the cosine transform
+    (Ryu, Ko and Won 2020). Its variable `x` is the components, (component, z, y, x). `steps()` is a solver for
+    `petrecon.proximal.solve`.
+    """
 
     def __init__(
         self, data: PoissonData, whitening: Whitening, prior: Prior, start: np.ndarray, max_activity: float | None
     ) -> None:
         self.data, self.prior, self.iteration = data, prior, 0
         self._noise, self._upper, self._inside = per_frame(whitening.noise), max_activity or np.inf, whitening.inside
-        box_weight = _BOX_WEIGHT_TIMES_ROOT_SIGNAL / np.sqrt(signal_to_noise(start, whitening))
-        self._spectrum = Spectrum(data, whitening, box_weight / 5)
-        pressure, pressed_share = _pressure(data, whitening, start)
-        box_weight *= 1 + _BOX_GAIN_WHEN_PRESSED * pressed_share**2
-        self._box = BoxBlock(data.support, self._upper / whitening.noise, box_weight)
+        # Stronger signals have larger steps to take, so the box must hold them back less.
+        box_step = PARAMETERS.box_step / np.sqrt(signal_to_noise(start, whitening))
+        self._spectrum = Spectrum(data, whitening, box_step / 5)
+        multiplier, active_share = _initial_multiplier(data, whitening, start)
+        box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
+        self._box = BoxBlock(data.support, self._upper / whitening.noise, box_step)
         self._blocks = [
-            OnFrames([DataBlock(data, whitening, self._spectrum, _DATA_WEIGHT), self._box], prior.basis),
+            OnFrames([DataBlock(data, whitening, self._spectrum, PARAMETERS.data_step), self._box], prior.basis),
             *prior.blocks,
         ]
         self._q = np.stack(
-            [np.full(len(prior.constant), _DATA_WEIGHT), prior.laplacian, prior.constant + box_weight], axis=1
+            [np.full(len(prior.constant), PARAMETERS.data_step), prior.laplacian, prior.constant + box_step], axis=1
         )
         self.x = mix(prior.basis.T / whitening.noise, start)
         for block in self._blocks:
-            block.start(self.x, RELAXATION)
-        pressure /= np.float32(box_weight)
-        self._box.state -= pressure
+            block.start(self.x, PARAMETERS.relaxation)
+        multiplier /= np.float32(box_step)
+        self._box.state -= multiplier
         self._e = self.x.copy()
 
     def steps(self) -> Solver:
         """The residual is the step over the image, both in whitened units and inside the object."""
+        relaxation = PARAMETERS.relaxation
         for x, gap in run_blocks(
-            self._blocks, lambda pull: self._spectrum.solve(pull, self._q), self.x, self._e, RELAXATION
+            self._blocks, lambda rhs: self._spectrum.solve(rhs, self._q), self.x, self._e, relaxation
         ):
             self.iteration += 1
             self.prior.adapt(self.iteration, x)
             ahead, size = _sums_of_squares(x, self._e, self._inside)
-            yield (
-                x,
-                max(
-                    float(np.sqrt(ahead / max(size, 1.0))) * RELAXATION / (2 - RELAXATION), gap * self.prior.checks_gaps
-                ),
-            )
+            step = float(np.sqrt(ahead / max(size, 1.0))) * relaxation / (2 - relaxation)
+            yield x, max(step, gap * self.prior.checks_gaps)
 
     def unclipped(self) -> np.ndarray:
         """The iterate as activity. It meets the box only in the limit."""

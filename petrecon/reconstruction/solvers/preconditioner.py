@@ -5,9 +5,9 @@ from numba import prange
 from scipy import fft
 from scipy.linalg import eigvalsh_tridiagonal
 
-from petrecon._filters import FWHM_PER_SIGMA
+from petrecon._filters import FWHM_PER_SIGMA, per_frame
 from petrecon._jit import kernel, thread_count
-from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
+from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.bin_operations import WEIGH
 
@@ -24,7 +24,9 @@ class Spectrum:
     def __init__(self, data: PoissonData, whitening: Whitening, floor: float) -> None:
         grid, length = data.grid, whitening.cell_mm
         frequencies = np.ix_(*(np.pi * np.arange(n) / (n * size) for n, size in zip(grid.shape, grid.voxel_size_mm)))
-        blur = np.exp(-((data.projector.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies))
+        blur = np.exp(
+            -((data.model.resolution.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies)
+        )
         in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + whitening.lowest_frequency**2)
         self.data = (2 * blur / (length * in_plane) + floor).astype(np.float32)
         differences = (

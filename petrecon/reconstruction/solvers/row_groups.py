@@ -5,37 +5,25 @@ import math
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_taps
-from petrecon.errors import InputError
+from petrecon._filters import FWHM_PER_SIGMA, gaussian_taps, per_frame
+from petrecon.projection import Projector
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.proximal.scalar import root
-from petrecon.reconstruction.likelihood.poisson import PoissonData, per_frame
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.blocks import BoxBlock
-from petrecon.reconstruction.solvers.circulant import Prior
+from petrecon.reconstruction.solvers.prior import Prior
 
-MAX_DENSE_BINS = 2**27
 _RELAXATION = 1.6
 _DATA_WEIGHT = 2.0
 _BOX_WEIGHT = 0.15
 
 
-def dense_model(data: PoissonData) -> tuple[np.ndarray, np.ndarray]:
-    """Counts and background over the factors, as arrays that are 0 in bins that do not see the image."""
-    scan = data.scan
-    if math.prod(scan.counts.shape) > MAX_DENSE_BINS:
-        raise InputError(f"this method holds every bin, and the scan has over {MAX_DENSE_BINS:,}; use the default one")
-    counts, offsets = np.asarray(scan.counts) * data.seen, np.zeros(scan.counts.shape, np.float32)
-    for t, background in enumerate(scan.background or ()):
-        spread = scan.layout.n_tof_bins if background.ndim == 3 else 1
-        offsets[t] = data.seen * background / spread / np.where(data.seen, data.factors, 1)
-    return counts, offsets
-
-
-def partition(data: PoissonData) -> list[np.ndarray]:
+def partition(projector: Projector) -> list[np.ndarray]:
     """Masks over (column, bin) such that, within one view, the rows of a mask are orthogonal."""
-    layout, grid, projector = data.scan.layout, data.grid, data.projector
+    layout, grid = projector.layout, projector.grid
     blur = [
         2 * size * (len(gaussian_taps(projector.psf_fwhm_mm / FWHM_PER_SIGMA / size)) - 1)
         for size in grid.voxel_size_mm
@@ -58,15 +46,15 @@ def partition(data: PoissonData) -> list[np.ndarray]:
     ]
 
 
-def row_norms_squared(data: PoissonData, masks: list[np.ndarray]) -> np.ndarray:
+def row_norms_squared(projector: Projector, masks: list[np.ndarray]) -> np.ndarray:
     """Σ A² of every row. A group's rows are orthogonal, so A Aᵀ of its mask gives them all at once."""
-    layout, probes = data.scan.layout, np.array(masks, np.float32)
+    layout, probes = projector.layout, np.array(masks, np.float32)
     norms = np.zeros((len(masks[0]), layout.n_views, layout.n_bins), np.float32)
     for view, part in itertools.product(
         np.arange(layout.n_views)[:, None], np.array_split(probes, -(-len(probes) // 32))
     ):
-        images = data.projector.adjoint(part.reshape(len(part), *layout.shape[:-2], 1, -1), view)
-        norms[:, view[0]] += (data.projector.forward(images, view).reshape(part.shape) * part).sum(axis=0)
+        images = projector.adjoint(part.reshape(len(part), *layout.shape[:-2], 1, -1), view)
+        norms[:, view[0]] += (projector.forward(images, view).reshape(part.shape) * part).sum(axis=0)
     return norms.reshape(layout.shape)
 
 
@@ -76,38 +64,44 @@ class RowGroupBlock:
     Each group has the weight η = `weight` / R and the identity as its operator.
     """
 
-    def __init__(self, data: PoissonData, whitening: Whitening, weight: float) -> None:
-        masks = partition(data)
-        self.data, self.n_groups = data, len(masks) * data.scan.layout.n_views
-        self._counts, self._offsets = dense_model(data)
-        self._norms = np.where(data.seen, np.maximum(row_norms_squared(data, masks), 1e-12), 1)
+    def __init__(self, data: PoissonData, model: SinogramModel, whitening: Whitening, weight: float) -> None:
+        masks = partition(model.projector)
+        self._projector, self._seen, self.n_groups = model.projector, model.seen, len(masks) * model.n_views
+        self._counts, self._factors, self._offsets = model.dense_entries(data.counts)
+        self._norms = np.where(model.seen, np.maximum(row_norms_squared(model.projector, masks), 1e-12), 1)
         self._scales = per_frame(whitening.scales)
         self._eta = weight / self.n_groups
         # The prox's step along each row, in the units of A x.
-        gains = (whitening.voxels_per_cell * self._scales**2 / self._eta).reshape(
-            -1, *(1,) * len(data.scan.layout.shape)
-        )
+        gains = (whitening.likelihood_weight * self._scales**2 / self._eta).reshape(-1, *(1,) * len(model.layout.shape))
         self._steps = (gains * self._norms).astype(np.float32)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         self._w, self._s = x.copy(), np.zeros_like(self._counts)
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
-        projector = self.data.projector
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
+        projector = self._projector
         self._w += relaxation * (e - self._w)
         a = projector.forward(self._scales * self._w) + self._norms * self._s
-        moved = root(a + self._offsets - self._steps * self.data.factors, self._steps * self._counts) - self._offsets
-        c = self.data.seen * (moved - a) / self._norms
+        moved = root(a + self._offsets - self._steps * self._factors, self._steps * self._counts) - self._offsets
+        c = self._seen * (moved - a) / self._norms
         self._s = (1 - relaxation) * self._s - relaxation * c
-        pull += self._eta / self._scales * projector.adjoint(c)
+        rhs += self._eta / self._scales * projector.adjoint(c)
         return 0.0
 
 
 def row_group_solver(
-    data: PoissonData, whitening: Whitening, prior: Prior, x: np.ndarray, max_activity: float | None
+    data: PoissonData,
+    model: SinogramModel,
+    whitening: Whitening,
+    prior: Prior,
+    x: np.ndarray,
+    max_activity: float | None,
 ) -> tuple[Solver, int]:
-    """Plain PPXA on the whitened frames `x`, which change in place, and its number of row groups."""
-    rows = RowGroupBlock(data, whitening, _DATA_WEIGHT)
+    """Plain PPXA on the whitened frames `x`, which change in place, and its number of row groups.
+
+    The groups follow from where the rows of a still scan's sinograms lie, so this solver alone needs that model.
+    """
+    rows = RowGroupBlock(data, model, whitening, _DATA_WEIGHT)
     blocks: list[Block] = [
         rows,
         BoxBlock(data.support, (max_activity or np.inf) / whitening.noise, _BOX_WEIGHT),
@@ -116,4 +110,4 @@ def row_group_solver(
     for block in blocks:
         block.start(x, _RELAXATION)
     total = per_frame(_DATA_WEIGHT + _BOX_WEIGHT + prior.constant)
-    return run_blocks(blocks, lambda pull: pull / total, x, x.copy(), _RELAXATION), rows.n_groups
+    return run_blocks(blocks, lambda rhs: rhs / total, x, x.copy(), _RELAXATION), rows.n_groups

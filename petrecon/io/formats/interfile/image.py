@@ -10,6 +10,8 @@ from petrecon.data import DynamicImage
 from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.grid import scanner_to_ras
+from petrecon.io.formats.format import Format
+from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import Header, joined_frames, multi_members, study_lines, write_header
 
 
@@ -85,3 +87,12 @@ def write_image(path: Path, image: DynamicImage) -> None:
     with open(path.with_suffix(".v"), "wb") as file:
         for t in range(len(image.values)):
             file.write(image.volume(t).on_grid(grid, to_ras).astype("<f4").tobytes())
+
+
+INTERFILE_IMAGE = Format(
+    description="an Interfile image",
+    recognises=lambda sample: dialect_of(sample) == "image",
+    read_image=lambda path: read_image(Header(path)),
+    suffixes=(".hv",),
+    write_image=write_image,
+)

@@ -13,6 +13,8 @@ from petrecon.data.sinograms import NEGATIVE_COUNTS_CURE, SparseSinogram, check_
 from petrecon.errors import InputError, about
 from petrecon.geometry import Frames, Scanner, ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
+from petrecon.io.formats.format import Format
+from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import (
     Binary,
     Header,
@@ -22,7 +24,7 @@ from petrecon.io.formats.interfile.header import (
     study_lines,
     write_header,
 )
-from petrecon.io.formats.raw_data import Acquisition, Study
+from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
 Segments = list[tuple[int, int]]
 
@@ -78,7 +80,7 @@ def _segments(header: Header) -> Segments:
     return list(zip(low, high))
 
 
-def read_study(header: Header, model: ScannerModel | None = None) -> Study:
+def read_header_facts(header: Header, model: ScannerModel | None = None) -> HeaderFacts:
     """The geometry and facts in a sinogram header, without its data."""
     model = model or known_model(_system(header))
     axes, segments, scanner = _axes(header), _segments(header), _scanner(header, model)
@@ -109,7 +111,7 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
         raise InputError(
             f"the axial sizes do not fit {scanner.n_rings} rings, which give {expected}; correct the header"
         )
-    return Study(
+    return HeaderFacts(
         layout=layout,
         frames=header.frames(),
         nuclide=header.nuclide(),
@@ -173,12 +175,12 @@ def frame_reader(
     return read
 
 
-def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisition:
+def read_sinograms(header: Header, model: ScannerModel | None = None) -> RawData:
     """A static or dynamic sinogram, or those that a Multi header lists."""
     studies, readers = [], []
     for member in multi_members(header):
         with about(member.path):
-            studies.append(read_study(member, model))
+            studies.append(read_header_facts(member, model))
             layout = studies[0].layout
             if studies[-1].layout != layout:
                 raise InputError("has another geometry than the first frame; list sinograms of one scan")
@@ -191,11 +193,11 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisi
             readers += [
                 frame_reader(data, t, layout, _segments(member), tof_bins, view_first) for t in range(member.n_frames)
             ]
-    timings = [study.frames for study in studies]
+    timings = [each.frames for each in studies]
     # Frames that all start at the same time have no timing to speak of; --frames supplies it.
     untimed = len(timings) > 1 and len({frames and frames.start_s[0] for frames in timings}) == 1
-    study = replace(studies[0], frames=None if untimed else joined_frames(timings))
-    return Acquisition(study=study, sinograms=StoredSinograms(study.layout, readers))
+    stated = replace(studies[0], frames=None if untimed else joined_frames(timings))
+    return RawData(header_facts=stated, sinograms=StoredSinograms(stated.layout, readers))
 
 
 def _braces(values: list[int]) -> str:
@@ -242,13 +244,13 @@ def _layout_lines(layout: SinogramLayout) -> list[str]:
     return lines
 
 
-def write_sinograms(path: Path, sinograms: Sinograms, study: Study) -> None:
+def write_sinograms(path: Path, sinograms: Sinograms, stated: HeaderFacts) -> None:
     """One header and data file for a single frame; for several, one each and a Multi header at `path`."""
-    layout, many = study.layout, len(sinograms) > 1
+    layout, many = stated.layout, len(sinograms) > 1
     paths = [path.with_name(f"{path.stem}_f{t + 1}.hs") for t in range(len(sinograms))] if many else [path]
     for t, header in enumerate(paths):
-        frames: Frames | None = study.frames and study.frames[[t]]
-        lines = [*_layout_lines(layout), *study_lines(study.patient_position, study.nuclide, frames)]
+        frames: Frames | None = stated.frames and stated.frames[[t]]
+        lines = [*_layout_lines(layout), *study_lines(stated.patient_position, stated.nuclide, frames)]
         write_header(header, header.with_suffix(".s"), layout.scanner.name, lines)
         with open(header.with_suffix(".s"), "wb") as file:
             for tof_bin in sinograms[t].reshape(-1, *layout.shape[-3:]):
@@ -260,3 +262,11 @@ def write_sinograms(path: Path, sinograms: Sinograms, study: Study) -> None:
             "\n".join(["Multi :=", f"\ttotal number of data sets := {len(paths)}", *members, "end :=", ""]),
             encoding="utf-8",
         )
+
+
+INTERFILE_SINOGRAM = Format(
+    description="an Interfile sinogram",
+    recognises=lambda sample: dialect_of(sample) == "sinogram",
+    read_header=lambda path, model: read_header_facts(multi_members(Header(path))[0], model),
+    read_sinograms=lambda path, model: read_sinograms(Header(path), model),
+)

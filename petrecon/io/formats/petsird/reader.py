@@ -13,9 +13,9 @@ from petrecon._text import PathLike
 from petrecon.data import nuclide
 from petrecon.errors import InputError, about, missing_extra, warn
 from petrecon.geometry import SinogramLayout, crystals
-from petrecon.io.formats.histogram import Events
+from petrecon.io.formats.format import Format
 from petrecon.io.formats.petsird.scanner import fit_cylinder
-from petrecon.io.formats.raw_data import Study
+from petrecon.io.formats.raw_data import Events, HeaderFacts
 
 _EVENTS_AT_ONCE = 2**18
 _DELAYEDS_TO_SEE_THE_FOV = 20000
@@ -45,7 +45,7 @@ def _reading(path: PathLike) -> Iterator[tuple[Any, Any]]:
 
 
 def _exam_facts(exam: Any) -> dict[str, Any]:
-    """Arguments of `Study`."""
+    """Arguments of `HeaderFacts`."""
     found: dict[str, Any] = {"facts": {}}
     if exam is None:
         return found
@@ -93,7 +93,7 @@ class PetsirdListMode:
         with _reading(path) as (reader, _):
             header = reader.read_header()
             self._cylinder = fit_cylinder(header.scanner)
-            self.study = Study(layout=self._recorded(reader), **_exam_facts(header.exam))
+            self.header_facts = HeaderFacts(layout=self._recorded(reader), **_exam_facts(header.exam))
             pairs = header.scanner.detection_efficiencies.module_pair_efficiencies_vectors
             if any(np.ptp(each.values) > 0 for row in pairs for vector in row for each in vector):
                 warn("the file's module-pair efficiencies are not applied; give a full normalisation with --norm")
@@ -175,3 +175,11 @@ class PetsirdListMode:
                     if len(kinds[0]) > _EVENTS_AT_ONCE:
                         yield flush()
             yield flush()
+
+
+PETSIRD = Format(
+    description="PETSIRD list mode",
+    recognises=lambda sample: sample.start.startswith(b"yardl"),
+    read_header=lambda path, model: PetsirdListMode(path).header_facts,
+    open_events=lambda path, model: PetsirdListMode(path),
+)

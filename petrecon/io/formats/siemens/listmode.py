@@ -9,9 +9,11 @@ from petrecon._jit import kernel
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import ScannerModel, SinogramLayout, crystals
 from petrecon.geometry.models import known_model
-from petrecon.io.formats.histogram import Events
+from petrecon.io.formats.format import Format
+from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import Header
-from petrecon.io.formats.siemens.sinogram import read_study, stored_segments
+from petrecon.io.formats.raw_data import Events
+from petrecon.io.formats.siemens.sinogram import read_header_facts, stored_segments
 
 _WORDS_AT_ONCE = 2**21
 _MAX_STRAY_SHARE = 0.01
@@ -46,13 +48,13 @@ class SiemensListMode:
     """A header and its file of words. The header's duration and word count are not trusted."""
 
     def __init__(self, header: Header, model: ScannerModel | None = None) -> None:
-        study = read_study(header, model)
-        self._header, self._stored = header, study.layout
-        if header.integer("LM event and tag words format (bits)", 32) != 32 or study.layout.is_tof:
+        stated = read_header_facts(header, model)
+        self._header, self._stored = header, stated.layout
+        if header.integer("LM event and tag words format (bits)", 32) != 32 or stated.layout.is_tof:
             raise InputError("is 64-bit or TOF list mode; histogram it with Siemens' e7 tools or STIR's lm_to_projdata")
-        usual = model or known_model(study.layout.scanner.name)
-        span = usual.layout.span if usual and study.layout.span == 1 else study.layout.span
-        self.study = replace(study, layout=study.layout.rebinned(span=span), frames=None)
+        usual = model or known_model(stated.layout.scanner.name)
+        span = usual.layout.span if usual and stated.layout.span == 1 else stated.layout.span
+        self.header_facts = replace(stated, layout=stated.layout.rebinned(span=span), frames=None)
 
     def efficiency(self, layout: SinogramLayout) -> None:
         return None
@@ -97,3 +99,11 @@ class SiemensListMode:
                 yield Events(out[1, :, :n_prompts], out[0, :, :n_delayeds], clock_ms + 1, file.tell() / size)
         if n_stray:
             warn(f"{path.name} has {n_stray} words with an impossible bin address or time, which were skipped")
+
+
+SIEMENS_LIST_MODE = Format(
+    description="Siemens list mode",
+    recognises=lambda sample: dialect_of(sample) == "Siemens list mode",
+    read_header=lambda path, model: read_header_facts(Header(path), model),
+    open_events=lambda path, model: SiemensListMode(Header(path), model),
+)

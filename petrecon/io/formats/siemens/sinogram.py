@@ -9,9 +9,11 @@ from typing import Any
 from petrecon.errors import InputError
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
+from petrecon.io.formats.format import Format
+from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import Header
 from petrecon.io.formats.interfile.sinogram import Segments, StoredSinograms, frame_reader
-from petrecon.io.formats.raw_data import Acquisition, Study
+from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
 
 def stored_segments(layout: SinogramLayout) -> Segments:
@@ -28,7 +30,7 @@ def _moment(header: Header, event: str) -> datetime | None:
     return moment if moment.year > 1970 else None
 
 
-def read_study(header: Header, model: ScannerModel | None = None) -> Study:
+def read_header_facts(header: Header, model: ScannerModel | None = None) -> HeaderFacts:
     """The geometry and facts in a sinogram or list-mode header."""
     model = model or known_model(header.text("originating system", ""))
     if model is None:
@@ -60,7 +62,7 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
     if (weight := header.number("patient weight (kg)", 0)) > 0:
         facts["BodyWeight"] = weight
     applied = [each.strip() for each in re.split("[,{}]", header.text("applied corrections", "").lower())]
-    return Study(
+    return HeaderFacts(
         layout=layout,
         frames=header.frames(),
         nuclide=header.nuclide(),
@@ -71,12 +73,12 @@ def read_study(header: Header, model: ScannerModel | None = None) -> Study:
     )
 
 
-def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisition:
+def read_sinograms(header: Header, model: ScannerModel | None = None) -> RawData:
     """The prompts, and the delayeds if the file holds them too."""
-    study = read_study(header, model)
+    stated = read_header_facts(header, model)
     if header.text("compression", "off").lower() == "on":
         raise InputError("is compressed by Siemens' own method; uncompress it with intfcompr from Siemens' e7 tools")
-    layout, segments = study.layout, stored_segments(study.layout)
+    layout, segments = stated.layout, stored_segments(stated.layout)
     expected = [layout.planes_per_segment[layout.segments.index(segment)] for segment in segments]
     if "segment table" in header and header.integers("segment table") != expected:
         raise InputError(
@@ -93,4 +95,14 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> Acquisi
         delayeds = StoredSinograms(
             plain, [frame_reader(replace(data, offsets=[offset]), 0, plain, segments, [0], False)]
         ).as_counts()
-    return Acquisition(study=study, sinograms=StoredSinograms(layout, prompts), delayeds=delayeds, is_histogram=True)
+    return RawData(
+        header_facts=stated, sinograms=StoredSinograms(layout, prompts), delayeds=delayeds, is_histogram=True
+    )
+
+
+SIEMENS_SINOGRAM = Format(
+    description="a Siemens sinogram",
+    recognises=lambda sample: dialect_of(sample) == "Siemens sinogram",
+    read_header=lambda path, model: read_header_facts(Header(path), model),
+    read_sinograms=lambda path, model: read_sinograms(Header(path), model),
+)

@@ -1,4 +1,4 @@
-"""One step of PPXA+ on a total variation: differences, edge guidance, prox and divergence in a single pass.
+"""One step of PPXA+ on a total variation: differences, the anatomical weighting D, prox and divergence in one pass.
 
 The variable is v = scale x D∇u per component, so that every step size is 1. Work goes row by row along x, and the
 three rows of a vector are z, y and x; a single plane has no z.
@@ -18,17 +18,17 @@ _TINY = np.float32(1e-20)
 def step(
     e: Array,
     state: Array,
-    pull: Array,
+    rhs: Array,
     parity: int,
     relaxation: float,
     scales: Array,
     inverse_spacing: Array,
-    edges: Array,
+    normals: Array,
     thresholds: Array,
     widths: Array,
-    mirror: Array,
+    householder: Array,
 ) -> None:
-    """With a `mirror`, each mirrored component has its own threshold and width; without, all share one norm."""
+    """With `householder` vectors each local component has its own threshold and width; without, all share a norm."""
     n, nz, ny, nx = e.shape
     for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
         first = (2 * strip + parity) * _STRIP
@@ -37,28 +37,28 @@ def step(
         for z in range(nz):
             for y in range(first, min(first + _STRIP, ny)):
                 for k in range(n):
-                    _advance(e, state, k, z, y, relaxation * scales[k], inverse_spacing, edges, vector, along)
-                if len(mirror):
-                    _mirrored_shares(state, z, y, thresholds, widths, mirror, shares, sums)
+                    _advance(e, state, k, z, y, relaxation * scales[k], inverse_spacing, normals, vector, along)
+                if len(householder):
+                    _local_shares(state, z, y, thresholds, widths, householder, shares, sums)
                 else:
                     _shared_share(state, z, y, thresholds, shares[0])
                 for k in range(n):
-                    _remove(state, k, z, y, relaxation, mirror, shares, sums, vector)
-                    _diverge(pull, k, z, y, state.shape[1], scales[k], inverse_spacing, edges, vector, along)
+                    _remove(state, k, z, y, relaxation, householder, shares, sums, vector)
+                    _diverge(rhs, k, z, y, state.shape[1], scales[k], inverse_spacing, normals, vector, along)
 
 
 @kernel(inline=True, allocates=False)
-def _spare_edges(edges: Array, z: int, y: int, vector: Array, along: Array) -> None:
-    """vector -= ξ (ξ · vector)."""
+def _weigh_by_direction(normals: Array, z: int, y: int, vector: Array, along: Array) -> None:
+    """vector ← D vector, with D = Id - ξξᵀ for the edge normals ξ."""
     nx = len(along)
     for x in range(nx):
         along[x] = 0
-    for a in range(len(edges)):
-        xi, part = edges[a, z, y], vector[a + 3 - len(edges)]
+    for a in range(len(normals)):
+        xi, part = normals[a, z, y], vector[a + 3 - len(normals)]
         for x in range(nx):
             along[x] += xi[x] * part[x]
-    for a in range(len(edges)):
-        xi, part = edges[a, z, y], vector[a + 3 - len(edges)]
+    for a in range(len(normals)):
+        xi, part = normals[a, z, y], vector[a + 3 - len(normals)]
         for x in range(nx):
             part[x] -= xi[x] * along[x]
 
@@ -72,7 +72,7 @@ def _advance(
     y: int,
     gain: float,
     inverse: Array,
-    edges: Array,
+    normals: Array,
     vector: Array,
     along: Array,
 ) -> None:
@@ -88,8 +88,8 @@ def _advance(
     for x in range(nx - 1):
         difference[x] = (right[x] - here[x]) * scale
     difference[nx - 1] = 0
-    if len(edges):
-        _spare_edges(edges, z, y, vector, along)
+    if len(normals):
+        _weigh_by_direction(normals, z, y, vector, along)
     for a in range(n_axes):
         v, difference = state[k, a, z, y], vector[a + 3 - n_axes]
         for x in range(nx):
@@ -112,8 +112,8 @@ def _shared_share(state: Array, z: int, y: int, thresholds: Array, share: Array)
 
 
 @kernel(inline=True, allocates=False)
-def _mirrored_shares(
-    state: Array, z: int, y: int, thresholds: Array, widths: Array, mirror: Array, shares: Array, sums: Array
+def _local_shares(
+    state: Array, z: int, y: int, thresholds: Array, widths: Array, householder: Array, shares: Array, sums: Array
 ) -> None:
     """The share that the prox removes of each t = h (h · v) - v, with h · v and h · (share x t) in `sums`."""
     n, n_axes, _, _, nx = state.shape
@@ -122,11 +122,11 @@ def _mirrored_shares(
         for x in range(nx):
             before[x] = after[x] = 0
         for k in range(n):
-            h, v = mirror[k, z, y], state[k, a, z, y]
+            h, v = householder[k, z, y], state[k, a, z, y]
             for x in range(nx):
                 before[x] += h[x] * v[x]
     for k in range(n):
-        h, share, threshold, width = mirror[k, z, y], shares[k], thresholds[k, z, y], widths[k, z, y]
+        h, share, threshold, width = householder[k, z, y], shares[k], thresholds[k, z, y], widths[k, z, y]
         for x in range(nx):
             share[x] = 0
         for a in range(n_axes):
@@ -144,14 +144,22 @@ def _mirrored_shares(
 
 @kernel(inline=True, allocates=False)
 def _remove(
-    state: Array, k: int, z: int, y: int, relaxation: float, mirror: Array, shares: Array, sums: Array, vector: Array
+    state: Array,
+    k: int,
+    z: int,
+    y: int,
+    relaxation: float,
+    householder: Array,
+    shares: Array,
+    sums: Array,
+    vector: Array,
 ) -> None:
     """vector = v - p, and state = v - λ p."""
     _, n_axes, _, _, nx = state.shape
     for a in range(n_axes):
         v, removed = state[k, a, z, y], vector[a + 3 - n_axes]
-        if len(mirror):
-            h, share, before, after = mirror[k, z, y], shares[k], sums[0, a], sums[1, a]
+        if len(householder):
+            h, share, before, after = householder[k, z, y], shares[k], sums[0, a], sums[1, a]
             for x in range(nx):
                 removed[x] = h[x] * after[x] - share[x] * (h[x] * before[x] - v[x])
         else:
@@ -164,28 +172,28 @@ def _remove(
 
 @kernel(inline=True, allocates=False)
 def _diverge(
-    pull: Array,
+    rhs: Array,
     k: int,
     z: int,
     y: int,
     n_axes: int,
     gain: float,
     inverse: Array,
-    edges: Array,
+    normals: Array,
     vector: Array,
     along: Array,
 ) -> None:
-    """pull -= gain x (D∇)ᵀ vector."""
-    _, nz, ny, nx = pull.shape
-    if len(edges):
-        _spare_edges(edges, z, y, vector, along)
-    target = pull[k, z, y]
+    """rhs -= gain x (D∇)ᵀ vector."""
+    _, nz, ny, nx = rhs.shape
+    if len(normals):
+        _weigh_by_direction(normals, z, y, vector, along)
+    target = rhs[k, z, y]
     for axis in range(3 - n_axes, 3):
         if (axis == 0 and z == nz - 1) or (axis == 1 and y == ny - 1):
             continue
         flux, scale, n = vector[axis], gain * inverse[axis], nx - 1 if axis == 2 else nx
         for x in range(n):
             target[x] += scale * flux[x]
-        neighbour = pull[k, z + 1, y] if axis == 0 else pull[k, z, y + 1] if axis == 1 else pull[k, z, y, 1:]
+        neighbour = rhs[k, z + 1, y] if axis == 0 else rhs[k, z, y + 1] if axis == 1 else rhs[k, z, y, 1:]
         for x in range(n):
             neighbour[x] -= scale * flux[x]

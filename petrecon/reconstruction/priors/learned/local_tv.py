@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from petrecon._filters import per_frame
 from petrecon.proximal import Gradient
-from petrecon.reconstruction.likelihood.poisson import per_frame
 from petrecon.reconstruction.priors.learned import _tv_kernels
 
 _UNUSED = np.zeros((0, 1, 1, 1), np.float32)
@@ -12,36 +12,36 @@ _UNUSED = np.zeros((0, 1, 1, 1), np.float32)
 class _TvBlock:
     """A function of D∇u, for a range of the components u.
 
-    ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ spares the part of the
-    gradient along `edges` ξ, with |ξ| ≤ 1. `steps` is each component's η.
+    ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ, for the anatomical
+    edge normals ξ with |ξ| ≤ 1, makes it directional TV (Ehrhardt and Betcke 2016). `steps` is each component's η.
     """
 
-    thresholds = widths = mirror = _UNUSED
+    thresholds = widths = householder = _UNUSED
 
-    def __init__(self, part: slice, spacing: tuple[float, ...], steps: np.ndarray, edges: np.ndarray | None) -> None:
+    def __init__(self, part: slice, spacing: tuple[float, ...], steps: np.ndarray, normals: np.ndarray | None) -> None:
         self.part, self.spacing, self.scales = part, spacing, np.sqrt(steps).astype(np.float32)
-        self.edges = _UNUSED if edges is None else np.asarray(edges, np.float32)
+        self.normals = _UNUSED if normals is None else np.asarray(normals, np.float32)
 
-    def _spared(self, field: np.ndarray) -> np.ndarray:
-        return field - self.edges * (self.edges * field).sum(axis=0) if len(self.edges) else field
+    def _directional(self, field: np.ndarray) -> np.ndarray:
+        return field - self.normals * (self.normals * field).sum(axis=0) if len(self.normals) else field
 
     def gradients(self, components: np.ndarray, *, guided: bool = True) -> np.ndarray:
         """(component, axis, z, y, x) of D∇u, or of ∇u."""
         out = np.empty((len(components), len(self.spacing), *components.shape[1:]), np.float32)
         for k, image in enumerate(components):
             plain = Gradient(image.shape, self.spacing).forward(image)
-            out[k] = self._spared(plain) if guided else plain
+            out[k] = self._directional(plain) if guided else plain
         return out
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         self.state = self.gradients(x[self.part])
         self.state *= np.float32(1 - relaxation) * per_frame(self.scales)[:, None]
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
-        fields = (self.scales, inverse, self.edges, self.thresholds, self.widths, self.mirror)
+        fields = (self.scales, inverse, self.normals, self.thresholds, self.widths, self.householder)
         for parity in (0, 1):
-            _tv_kernels.step(e[self.part], self.state, pull[self.part], parity, np.float32(relaxation), *fields)
+            _tv_kernels.step(e[self.part], self.state, rhs[self.part], parity, np.float32(relaxation), *fields)
         return 0.0
 
 
@@ -56,32 +56,35 @@ class SharedTv(_TvBlock):
 class LocalTv(_TvBlock):
     """The first components, each with its own TV, in a basis that differs from voxel to voxel.
 
-    With v = √η D∇u, the local components are t = h (h · v) - v, which is orthonormal as |h|² = 2 (Householder's
-    `mirror`). The function is Σ thresholds x huber(‖t‖) - ⟨tilt, u⟩, where huber(s) is s² / (2 width) below the
-    width and s - width / 2 above it. `weights` and `huber_width` are per unit of u; only local component 0 is rounded.
+        Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, u⟩,      tⱼ = Hⱼ vⱼ,      v = diag(√η) D∇u,      Hⱼ = hⱼhⱼᵀ - Id
+
+    j is the voxel and k the local component. Hⱼ is orthonormal, since the Householder vector hⱼ has |hⱼ|² = 2. φ₀ is
+    Huber's function, s² / (2 width) below the width and s - width / 2 above it; the other φₖ are the identity.
+    `householder`, `thresholds` τ, `widths` and `linear_term` b are (component, z, y, x). The arguments `weights` and
+    `huber_width` are per unit of u.
     """
 
     def __init__(
         self,
         spacing: tuple[float, ...],
         steps: np.ndarray,
-        edges: np.ndarray | None,
+        normals: np.ndarray | None,
         weights: np.ndarray,
         huber_width: float,
     ) -> None:
-        super().__init__(slice(len(steps)), spacing, steps, edges)
+        super().__init__(slice(len(steps)), spacing, steps, normals)
         self._huber_width = np.float32(huber_width)
-        self.mirror, self.thresholds, self.widths, self.tilt = np.zeros((4, *weights.shape), np.float32)
-        along_first = np.zeros_like(self.mirror)
+        self.householder, self.thresholds, self.widths, self.linear_term = np.zeros((4, *weights.shape), np.float32)
+        along_first = np.zeros_like(self.householder)
         along_first[0] = 1
-        self.turn(along_first, weights)
+        self.rotate_basis(along_first, weights)
 
-    def turn(self, curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def rotate_basis(self, curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Put local component 0 along unit `curves`, whose first entries are not negative.
 
         Returns the length in v of a unit of each local component.
         """
-        scales, h = per_frame(self.scales), self.mirror
+        scales, h = per_frame(self.scales), self.householder
         np.multiply(curves, scales, out=h)
         first = np.sqrt(np.einsum("k...,k...->...", h, h))
         h /= first
@@ -96,8 +99,8 @@ class LocalTv(_TvBlock):
 
     def reflect(self, field: np.ndarray) -> np.ndarray:
         """In place, from v to t or back."""
-        along = np.einsum("k...,ka...->a...", self.mirror, field)
-        for h, part in zip(self.mirror, field):
+        along = np.einsum("k...,ka...->a...", self.householder, field)
+        for h, part in zip(self.householder, field):
             np.subtract(h * along, part, out=part)
         return field
 
@@ -106,17 +109,20 @@ class LocalTv(_TvBlock):
         gradients *= per_frame(self.scales)[:, None]
         return self.reflect(gradients)
 
-    def refund(self, guide: np.ndarray, shares: np.ndarray) -> None:
-        """Give back `shares` of the weight on gradients that point as those of the components `guide` do.
+    def set_bregman_term(self, guide: np.ndarray, fractions: np.ndarray) -> None:
+        """Set the linear term -⟨b, u⟩ that offsets TV's loss of contrast (Osher et al. 2005).
 
-        It is a Bregman step: edges that are known keep their height, and what runs against them costs double.
+            b = Lᵀ(α τ n),      L = H diag(√η) D∇,      n = L guide / ‖L guide‖ per component and voxel
+
+        A gradient along n then costs (1 - α) τ per unit, and one against it (1 + α) τ. `guide` is the smoothed iterate,
+        (component, z, y, x). `fractions` α has that shape, and stays below 1 so that the penalty is bounded below.
         """
         field = self.local(self.gradients(guide))
-        for part, share, threshold in zip(field, shares, self.thresholds):
-            part *= share * threshold / np.sqrt(np.square(part).sum(axis=0) + np.float32(1e-4))
-        for tilt, part, scale in zip(self.tilt, self.reflect(field), self.scales):
-            tilt[...] = scale * Gradient(tilt.shape, self.spacing).adjoint(self._spared(part))
+        for part, fraction, threshold in zip(field, fractions, self.thresholds):
+            part *= fraction * threshold / np.sqrt(np.square(part).sum(axis=0) + np.float32(1e-4))
+        for linear_term, part, scale in zip(self.linear_term, self.reflect(field), self.scales):
+            linear_term[...] = scale * Gradient(linear_term.shape, self.spacing).adjoint(self._directional(part))
 
-    def step(self, e: np.ndarray, relaxation: float, pull: np.ndarray) -> float:
-        pull[self.part] += self.tilt
-        return super().step(e, relaxation, pull)
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
+        rhs[self.part] += self.linear_term
+        return super().step(e, relaxation, rhs)

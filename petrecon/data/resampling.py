@@ -1,0 +1,34 @@
+"""Scans with the statistics of another scan, made by drawing from its counts."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from petrecon.data.scan import Scan
+from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
+
+
+def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
+    """Two independent Poisson scans that add up to this one; the second has `share` of the counts.
+
+    Each count goes to the second with probability `share` (binomial thinning). A frame is drawn when it is first used.
+    """
+
+    @cache
+    def drawn(frame: int) -> tuple[SparseSinogram, ...]:
+        sparse = scan.counts.sparse(frame)
+        second = np.random.default_rng([seed, frame]).binomial(sparse.values.astype(np.int64), share).astype(np.float32)
+        return tuple(replace(sparse, values=values).where(values > 0) for values in (sparse.values - second, second))
+
+    live = np.ones(scan.n_frames) if scan.live_fraction is None else scan.live_fraction
+    background = cache(scan.background.__getitem__) if scan.background else None
+
+    def part(index: int, fraction: float) -> Scan:
+        thin = None
+        if scan.background and background:
+            thin = Sinograms(scan.background.shape, lambda t: fraction * background(t))
+        counts = Counts(scan.counts.shape, lambda t: drawn(t)[index])
+        return replace(scan, counts=counts, background=thin, live_fraction=fraction * live)
+
+    return part(0, 1 - share), part(1, share)

@@ -1,0 +1,20 @@
+from .bids import write_bids, write_derivatives
+from .files import load, save
+from .images import load_labels, load_volume
+from .importing.scan import import_scan
+from .tables.blood import load_blood
+from .tables.curves import load_tacs
+from .tables.frames import load_frames
+
+__all__ = [
+    "import_scan",
+    "load",
+    "load_blood",
+    "load_frames",
+    "load_labels",
+    "load_tacs",
+    "load_volume",
+    "save",
+    "write_bids",
+    "write_derivatives",
+]

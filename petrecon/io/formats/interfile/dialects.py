@@ -1,0 +1,20 @@
+"""Telling apart the kinds of file that have an Interfile header."""
+
+from petrecon.io.formats.format import Sample
+from petrecon.io.formats.interfile.header import Header, multi_members
+
+
+def dialect_of(sample: Sample) -> str | None:
+    """One of "sinogram", "image", "Siemens sinogram", "Siemens list mode" and "Siemens norm"; or None."""
+    if ":=" not in (sample.text or ""):
+        return None
+    if sample.is_named(".n.hdr"):
+        return "Siemens norm"
+    header = multi_members(Header(sample.path))[0]
+    if header.is_siemens:
+        form = header.text("data format", "").lower()
+        if "norm" in form or header.has_key("number of normalization components"):
+            return "Siemens norm"
+        if form != "image":
+            return "Siemens list mode" if "list" in form else "Siemens sinogram"
+    return "sinogram" if "minimum ring difference per segment" in header or "matrix size[4]" in header else "image"

@@ -1,0 +1,5 @@
+from .fitting import FitJob
+from .reconstructing import ReconstructionJob
+from .result import JobResult
+
+__all__ = ["FitJob", "JobResult", "ReconstructionJob"]

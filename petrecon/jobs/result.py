@@ -1,0 +1,14 @@
+"""What a job returns."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class JobResult:
+    """`result` is the `DynamicImage` or `Fit`; `files` are the files and folders written, without their sidecars."""
+
+    result: Any
+    files: list[Path]
+    warnings: list[str]

@@ -1,0 +1,18 @@
+"""Reading a scan as the commands do."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petrecon import io, reconstruction
+from petrecon._jit import using_threads
+from petrecon._text import PathLike
+from petrecon.data import Scan
+from petrecon.errors import about
+
+
+def read_scan(path: PathLike, scan_options: Mapping[str, Any], threads: int | None) -> Scan:
+    """`scan_options` are the keywords of `import_scan`, and `estimate_scatter`."""
+    with using_threads(threads), about(path):
+        keywords = {name: value for name, value in scan_options.items() if name != "estimate_scatter"}
+        scan = io.import_scan(path, **keywords)
+        return reconstruction.estimate_scatter(scan) if scan_options.get("estimate_scatter") else scan

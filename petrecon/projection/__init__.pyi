@@ -1,0 +1,3 @@
+from .projector import Projector, project
+
+__all__ = ["Projector", "project"]

@@ -1,0 +1,69 @@
+"""What a reconstruction learned from its scan, as a value that another run accepts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from petrecon.data import DynamicImage
+from petrecon.errors import InputError
+from petrecon.reconstruction.pilot.time_basis import TimeBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The time basis and the factor on the prior's weights. What is None is learned anew.
+
+    Held fixed, they make the method treat another noise draw of the same scan in the same way, and save their search.
+
+    Examples
+    --------
+    >>> import petrecon
+    >>> from petrecon.reconstruction import Choices
+    >>> scans = [petrecon.simulate("brain-fdg", "prt-1-2d", voxel_size_mm=6, seed=seed) for seed in (1, 2)]
+    >>> choices = Choices.of(petrecon.reconstruct(scans[0]))
+    >>> second = petrecon.reconstruct(scans[1], choices=choices)
+    >>> Choices.of(second).strength_factor == choices.strength_factor
+    True
+    """
+
+    time_basis: TimeBasis | None = None
+    strength_factor: float | None = None
+
+    @classmethod
+    def of(cls, result: DynamicImage | Mapping[str, Any]) -> "Choices":
+        """The choices that a result records: an image, just made or loaded, or the content of its sidecar."""
+        record = (result.metadata if isinstance(result, DynamicImage) else result).get("petrecon", {})
+        if isinstance(record.get("settings"), dict):  # direct Patlak's maps hold the record among their settings
+            record = record["settings"].get("reconstruction", record)
+        if "settings" not in record:
+            raise InputError("does not record a reconstruction; give an image that petrecon made, with its sidecar")
+        try:
+            factor = record.get("weights", {}).get("factor")
+            basis = basis_from_record(record["time_basis"]) if "time_basis" in record else None
+            if factor is not None and not 1e-3 <= factor <= 1e3:
+                raise ValueError
+            return cls(basis, factor)
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+            raise InputError("has a damaged record of its reconstruction; restore the sidecar") from None
+
+
+def basis_record(basis: TimeBasis) -> dict[str, Any]:
+    """Only the signal components are kept: the prior treats all bases of the others alike."""
+    return {
+        "rank": basis.rank,
+        "amplitudes": basis.amplitudes.tolist(),
+        "components": np.round(basis.vectors[:, : basis.rank].T, 7).tolist(),
+        "spots": [[list(voxel), list(shares)] for voxel, shares in basis.spots],
+    }
+
+
+def basis_from_record(record: dict[str, Any]) -> TimeBasis:
+    signal, amplitudes = np.array(record["components"], float).T, np.array(record["amplitudes"], float)
+    if not (np.isfinite(amplitudes).all() and np.allclose(signal.T @ signal, np.eye(record["rank"]), atol=1e-3)):
+        raise ValueError
+    vectors, triangle = np.linalg.qr(signal, mode="complete")
+    vectors[:, : record["rank"]] *= np.sign(np.diag(triangle))
+    spots = [([int(i) for i in voxel], [float(s) for s in shares]) for voxel, shares in record.get("spots", [])]
+    return TimeBasis(vectors[:, : len(amplitudes)], amplitudes, record["rank"], spots)

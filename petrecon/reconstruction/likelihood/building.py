@@ -1,0 +1,19 @@
+"""From a scan to its likelihood, for the small problems that a method solves on the way."""
+
+from petrecon.data import Scan
+from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.parameters import PARAMETERS
+
+
+def pilot_subsets(n_views: int) -> int:
+    return min(PARAMETERS.pilot_subsets, n_views)
+
+
+def likelihood_of(
+    scan: Scan, grid: ImageGrid, psf_fwhm_mm: float, rays: int | None = None
+) -> tuple[PoissonData, SinogramModel]:
+    """A scan's data term, in memory and with the pilot's subsets; and its system model."""
+    model = SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm, rays=rays)
+    return PoissonData(model, scan.counts, n_subsets=pilot_subsets(model.n_views)), model

@@ -1,0 +1,101 @@
+"""What methods, solvers, priors and whitening may know of the scanner.
+
+The counts of acquisition a, which measures frame t of the image x, are Poisson with mean
+
+    ȳₐ = scales[t] fₐ (A Mₐ xₜ) + bₐ,      fₐ = shareₐ x efficiency x survivalₐ
+
+Mₐ moves the image into the acquisition's pose and bed position, A integrates along the lines of response, shareₐ is the
+acquisition's part of its frame, and bₐ is the background. Only bins or events that counted are ever evaluated; they are
+called entries. `SinogramModel` is the one implementation. A projector for list mode, blocks or a GPU would be another.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from petrecon.data import Counts
+from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.reconstruction.parameters import PARAMETERS
+
+# Arrays with a value per entry: "counts" y, "factors" f and "offsets" b / f. Any others are the model's own.
+Entries = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The lengths, in mm, that set how fine a structure the scan resolves. The TOF ones are 0 without TOF."""
+
+    bin_mm: float
+    pixel_mm: float
+    psf_fwhm_mm: float
+    tof_fwhm_mm: float = 0.0
+    tof_bin_mm: float = 0.0
+
+    @classmethod
+    def of(cls, layout: SinogramLayout, grid: ImageGrid, psf_fwhm_mm: float) -> "Resolution":
+        tof_ps = (layout.scanner.tof_fwhm_ps or 0.0, layout.tof_bin_ps or 0.0) if layout.is_tof else (0.0, 0.0)
+        return cls(layout.central_bin_mm, max(grid.voxel_size_mm[1:]), psf_fwhm_mm, *(t * MM_PER_PS for t in tof_ps))
+
+    @property
+    def cell_mm(self) -> float:
+        """The resolution element ℓ: the size of the smallest structure that the scan resolves well."""
+        p = PARAMETERS
+        return max(p.cell_bins * self.bin_mm, p.cell_psf * self.psf_fwhm_mm, p.cell_pixels * self.pixel_mm)
+
+
+@dataclass(frozen=True)
+class Views:
+    """Some of the views that entries were made for: `numbers`, which start at place `first` of that list."""
+
+    numbers: np.ndarray
+    first: int = 0
+
+
+class Projection(Protocol):
+    """A Mₐ at the entries, and its transpose. It holds nothing of a sinogram's size, and travels to workers."""
+
+    grid: ImageGrid
+
+    def spans(self, frames: slice, entries: Entries, views: Views) -> list[tuple[int, slice]]:
+        """For each acquisition of these frames: its image frame, and the range of its entries in these views."""
+
+    def forward(
+        self, images: np.ndarray, scales: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
+    ) -> None:
+        """Add scales[t] A Mₐ images[t] to `out`, which has a value per entry. Images are of all frames."""
+
+    def adjoint(self, values: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray) -> None:
+        """Overwrite out[t] with the sum of Mₐᵀ Aᵀ values over its acquisitions."""
+
+
+class SystemModel(Protocol):
+    """The mean counts of a scan, as a function of an image (frame, z, y, x) on `grid`."""
+
+    grid: ImageGrid
+    resolution: Resolution
+    projection: Projection
+    scales: np.ndarray  # (frame,): duration x decay x live fraction / calibration
+    frame_of: np.ndarray  # (acquisition,): the image frame that it measures
+    field: np.ndarray  # (z, y, x): True where the model holds
+    n_views: int  # subsets and workers divide the entries by view
+
+    def groups(self) -> list[slice]:
+        """Ranges of frames that are best projected together."""
+
+    def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+        """The entries of a group of frames, in the order of `views`; and the counts there that nothing can explain."""
+
+    def sensitivity(self, views: np.ndarray) -> np.ndarray:
+        """Σₐ Mₐᵀ Aᵀ fₐ over these views: (frame, z, y, x), or (1, z, y, x) if all frames have the same."""
+
+    def squared_factors(self) -> np.ndarray:
+        """(z, y, x): Aᵀ f² of a typical frame."""
+
+    def dispersion(self, counts: Counts) -> float:
+        """The variance of the counts over their mean."""
+
+    def counts_in_dead_bins(self, counts: Counts) -> float:
+        """How many counts lie where the efficiency is 0."""

@@ -1,0 +1,215 @@
+"""The system model of a scan whose counts are a cylindrical scanner's sinograms."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from petrecon._jit import kernel
+from petrecon.data import Counts, Scan
+from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.dispersion import dispersion
+from petrecon.data.sinograms import ray_major
+from petrecon.errors import InputError
+from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.projection import Projector
+from petrecon.projection.warp import Warp
+from petrecon.reconstruction.likelihood.model import Projection, Resolution
+from petrecon.reconstruction.likelihood.sinogram_projection import SinogramProjection, placement
+
+MAX_DENSE_BINS = 2**27
+_SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
+_CACHED_FACTORS_BYTES = 2**28
+
+
+def _in_ray_order(sinogram: np.ndarray) -> np.ndarray:
+    """The same values, laid out so that `ray_major` is a contiguous view."""
+    return np.ascontiguousarray(ray_major(sinogram)).T.reshape(sinogram.shape)
+
+
+def _within_scanner(grid: ImageGrid, layout: SinogramLayout) -> ImageGrid:
+    """Planes in step with the grid's, from one end of the scanner to the other."""
+    if grid.shape[0] == 1:
+        return grid
+    reach, dz = float(np.abs(layout.plane_z_mm).max()), grid.voxel_size_mm[0]
+    z, y, x = (float(grid.axis_mm(axis)[0]) for axis in range(3))
+    first, last = math.floor((-reach - z) / dz + 1e-3), math.ceil((reach - z) / dz - 1e-3)
+    return ImageGrid.from_first_voxel((last - first + 1, *grid.shape[1:]), grid.voxel_size_mm, (z + first * dz, y, x))
+
+
+class SinogramModel:
+    """A `SystemModel`. It keeps no counts.
+
+    Beyond that protocol it gives whole sinograms, for the methods that hold every bin and for quality control. `seen`
+    marks the (plane, view, bin) whose lines meet the image and whose efficiency is not 0.
+    """
+
+    def __init__(self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: float, rays: int | None = None) -> None:
+        layout = self.layout = scan.layout
+        self.grid, self.n_views, self.resolution = grid, layout.n_views, Resolution.of(layout, grid, psf_fwhm_mm)
+        self.background, self._mu_map = scan.expected_background, scan.mu_map
+        self.acquisitions = scan.acquisitions or Acquisitions.still(scan.n_frames)
+        self.frame_of = self.acquisitions.frame
+        scales = self.acquisitions.summed(scan.frame_scales)
+        self.scales, self.shares = scales.astype(np.float32), scan.frame_scales / scales[self.frame_of]
+
+        radius = min(grid.radius_mm, layout.fov_radius_mm)
+        margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
+        projected = _within_scanner(grid, layout) if scan.acquisitions else grid
+        self.projector = Projector(layout, projected, rays=rays, psf_fwhm_mm=psf_fwhm_mm, radius_mm=radius + margin)
+        self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
+        self.projection: Projection = self._projection
+        self.field = np.broadcast_to(grid.disc(radius), grid.shape)
+
+        factors = np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors
+        self._unmoved_factors = _in_ray_order(factors.astype(np.float32, copy=False))
+        self._lines = self.projector.without_tof()
+        disc = np.broadcast_to(grid.disc(radius), projected.shape).astype(np.float32)
+        self.seen = _in_ray_order((self._lines.forward(disc) > _SEEN_MM) & (factors > 1e-9 * factors.max()))
+        # Acquisitions in one pose and bed position share their attenuation and sensitivity.
+        placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
+        _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)
+        self._first_alike: list[int] = first[inverse.ravel()].tolist()
+        self._factors_cache = lru_cache(max(_CACHED_FACTORS_BYTES // factors.nbytes, 1))(self._factors_in_pose)
+
+    @cached_property
+    def _mu_projector(self) -> Projector:
+        assert self._mu_map
+        return Projector(self.layout.without_tof(), self._mu_map.scanner_grid(np.eye(4)))
+
+    @cached_property
+    def efficiency(self) -> np.ndarray:
+        """(plane, view, bin): the part of the factors that stays as it is when the patient moves."""
+        if self._mu_map is None:
+            return self._unmoved_factors
+        return self._unmoved_factors * np.exp(np.minimum(self._mu_projector.forward(self._mu_map.values), 14))
+
+    def mu_values(self, acquisition: int) -> np.ndarray:
+        """The μ-map in 1/mm as it lay in the scanner. The patient follows the pose; the hardware only the bed."""
+        assert self._mu_map
+        grid, mu, hardware = self._mu_projector.grid, self._mu_map.values, self.acquisitions.hardware
+        with_patient = Warp(grid, grid, placement(self.acquisitions, acquisition))
+        if hardware is None:
+            return with_patient.forward(mu)
+        unmoved = replace(self.acquisitions, poses=Acquisitions.still(len(self.acquisitions)).poses)
+        return with_patient.forward(mu * ~hardware) + Warp(grid, grid, placement(unmoved, acquisition)).forward(
+            mu * hardware
+        )
+
+    def _factors_in_pose(self, acquisition: int) -> np.ndarray:
+        if self._mu_map is None or (placement(self.acquisitions, acquisition) == np.eye(4)).all():
+            return self._unmoved_factors
+        return self.efficiency * np.exp(-self._mu_projector.forward(self.mu_values(acquisition)))
+
+    def factors(self, acquisition: int) -> np.ndarray:
+        """(plane, view, bin): efficiency x survival, without the acquisition's share of its frame."""
+        return self._factors_cache(self._first_alike[acquisition])
+
+    def groups(self) -> list[slice]:
+        return self._projection.groups()
+
+    def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+        rays = (views[:, None] * self.layout.n_bins + np.arange(self.layout.n_bins)).ravel()
+        parts: dict[str, list] = {name: [] for name in ("pointers", "columns", "counts", "factors", "offsets")}
+        start, unexplained = 0, 0.0
+        for a in range(len(counts))[self.acquisitions.of_frames(frames)]:
+            sparse = counts.sparse(a)
+            background = self.background.at(a, sparse) if self.background else np.zeros_like(sparse.values)
+            factors, seen = (np.ascontiguousarray(ray_major(each)) for each in (self.factors(a), self.seen))
+            *found, lost = _select(*vars(sparse).values(), background, rays, factors, seen, np.float32(self.shares[a]))
+            found[0] += start
+            start, unexplained = found[0][-1], unexplained + lost
+            for name, array in zip(parts, found):
+                parts[name].append(array)
+        joined = {name: (np.stack if name == "pointers" else np.concatenate)(each) for name, each in parts.items()}
+        return joined, unexplained
+
+    def _back_projected(self, factors: np.ndarray, views: np.ndarray) -> np.ndarray:
+        return self._lines.adjoint(factors[:, views] * self.seen[:, views], views)
+
+    def sensitivity(self, views: np.ndarray) -> np.ndarray:
+        if self._projection.is_still:
+            return self._back_projected(self._unmoved_factors, views)[None]
+        out = np.zeros((len(self.scales), *self.grid.shape), np.float32)
+        for first in dict.fromkeys(self._first_alike):
+            image = self._projection.warps[first].adjoint(self._back_projected(self.factors(first), views))
+            for a in np.flatnonzero(np.equal(self._first_alike, first)):
+                out[self.frame_of[a]] += np.float32(self.shares[a]) * image
+        return out
+
+    def squared_factors(self) -> np.ndarray:
+        if self._projection.is_still:
+            return self._back_projected(self._unmoved_factors**2, np.arange(self.n_views))
+        # One pose is typical of all. Every bed position is needed, to cover the image.
+        beds, first = np.unique(self.acquisitions.bed_mm, return_index=True)
+        squares = (self._back_projected(self.factors(a) ** 2, np.arange(self.n_views)) for a in first)
+        return np.sum([self._projection.warps[a].adjoint(each) for a, each in zip(first, squares)], axis=0) / len(beds)
+
+    def dispersion(self, counts: Counts) -> float:
+        return dispersion(counts, self._unmoved_factors)
+
+    def counts_in_dead_bins(self, counts: Counts) -> float:
+        dead = self._unmoved_factors == 0
+        frames = map(counts.sparse, range(len(counts))) if dead.any() else ()
+        return sum(float(each.values[each.sample(dead)].sum()) for each in frames)
+
+    def in_scanner(self, images: np.ndarray, acquisition: int) -> np.ndarray:
+        """Mₐ xₜ, on the grid of `projector`."""
+        return self._projection.moved(images, range(acquisition, acquisition + 1))[0]
+
+    def project(self, images: np.ndarray) -> np.ndarray:
+        """A Mₐ xₜ in every bin: (acquisition, [TOF,] plane, view, bin)."""
+        return self.projector.forward(self._projection.moved(images, range(len(self.frame_of))))
+
+    def back_project(self, sinograms: np.ndarray) -> np.ndarray:
+        """The transpose of `project`."""
+        back = self.projector.adjoint(sinograms)
+        if self._projection.is_still:
+            return back
+        out = np.zeros((len(self.scales), *self.grid.shape), np.float32)
+        for t, warp, image in zip(self.frame_of, self._projection.warps, back):
+            warp.adjoint(image, out[t])
+        return out
+
+    def dense_entries(self, counts: Counts) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The counts, factors and offsets of every bin. Where `seen` is False they are 0, 1 and 0."""
+        if math.prod(counts.shape) > MAX_DENSE_BINS:
+            raise InputError(
+                f"this method holds every bin, and the scan has over {MAX_DENSE_BINS:,}; use the default one"
+            )
+        factors, offsets = np.ones(counts.shape, np.float32), np.zeros(counts.shape, np.float32)
+        for a, share in enumerate(self.shares):
+            factors[a] = np.where(self.seen, np.float32(share) * self.factors(a), 1)
+            if self.background:
+                offsets[a] = self.seen * self.background.per_bin(a) / factors[a]
+        return np.asarray(counts) * self.seen, factors, offsets
+
+
+@kernel()
+def _select(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    counts: np.ndarray,
+    background: np.ndarray,
+    rays: np.ndarray,
+    factors: np.ndarray,
+    seen: np.ndarray,
+    share: float,
+) -> tuple:
+    """The entries on `rays` whose lines are seen, and the counts on the others that have no background either."""
+    n, lost, n_planes = 0, 0.0, factors.shape[1]
+    ends, kept = np.zeros(len(rays) + 1, np.int64), np.empty(len(columns), np.int32)
+    out = np.empty((3, len(columns)), np.float32)
+    for r, ray in enumerate(rays):
+        for i in range(pointers[ray], pointers[ray + 1]):
+            column = columns[i]
+            plane = column if column < n_planes else column % n_planes
+            if seen[ray, plane]:
+                factor = share * factors[ray, plane]
+                kept[n], out[0, n], out[1, n], out[2, n] = column, counts[i], factor, background[i] / factor
+                n += 1
+            elif background[i] == 0:
+                lost += counts[i]
+        ends[r + 1] = n
+    return ends, kept[:n], out[0, :n], out[1, :n], out[2, :n], lost

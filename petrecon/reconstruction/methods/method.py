@@ -1,0 +1,82 @@
+"""What a method is given, what it returns, and all that the rest of petrecon knows of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from petrecon.data import Scan
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.runtime.checkpoint import Checkpoint
+from petrecon.reconstruction.settings import Settings
+
+THESIS = (
+    "Pustelnik N. Méthodes proximales pour la résolution de problèmes inverses. "
+    "Application à la Tomographie par Émission de Positrons. PhD thesis, Université Paris-Est (2010)."
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One reconstruction. `model` and `data` are made when they are first used; `load` decides where the data lie."""
+
+    scan: Scan
+    settings: Settings
+    load: Callable[[SinogramModel], PoissonData]
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    @cached_property
+    def model(self) -> SinogramModel:
+        settings = self.settings
+        return SinogramModel(self.scan, settings.grid, psf_fwhm_mm=settings.psf_fwhm_mm, rays=settings.rays)
+
+    @cached_property
+    def data(self) -> PoissonData:
+        return self.load(self.model)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A method's images, (frame, z, y, x); what it chose and how it went; and the frames' motion if it looked."""
+
+    images: np.ndarray
+    record: dict[str, Any]
+    motion_mm: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A value of `method`.
+
+    Attributes
+    ----------
+    reconstruct : does the work.
+    options : those of `Settings` that it uses, of the ones that not all methods use. It is refused any other.
+    description, references : complete "The frames were reconstructed ..." in a report; [1] is the first reference.
+    subsets : of views, into which its data are divided unless `Settings.subsets` is given.
+    images_held : the most single images that it holds in memory, for a number of frames.
+    compared_at : the iteration counts among which `compare` seeks its best on the truth.
+    compared_with_filter : whether `compare` seeks its best Gaussian filter too.
+    """
+
+    reconstruct: Callable[[Problem], Outcome]
+    options: tuple[str, ...]
+    description: str
+    references: tuple[str, ...] = ()
+    subsets: int = PARAMETERS.pilot_subsets
+    images_held: Callable[[int], int] = lambda n_frames: 4 * n_frames
+    compared_at: tuple[int, ...] = ()
+    compared_with_filter: bool = False
+
+    @property
+    def is_iterative(self) -> bool:
+        return "iterations" in self.options
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether `compare` tunes it on the truth."""
+        return bool(self.compared_at) or self.compared_with_filter

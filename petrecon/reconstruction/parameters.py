@@ -1,0 +1,130 @@
+"""Every number that shapes the default method's image. docs/method.md has the formulas that their symbols stand in.
+
+Units: σ is a frame's noise level, in which the whitened image is measured; a cell is the resolution element ℓ; and "1"
+is a pure number. In these units one value serves every scanner, voxel size and count level.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def _parameter(origin: str, default: Any, symbol: str, unit: str) -> Any:
+    return field(default=default, metadata={"symbol": symbol, "unit": unit, "origin": origin})
+
+
+def tuned(default: Any, symbol: str, unit: str) -> Any:
+    """Chosen on simulations, with other noise draws than the benchmarks'."""
+    return _parameter("tuned", default, symbol, unit)
+
+
+def derived(default: Any, symbol: str, unit: str) -> Any:
+    """It follows from the argument in its comment."""
+    return _parameter("derived", default, symbol, unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """Each field's `metadata` holds its symbol, unit and origin. Results record the values in their sidecars."""
+
+    # The resolution element: ℓ is the largest of these.
+    cell_bins: float = tuned(4, "ℓ/Δs", "radial bins")
+    cell_psf: float = tuned(2, "ℓ/FWHM", "PSF widths")
+    cell_pixels: float = derived(2, "ℓ/Δx", "pixels")  # the shortest period that a grid holds
+
+    # The pilot image.
+    pilot_subsets: int = tuned(6, "S", "subsets")
+    pilot_epochs: int = tuned(2, "E", "passes")
+    pilot_floor: float = tuned(1e-3, "ε", "of a frame's level")  # keeps a sparse subset from zeroing voxels for good
+    sparse_counts: float = tuned(3.0, "n₀", "counts/cell")  # a frame with fewer takes its shape from other frames
+
+    # Whitening.
+    object_level: float = tuned(0.1, "l₀", "relative activity")  # the object is where the activity is above it
+    rim_cells: float = tuned(1.5, "d", "cells")  # counts from outside the image pile up this near to its rim
+    quietest_frame: float = tuned(1e-4, "q₀", "of the busiest frame")  # an empty frame is not infinitely precise
+    sparse_frame: float = tuned(0.01, "q₁", "of the busiest frame")  # below it, and below its noise, σ is lowered
+    lowest_frequency: float = tuned(0.8, "ω₀R", "rad")  # the data's curvature stops growing at ω₀; R is the radius
+
+    # The time basis.
+    signal_variance: float = tuned(2.9, "κ", "noise variances")  # noise components' own spread stays below it
+    empty_variance: float = tuned(0.2, "κ₀", "noise variances")  # a component below it lies in nearly empty frames
+    frames_to_see_noise: int = tuned(6, "n_min", "frames")
+    usual_noise_variance: float = tuned(0.25, "v₀", "σ²")  # of the pilot, where too few frames show it
+    max_rank: int = tuned(8, "r_max", "components")
+    max_outliers: int = tuned(3, "m_max", "components")
+
+    # Outlier time-activity curves.
+    false_alarms: float = tuned(0.15, "α", "per scan")  # one costs a few per cent in MSE, and a miss erases a lesion
+    tests_per_cell: float = derived(7, "N", "1/cell")  # a smooth field's peaks, by its Euler characteristic near 5 σ
+    transient_frames: tuple[int, ...] = tuned((2, 3, 4, 6), "w", "frames")
+    gaussian_amplitude: float = tuned(1.5, "a_g", "σ")  # the noise of weaker frames comes in spikes
+    variance_power: float = tuned(1.5, "p", "1")  # on the local activity: 1 where EM has converged, 2 where not
+    outlier_smoothing: float = tuned(0.7, "f_o", "cells")
+    noise_smoothing: float = tuned(5, "f_n", "cells")  # of the map of what is left of the noise level
+    samples_per_cell: int = tuned(3, "s", "1/cell")  # along each axis
+    unusual_departure: float = tuned(4.0, "u", "RMS departures")  # from the first component
+
+    # The penalty's weights.
+    tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
+    tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
+    tv_noise: float = tuned(1.4, "θ", "cell/σ")  # times (2 + √(n - r)) / 3: enough to flatten pure noise
+    wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
+    wavelet_decay: float = tuned(0.45, "δ", "per level")
+    huber_width: float = tuned(10.0, "h", "σ/cell")
+    huber_limits: tuple[float, float] = tuned((0.25, 0.55), "h/a₀", "1/cell")  # a faint scan's edges exceed h too
+    low_snr: float = tuned(11.5, "a", "σ")  # θ₀ and χ are multiplied by max(a / a₀, 1) ** low_snr_power,
+    low_snr_power: float = tuned(0.85, "γ", "1")  # where a₀ is the first component's RMS in the object
+    activity_power: float = tuned(-0.4, "q", "1")  # where activity is low, so are its gradients
+    usual_psf: float = tuned(0.45, "b", "cells")  # a PSF in the model damps the noise that TV must hold back;
+    gain_without_psf: float = tuned(1.8, "g₀", "1")  # θ₀ and θₖ are multiplied by g₀ ** (1 - (FWHM / b)²)
+    outlier_relief: float = tuned(0.8, "ψ", "of the weight")  # around the voxel of an outlier curve,
+    outlier_radius: float = tuned(1.4, "R_o", "cells")  # within this radius
+    anatomy_relief: float = tuned(0.93, "|ξ|²", "of the gradient")  # across a strong anatomical edge
+    anatomy_gain: float = tuned(1.8, "g_a", "1")  # directional TV can bear more weight
+    anatomy_smoothing: float = tuned(0.1, "f_a", "cells")
+
+    # Adapting the penalty to the edges of the iterate.
+    adapt_at: tuple[int, ...] = tuned((20, 32, 44), "i", "iterations")
+    empty_level: float = tuned(0.02, "l₁", "relative activity")  # below it the iterates still oscillate
+    rotation_gradient: float = tuned(0.3, "g_r", "Huber widths")  # weaker edges do not rotate the local basis
+    bregman_fraction: float = tuned(0.95, "α_max", "of the weight")  # on the strongest edges
+    bregman_edge_first: float = tuned(8.0, "e₀", "σ/cell")  # the gradient at which α is half of that,
+    bregman_edge_signal: float = tuned(5.0, "eₖ", "σ/cell")  # and the same for the other signal components
+    smoothing_before_sizes: float = tuned(0.3, "f₁", "cells")  # of the iterate, before its edges are measured
+    smoothing_of_sizes: float = tuned(0.4, "f₂", "cells")
+    smoothing_of_curves: float = tuned(0.5, "f₃", "cells")
+    smoothing_before_normals: float = tuned(0.5, "f₄", "cells")
+
+    # The search for the strength.
+    held_out: float = tuned(0.2, "π", "of the counts")
+    slab_cells: float = tuned(3, "L", "cells")  # the thickness of the slices on which a 3D scan is searched
+    trial_strengths: tuple[float, ...] = tuned((1.0, 2.0, 0.5), "β", "1")
+    iterations_per_trial: int = tuned(24, "i_t", "iterations")
+    strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
+    rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
+    strength_limits: tuple[float, float] = tuned((0.5, 2.5), "β", "1")
+    scored_frame: float = tuned(0.01, "q₂", "of the busiest frame")  # quieter ones add only noise to the score
+    scored_line: float = tuned(0.4, "l₂", "of the typical line integral")
+    min_counts: float = tuned(2000, "n₁", "counts")
+
+    # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
+    # short of the minimiser, so they change its image too.
+    relaxation: float = tuned(1.7, "λ", "1")
+    data_step: float = tuned(3.0, "η_d", "1")
+    box_step: float = tuned(0.33, "η_b", "1")  # over the root of the signal-to-noise ratio
+    active_ratio: float = tuned(0.7, "ρ_a", "1")  # of measured to expected counts, below which x ≥ 0 is active
+    box_gain_when_active: float = tuned(30.0, "g_b", "1")
+    sparse_mean: float = tuned(0.25, "ȳ₀", "counts")  # in emptier bins the metric stops following 1 / mean
+    first_step: tuple[float, float] = tuned((0.7, 0.04), "η₀", "1")  # η = min(first x weight / amplitude, second)
+    signal_step: tuple[float, float] = tuned((0.14, 0.02), "ηₖ", "1")  # a weak component may be one steep spot
+    noise_step: tuple[float, float] = tuned((0.7, 0.5), "η", "1")
+    wavelet_step: tuple[float, float] = tuned((0.3, 0.1), "η_w", "1")  # η = min(first / amplitude, second)
+    tolerance: float = tuned(3.5e-3, "ε_r", "of the image")
+    iterations_after_adapting: int = tuned(26, "i_s", "iterations")  # edges sharpen for so long, at a small residual
+
+    @property
+    def shared_iterations(self) -> int:
+        """The trials of the strength search go on from one state: the last before the penalty first adapts."""
+        return self.adapt_at[0] - 1
+
+
+PARAMETERS = Parameters()

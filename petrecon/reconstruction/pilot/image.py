@@ -1,0 +1,50 @@
+"""A quick, smooth image to start from and to learn from."""
+
+import numpy as np
+
+from petrecon._filters import gaussian_blur, per_frame
+from petrecon.reconstruction.likelihood.em import EM_RATIO, em_update, subset_sensitivities, uniform_start
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.parameters import PARAMETERS
+
+
+def pilot_image(data: PoissonData, fwhm_mm: float | None = None, epochs: int | None = None) -> np.ndarray:
+    """(frame, z, y, x) by OSEM with smoothed updates: x ← x G Aᵀ(f y / ȳ) / G s.
+
+    s is the subset's sensitivity, and G a Gaussian of `fwhm_mm`, which is one resolution element by default.
+    """
+    fwhm_mm, epochs = fwhm_mm or data.model.resolution.cell_mm, epochs or PARAMETERS.pilot_epochs
+    images = uniform_start(data)
+    floor = PARAMETERS.pilot_floor * per_frame(images.max(axis=(1, 2, 3)))
+    size, back = data.grid.voxel_size_mm, np.empty_like(images)
+    sensitivities = [gaussian_blur(each, fwhm_mm, size) for each in subset_sensitivities(data)]
+    for subset in list(range(data.n_subsets)) * epochs:
+        data.sweep(EM_RATIO, images, subset=subset, out=back)
+        for frames in data.model.groups():
+            sensitivity = sensitivities[subset][frames if len(data.sensitivity) > 1 else slice(1)]
+            em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivity)
+            np.maximum(images[frames], floor[frames], out=images[frames])
+            images[frames] *= data.support
+    # Smoothed updates do not conserve counts, and with a handful of them in a subset they can run away.
+    excess = np.maximum(data.expected_trues(images) / np.maximum(data.totals, 1e-30), 1)
+    images /= per_frame(excess)
+    _fill_sparse_frames(data, images, fwhm_mm)
+    return images
+
+
+def _fill_sparse_frames(data: PoissonData, images: np.ndarray, fwhm_mm: float) -> None:
+    """A frame with hardly a count per cell is mostly noise: it takes a busy neighbour's shape, or the whole scan's."""
+    overall, expected = np.tensordot(data.scales, images, 1), data.expected_trues(images)
+    n_voxels = overall.sum(dtype=float) ** 2 / max(np.square(overall).sum(dtype=float), 1e-30)
+    cells_per_voxel = np.prod(
+        [min(size / fwhm_mm, 1) for size, n in zip(data.grid.voxel_size_mm, overall.shape) if n > 1]
+    )
+    expected = np.maximum(expected, 1e-9)
+    own = 1 / (1 + (PARAMETERS.sparse_counts * n_voxels * cells_per_voxel / expected) ** 2)
+    for t in np.flatnonzero(own < 0.99).tolist():
+        beside = max({max(t - 1, 0), t, min(t + 1, len(images) - 1)}, key=lambda other: expected[other])
+        near = own[beside] ** 4 * (beside != t)
+        per_count = (
+            near * data.scales[beside] / expected[beside] * images[beside] + (1 - near) / expected.sum() * overall
+        )
+        images[t] = own[t] * images[t] + (1 - own[t]) * expected[t] / data.scales[t] * per_count

@@ -1,0 +1,42 @@
+"""What a solver asks of a prior."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Prior(Protocol):
+    """A penalty on the components c, where the whitened frames are `basis` @ c.
+
+    Attributes
+    ----------
+    basis : (frame, component), with orthonormal columns.
+    blocks : its terms, each a `proximal.parallel.Block` that keeps its variable as `state`. A `TermBlock` makes one
+        of any function that has a prox, or a gradient.
+    laplacian, constant : (component,), such that Σ ηᵢ LᵢᵀLᵢ ⪯ laplacian x ℓ² ∇ᵀ∇ + constant x Id.
+    settled_after : the last iteration at which `adapt` changes it. From then on the criterion is fixed and convex.
+    checks_gaps : whether the residual also covers how far the terms' own variables are from the image.
+    """
+
+    basis: np.ndarray
+    blocks: Sequence[Any]
+    laplacian: np.ndarray
+    constant: np.ndarray
+    settled_after: int = 0
+    checks_gaps: bool = False
+
+    def rescale(self, factor: float) -> None:
+        """Multiply the strength during a run, for the strength search."""
+
+    def adapt(self, iteration: int, components: np.ndarray) -> None:
+        """Called after every iteration, with the iterate."""
+        return
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that changes during a run besides the blocks' `state`. A checkpoint restores these in place."""
+        return {}
+
+    def weights(self) -> dict[str, Any]:
+        """The weights, for the result's record."""
+        return {}

@@ -1,0 +1,33 @@
+"""Refusing settings that cannot work, before any work is done."""
+
+import numpy as np
+
+from petrecon.data import Scan
+from petrecon.errors import InputError, require_non_negative, require_positive, unknown
+from petrecon.reconstruction.methods import METHODS
+from petrecon.reconstruction.methods.ppxa import SOLVERS, recipe_of
+from petrecon.reconstruction.settings import Settings
+
+
+def check_settings(scan: Scan, settings: Settings) -> None:
+    s, method, recipe = settings, METHODS[settings.method], recipe_of(settings)
+    if s.solver not in SOLVERS:
+        raise unknown("solver", s.solver, SOLVERS)
+    require_positive(strength=s.strength, max_activity=s.max_activity, iterations=s.iterations, subsets=s.subsets)
+    require_non_negative(tolerance=s.tolerance, filter_fwhm_mm=s.filter_fwhm_mm, seed=s.seed)
+    if not 1e-3 <= s.strength <= 1e3 or (s.filter_fwhm_mm or 0) > 200:
+        raise InputError("the strength must be from 0.001 to 1000, and the filter at most 200 mm; change them")
+    for option in dict.fromkeys(option for each in METHODS.values() for option in each.options):
+        if option not in method.options and getattr(s, option) != getattr(Settings, option):
+            users = ", ".join(name for name, each in METHODS.items() if option in each.options)
+            raise InputError(f"{option} has no meaning for {s.method}, only for {users}; drop it or change the method")
+    if s.solver not in recipe.solvers:
+        raise InputError(f"the {s.solver} solver does not take the {s.prior} prior; add --prior published")
+    if s.solver == "row-groups" and scan.acquisitions:
+        raise InputError("the row-groups solver cannot follow a patient or a bed that moves; use the default solver")
+    if s.anatomy is not None:
+        if not recipe.uses_anatomy:
+            raise InputError("anatomy does not guide this prior; drop it, or use the default prior")
+        if not np.isfinite(s.anatomy.values).all():
+            raise InputError("the anatomical image holds NaN or infinite values; replace them with 0")
+        s.anatomy.on_grid(s.grid, scan.to_ras)
