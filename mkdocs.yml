@@ -6,8 +6,21 @@ use_directory_urls: false
 validation:
   omitted_files: warn
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            show_root_heading: true
+            show_source: false
 nav:
   - index.md
+  - tutorial.md
   - reconstructing.md
   - simulating.md
   - kinetics.md
@@ -18,5 +31,7 @@ nav:
   - formats.md
   - benchmarks.md
   - limits.md
+  - glossary.md
   - api.md
+  - reference.md
   - contributing.md

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from measuring import ROOT, checked_out, fastest, run_from
+from measuring import ROOT, checked_out, run_from
 
 import petrecon
 
@@ -32,7 +32,7 @@ def startup(release, work):
     fit = ("fit", "tacs.tsv", "--input", "2d/blood.tsv", "-o", "fit", "--force", "--model")
     print("| Command | Release, s | Now, s | Ratio |\n|---|---|---|---|")
     for name, command in {"info": ("info", scan), "fit 2tcm": (*fit, "2tcm"), "fit patlak": (*fit, "patlak")}.items():
-        then, now = (fastest(lambda code=code, c=command: run_from(code, work, *c), 5) for code in (release, ROOT))
+        then, now = np.min([[run_from(code, work, *command) for code in (release, ROOT)] for _ in range(5)], axis=0)
         print(f"| `{name}` | {then:.2f} | {now:.2f} | {now / then:.2f} |", flush=True)
 
 

@@ -22,6 +22,7 @@ PACKAGES = [
     "io",
     "report",
     "errors",
+    "jobs",
 ]
 MADE_FOR_THE_USER = ("Sinograms", "Counts", "Truth", "Phantom", "InputFunction", "Fit", "Comparison")
 

@@ -66,9 +66,12 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
         ".simulation",
         ".io",
         ".report",
+        ".jobs",
     ],
 )
 def test_every_public_name_exists_and_is_in_the_manual(package):
     module = importlib.import_module(petrecon.__name__ + package)
     listed = (ROOT / "docs" / ("proximal.md" if package == ".proximal" else "api.md")).read_text(encoding="utf-8")
-    assert [name for name in module.__all__ if not (hasattr(module, name) and re.search(f"`{name}\\b", listed))] == []
+    assert [
+        name for name in module.__all__ if not (hasattr(module, name) and re.search(f"[`.]{name}\\b", listed))
+    ] == []

@@ -94,3 +94,10 @@ def test_a_checkpoint_is_gone_on_from(cli):
         scan, checkpoint="run.checkpoint", resume=True, callback=lambda i, _: counted.append(i)
     )
     assert counted[0] == 36 and relative_error(image.values, petrecon.reconstruct(scan).values) < 1e-3
+
+
+def test_a_checkpoint_that_cannot_be_gone_on_from_is_left_intact(cli, tmp_path):
+    shutil.copy(STORED / "tof-scan-v1.checkpoint", "image.nii.checkpoint")
+    done = cli("reconstruct", STORED / "tof-scan-v1.h5", "--method", "osem", "--resume", "-o", "image.nii")
+    assert "starts afresh" in done.err and load("image.nii").metadata["petrecon"]["iterations"] == 4
+    assert (tmp_path / "image.nii.checkpoint").read_bytes() == (STORED / "tof-scan-v1.checkpoint").read_bytes()

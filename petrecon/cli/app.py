@@ -1,5 +1,7 @@
 """The `petrecon` command."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -73,6 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             said.add(str(message))
             _say("warning", message)
 
+    if arguments is None:
+        # Importing numba and matplotlib makes half a million objects that stay. Searching them for garbage, as they
+        # are made and again at exit, would take a fifth of a short command's time.
+        gc.set_threshold(20_000, 20, 20)
+        atexit.register(gc.freeze)
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="replace")

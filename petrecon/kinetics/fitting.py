@@ -91,10 +91,10 @@ def fit(
     --------
     >>> import petrecon
     >>> truth = petrecon.simulate("brain-fdg", "prt-1-2d", voxel_size_mm=4).truth
-    >>> curves = petrecon.tacs(truth.image, truth.labels).select(["grey", "white"])
+    >>> curves = petrecon.tacs(truth.image, truth.labels).select(["lesion", "white"])
     >>> result = petrecon.fit(curves, "patlak", input=truth.blood, t_star_min=9)
-    >>> bool(result["Ki"][0] > 1.5 * result["Ki"][1]), result.unit("Ki")
-    (True, 'mL/cm3/min')
+    >>> result["Ki"].round(2).tolist(), result.unit("Ki")
+    ([0.05, 0.02], 'mL/cm3/min')
     """
     if model.lower() not in _MODELS:
         raise unknown("model", model, MODELS)

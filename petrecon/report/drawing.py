@@ -59,11 +59,11 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def cells(n: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def cells(n: int, columns: int, size: tuple[float, float], layout: Any = "constrained") -> tuple[Figure, list[Any]]:
     """A figure with n subfigures in rows, each of this size in inches."""
     columns = min(n, columns)
     rows = math.ceil(n / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout=layout)
     grid = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subfigure(grid[i]) for i in range(n)]
 

@@ -9,15 +9,17 @@ from petrecon.report.drawing import Figure, cells, display_range, panels, show_p
 
 REGIONS_PER_FIGURE = 12
 _MAX_FIGURES = 20
+# Fixed margins: working them out takes longer than the fits do.
+_PLACES = {"height_ratios": [3, 1], "left": 0.24, "right": 0.96, "top": 0.86, "bottom": 0.15, "hspace": 0.12}
 
 
 @styled
 def region_figure(result: Fit, regions: list[str]) -> Figure:
     """Data, fit and residuals. Frames that were left out are hollow."""
-    figure, parts = cells(len(regions), 3, (3.5, 3.0))
+    figure, parts = cells(len(regions), 3, (3.5, 3.0), layout=None)
     used, is_plot = result.weights > 0, result.axes[1] != "activity"
     for part, region in zip(parts, regions):
-        each, (top, below) = result.regions[region], part.subplots(2, sharex=True, height_ratios=[3, 1])
+        each, (top, below) = result.regions[region], part.subplots(2, sharex=True, gridspec_kw=_PLACES)
         # Before the tracer arrives, the ratios of a Patlak or Logan plot fly off.
         shown = (
             used
@@ -32,6 +34,8 @@ def region_figure(result: Fit, regions: list[str]) -> Figure:
             title=region[:30] + (f"\n{'; '.join(each.flags)[:50]}" if each.flags else ""),
             ylabel=result.axes[1] if is_plot else result.settings["unit"] or "activity",
         )
+        top.locator_params(nbins=4)
+        below.locator_params("y", nbins=2)
         below.axhline(0, color="0.6", linewidth=0.8)
         below.plot(each.x[used], (each.y - each.fitted)[used], "o", color="C0")
         below.set(xlabel=result.axes[0], ylabel="residual")

@@ -113,3 +113,22 @@ def test_from_an_image_to_curves_maps_and_a_direct_fit(cli, brain, brain_image):
     assert petrecon.load("suvr")["SUVR"][brain.truth.labels.values == 4].mean() == pytest.approx(1, rel=1e-4)
     cli("report", "image.nii", "scan.h5", "tacs.tsv", "regions", "maps", "direct", "dseg.nii", "-o", "all.html")
     assert Path("all.html").read_text(encoding="utf-8").count("<h2>") == 7
+
+
+def test_a_sidecar_in_a_dataset_repeats_its_run_outside_it(cli):
+    facts = ["Manufacturer=a", "ManufacturersModelName=b", "TracerName=c", "ModeOfAdministration=bolus"]
+    given = [word for fact in [*facts, "TimeZero=09:00:00"] for word in ("--fact", fact)]
+    cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 8, "-o", "a.h5")
+    cli("reconstruct", "a.h5", "--method", "osem", "--dose", 100, "--bids", "set", "--subject", "01", *given)
+    cli("reconstruct", "--config", "set/sub-01/pet/sub-01_pet.json", "-o", "again.nii")
+    first = petrecon.load("set/sub-01/pet/sub-01_pet.nii.gz")
+    assert np.array_equal(petrecon.load("again.nii").values, first.values)
+
+
+def test_an_interfile_image_keeps_its_place_in_the_patient(cli):
+    cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 8, "-o", "a.h5")
+    for name in ("one.nii", "two.hv"):
+        cli("reconstruct", "a.h5", "--method", "fbp", "--centre", "10,-20,300", "-o", name)
+    petrecon.save(petrecon.load("one.nii"), "three.hv")
+    for name in ("two.hv", "three.hv"):
+        assert np.allclose(petrecon.load(name).affine, petrecon.load("one.nii").affine, atol=1e-3)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from petrecon import Frames, InputError, save
+from petrecon._text import decode
 from petrecon.data import Tacs
 from petrecon.io import load_blood, load_frames, load_tacs
 
@@ -67,3 +68,13 @@ def test_awkward_names_stay_text(tmp_path):
     assert (
         "\t=" not in (tmp_path / "t.tsv").read_text(encoding="utf-8") and load_tacs(tmp_path / "t.tsv").names == names
     )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le"])
+def test_names_with_accents_decode_in_any_usual_encoding(encoding):
+    rng = np.random.default_rng(0)
+    names = ["Größe", "Région", "plasma [µCi/mL]", "kBq/cm³", "Cervelet – gauche", "time", "frame_start", "37 °C"]
+    for _ in range(100):
+        rows = [rng.choice(names, 3), *np.round(rng.gamma(1, 50, (rng.integers(1, 30), 3)), 2).astype(str)]
+        text = "".join(";".join(row) + "\n" for row in rows)
+        assert decode(text.encode(encoding)) == text

@@ -12,12 +12,15 @@ import pytest
 from helpers import relative_error
 
 import petrecon
+import petrecon.proximal as px
 from petrecon import InputError, reconstruct
-from petrecon.reconstruction.runtime import memory
+from petrecon.reconstruction import Choices
+from petrecon.reconstruction.dispatch import memory_needs
+from petrecon.reconstruction.settings import Settings
 
 
 def test_streaming_from_disk(brain, brain_image, tmp_path):
-    needs, seen = memory.estimate(brain, brain.grid, "ppxa"), []
+    needs, seen = memory_needs(brain, Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)), []
     image = reconstruct(
         brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy"))
     )
@@ -33,6 +36,7 @@ def test_streaming_from_disk(brain, brain_image, tmp_path):
         ({"method": "osem"}, 3),
         ({"method": "kernel-em", "iterations": 6}, 3),
         ({"prior": "published", "iterations": 9}, 5),
+        ({"prior": [px.L1(1e-4), px.Envelope(px.L1(1e-4), 1e5)], "iterations": 9}, 5),
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
@@ -105,7 +109,20 @@ def test_batch_skips_what_is_done_and_survives_a_bad_file(cli, tmp_path):
     cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 6, "--counts", 1e4, "-o", "a.h5")
     (tmp_path / "b.h5").write_text("broken")
     assert petrecon.cli.main(["batch", "b.h5", "a.h5", "--method", "osem", "-o", "out"]) == 1
-    assert "1 of 1 are done" in cli("batch", "a.h5", "-o", "out").out
+    again = cli("batch", "a.h5", "-o", "out")
+    assert "1 of 1 are done" in again.out and "made with another --method" in again.err
+    assert not cli("batch", "a.h5", "--method", "osem", "-o", "out").err
     cli("batch", "a.h5", "--draws", 2, "--method", "osem", "--workers", 2, "-o", "out")
     first, second = (petrecon.load(f"out/a_draw-{seed}.nii.gz").values for seed in (1, 2))
     assert not np.array_equal(first, second) and first.sum() == pytest.approx(second.sum(), rel=0.1)
+
+
+def test_a_run_with_anothers_choices_learns_nothing_anew(brain, brain_image, cli):
+    petrecon.save(brain, "scan.h5")
+    petrecon.save(brain_image, "first.nii")
+    cli("reconstruct", "scan.h5", "--choices", "first.nii", "--seed", 5, "-o", "second.nii")
+    second = petrecon.load("second.nii")
+    assert "trials" not in second.metadata["petrecon"]["weights"]
+    assert relative_error(second.values, brain_image.values) < 1e-3
+    with pytest.raises(InputError, match="are for 16 frames"):
+        reconstruct(brain.select_frames([1, 2, 3]), choices=Choices.of(brain_image))
