@@ -1,6 +1,7 @@
 from .attenuation import attenuation_factors, mu_map_from_ct
 from .calibration import calibration_factor, dead_time_factors
-from .motion import frame_motion_mm
+from .motion.realigning import frame_motion_mm, realign
+from .motion.table import load_motion
 from .normalisation import bin_efficiencies, crystal_efficiencies, cylinder_sinogram
 from .randoms import randoms_from_delayeds
 from .scatter import single_scatter
@@ -13,7 +14,9 @@ __all__ = [
     "cylinder_sinogram",
     "dead_time_factors",
     "frame_motion_mm",
+    "load_motion",
     "mu_map_from_ct",
     "randoms_from_delayeds",
+    "realign",
     "single_scatter",
 ]

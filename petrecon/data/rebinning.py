@@ -50,9 +50,19 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
         flat = found.rays.astype(np.int64) * n_columns + columns[found.columns]
         return SparseSinogram.from_unsorted(flat, found.values, n_rays, n_columns)
 
-    background = scan.background
+    background, mu_map, acquisitions = scan.background, scan.mu_map, scan.acquisitions
+    if acquisitions:  # the patient is where it was, as seen from the new middle
+        shift = np.eye(4)
+        shift[2, 3] = ((layout.scanner.n_rings - n_rings) / 2 - first_ring) * layout.scanner.ring_spacing_mm
+        acquisitions = replace(acquisitions, poses=shift @ acquisitions.poses @ np.linalg.inv(shift))
+        if mu_map and (grid := mu_map.grid):
+            mu_map = replace(
+                mu_map, grid=replace(grid, offset_mm=(grid.offset_mm[0] + shift[2, 3], *grid.offset_mm[1:]))
+            )
     return replace(
         scan,
+        mu_map=mu_map,
+        acquisitions=acquisitions,
         counts=Counts((scan.n_frames, *direct.shape), counts).cached(),
         layout=direct,
         factors=added(np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors),

@@ -11,6 +11,7 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background
 from petrecon.data.curves import Blood
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED, DynamicImage, Volume
+from petrecon.data.motion import Motion
 from petrecon.data.nuclides import Nuclide
 from petrecon.data.sinograms import Counts, Sinograms, check_sinogram
 from petrecon.errors import InputError, require_non_negative, require_positive
@@ -32,7 +33,7 @@ class Truth:
     """What a simulated scan was made from. Reconstruction never looks at it.
 
     `image` is free of noise and blur. `parameters` holds each region's rate constants, and `anatomy` is an
-    MR-like image in which lesions do not show.
+    MR-like image in which lesions do not show. `motion` holds the poses that were simulated.
     """
 
     image: DynamicImage
@@ -40,6 +41,7 @@ class Truth:
     blood: Blood
     parameters: dict[str, dict[str, float]]
     anatomy: Volume | None = None
+    motion: Motion | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,6 +142,11 @@ class Scan(Plottable):
         return self.acquisitions.image_frames(self.frames) if self.acquisitions and self.frames else self.frames
 
     @property
+    def injection_s(self) -> float:
+        """Seconds from the start of the scan to the injection: what to add to `frames` for the scanner's clock."""
+        return float(self.metadata.get("InjectionStart", 0.0))
+
+    @property
     def to_ras(self) -> np.ndarray:
         """The 4 x 4 map from scanner mm to RAS mm."""
         return scanner_to_ras(self.patient_position, self.centre_ras_mm)
@@ -183,12 +190,13 @@ class Scan(Plottable):
         wanted = [range(every.n_frames)[index] for index in indices]
         chosen = [a for t in wanted for a in np.flatnonzero(every.frame == t).tolist()]
         background, truth = self.background, self.truth
+        events = self.counts.events.selected(chosen) if self.counts.events else None
         if truth and truth.image.frames:
             image = replace(truth.image, values=truth.image.values[wanted], frames=truth.image.frames[wanted])
             truth = replace(truth, image=image)
         return replace(
             self,
-            counts=Counts((len(chosen), *self.layout.shape), lambda t: self.counts.sparse(chosen[t])),
+            counts=Counts((len(chosen), *self.layout.shape), lambda t: self.counts.sparse(chosen[t]), events),
             frames=self.frames[chosen] if self.frames else None,
             background=background and Sinograms((len(chosen), *background.shape[1:]), lambda t: background[chosen[t]]),
             live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from petrecon.data.events import EventTimes
 from petrecon.errors import InputError
 
 NEGATIVE_COUNTS_CURE = "if randoms were subtracted, give them with --subtracted-randoms"
@@ -114,11 +115,16 @@ class Sinograms:
 
 
 class Counts(Sinograms):
-    """Counts, kept only for the bins that counted, so that memory follows the counts and not the bins."""
+    """Counts, kept only for the bins that counted, so that memory follows the counts and not the bins.
 
-    def __init__(self, shape: tuple[int, ...], load_sparse: Callable[[int], SparseSinogram]) -> None:
+    Counts from list mode keep their `events` too.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], load_sparse: Callable[[int], SparseSinogram], events: EventTimes | None = None
+    ) -> None:
         super().__init__(shape, lambda frame: load_sparse(frame).dense(self.shape[1:]))
-        self.sparse = load_sparse
+        self.sparse, self.events = load_sparse, events
 
     @staticmethod
     def of(values: np.ndarray | Sinograms) -> "Counts":
@@ -144,7 +150,7 @@ class Counts(Sinograms):
                 kept[frame] = sparse
             return sparse
 
-        return Counts(self.shape, load)
+        return Counts(self.shape, load, self.events)
 
     @cached_property
     def _summary(self) -> np.ndarray:

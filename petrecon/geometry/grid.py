@@ -83,6 +83,17 @@ class ImageGrid:
         n = max(2, round((fov_mm or self.shape[2] * self.voxel_size_mm[2]) / size))
         return ImageGrid((self.shape[0], n, n), (self.voxel_size_mm[0], size, size), (self.offset_mm[0], 0.0, 0.0))
 
+    def padded(self, before: int, after: int) -> "ImageGrid":
+        """With so many more planes at each end."""
+        z, y, x = self.offset_mm
+        shape = (self.shape[0] + before + after, *self.shape[1:])
+        return ImageGrid(shape, self.voxel_size_mm, (z + (after - before) * self.voxel_size_mm[0] / 2, y, x))
+
+    def points_mm(self, mask: np.ndarray) -> np.ndarray:
+        """(n, 3): the scanner (x, y, z) of the voxels where a mask is True."""
+        z, y, x = np.nonzero(mask)
+        return np.column_stack([self.axis_mm(2)[x], self.axis_mm(1)[y], self.axis_mm(0)[z]])
+
     def refined(self, factors: tuple[int, int, int]) -> "ImageGrid":
         """Each voxel cut into equal parts."""
         dz, dy, dx = (size / factor for size, factor in zip(self.voxel_size_mm, factors))

@@ -4,11 +4,13 @@ import inspect
 from dataclasses import fields
 from typing import Any
 
-from petrecon.data import DynamicImage, Scan, Volume
+from petrecon._text import PathLike
+from petrecon.data import DynamicImage, Motion, Scan, Volume
 from petrecon.errors import InputError, unknown
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method
+from petrecon.reconstruction.motion.correcting import motion_option
 from petrecon.reconstruction.settings import Callback, PriorTerms, Resources, Settings
 
 
@@ -33,6 +35,7 @@ def reconstruct(
     seed: int = 0,
     callback: Callback | None = None,
     choices: Choices | None = None,
+    motion: Motion | PathLike = "auto",
     **resources: Any,
 ) -> DynamicImage:
     """Reconstruct all frames of a scan. The defaults need no tuning.
@@ -54,6 +57,8 @@ def reconstruct(
     seed : of the thinning that chooses the weights.
     callback : called after each iteration with its number and the activity, before any filter.
     choices : what an earlier run learned, to use in place of learning it again: `Choices.of(image)`.
+    motion : "auto" finds rigid poses from the counts and corrects them where they explain the counts better; "none"
+        leaves them; a `Motion`, or the file of its table, gives them. The image is in the μ-map's pose.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
         a Dask address, or `workers`.
@@ -88,6 +93,7 @@ def reconstruct(
         seed=seed,
         callback=callback,
         choices=choices or Choices(),
+        motion=motion_option(motion, scan),
     )
     return run_method(scan, settings, resolve_resources(resources))
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import DynamicImage
+from petrecon.data import DynamicImage, Motion
 from petrecon.errors import InputError
+from petrecon.geometry.poses import PARAMETER_NAMES
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """The time basis and the factor on the prior's weights. What is None is learned anew.
+    """The time basis, the factor on the prior's weights, and the poses. What is None is learned anew.
 
     Held fixed, they make the method treat another noise draw of the same scan in the same way, and save their search.
 
@@ -30,6 +31,7 @@ class Choices:
 
     time_basis: TimeBasis | None = None
     strength_factor: float | None = None
+    motion: Motion | None = None
 
     @classmethod
     def of(cls, result: DynamicImage | Mapping[str, Any]) -> "Choices":
@@ -44,7 +46,9 @@ class Choices:
             basis = basis_from_record(record["time_basis"]) if "time_basis" in record else None
             if factor is not None and not 1e-3 <= factor <= 1e3:
                 raise ValueError
-            return cls(basis, factor)
+            poses = record.get("motion", {}).get("poses")
+            motion = Motion(np.transpose([poses[name] for name in PARAMETER_NAMES]), poses["time"]) if poses else None
+            return cls(basis, factor, motion)
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
             raise InputError("has a damaged record of its reconstruction; restore the sidecar") from None
 

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,16 @@ from petrecon.data import Counts, DynamicImage, Scan
 from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
 from petrecon.reconstruction.likelihood.model import SystemModel
+from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome, Problem
+from petrecon.reconstruction.motion.correcting import with_motion
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
 from petrecon.reconstruction.settings import Resources, Settings
-from petrecon.reconstruction.validation import check_settings
+from petrecon.reconstruction.validation import check_settings, follows_motion
 
 _MAX_WORKER_LOSSES = 10
 
@@ -36,24 +39,49 @@ def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
     return memory.estimate(scan, settings.grid, METHODS[settings.method].images_held, _n_subsets(scan, settings))
 
 
-def run_method(scan: Scan, settings: Settings, resources: Resources) -> DynamicImage:
+def run_method(scan: Scan, settings: Settings, resources: Resources, frames: list[int] | None = None) -> DynamicImage:
+    """Reconstruct these `frames`, or all. The poses are found from all of them, since the first are in the μ-map's."""
     check_settings(scan, settings)
     remote = resources.scheduler is not None or resources.workers is not None
     remote &= METHODS[settings.method].is_iterative
-    needs = memory_needs(scan, settings)
-    streams = memory.must_stream(needs, resources.memory, remote=remote)
+    memory.must_stream(memory_needs(scan.select_frames(frames) if frames else scan, settings), resources.memory)
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
+        scan = _with_poses(scan, settings)
+        scan = scan.select_frames(frames) if frames else scan
         if scan.counts.totals.any():
+            longer, planes = _on_padded_grid(scan, settings)
+            needs = memory_needs(scan, longer)
+            streams = memory.must_stream(needs, resources.memory, remote=remote)
             folder = _scratch(stack, resources.scratch, needs.disk * streams) if streams or remote else None
             client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
-            outcome = _with_checkpoints(scan, settings, resources, folder, client)
+            outcome = _with_checkpoints(scan, longer, resources, folder, client)
+            outcome = replace(outcome, images=np.ascontiguousarray(outcome.images[:, planes]))
         else:
             warn("the scan has no counts, so the image is zero")
             outcome = Outcome(np.zeros((len(scan.image_frames or [None]), *settings.grid.shape), np.float32), {})
-        record.warn_of_motion(outcome.motion_mm)
-    return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages))
+    return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, frames))
+
+
+def _with_poses(scan: Scan, settings: Settings) -> Scan:
+    if not scan.counts.totals.any():
+        return scan
+    held = settings.choices.motion if settings.motion == "auto" else None
+    motion = (held or settings.motion) if follows_motion(settings) else "none"
+    if not follows_motion(settings) and settings.motion == "auto" and scan.n_frames > 1:
+        scan = replace(scan, notes=(*scan.notes, "this method does not look for motion, or correct it"))
+    return with_motion(scan, motion, settings.grid, settings.psf_fwhm_mm, as_given=held is not None)
+
+
+def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:
+    """A user's own terms are made for the grid as it is. Its end planes then stand for what lies beyond them."""
+    grid, planes = padded_grid(scan, settings.grid)
+    if grid == settings.grid or not isinstance(settings.prior, str):
+        return settings, slice(None)
+    callback = settings.callback
+    cropping = (lambda iteration, images: callback(iteration, images[:, planes])) if callback else None
+    return replace(settings, grid=grid, callback=cropping), planes
 
 
 def _scratch(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
@@ -114,6 +142,10 @@ def _with_checkpoints(
             with about(checkpoint.path):
                 raise InputError("is the checkpoint of an unfinished run; go on with --resume, or delete it")
         checkpoint.open()
+        poses = scan.acquisitions.poses.tolist() if scan.acquisitions else []
+        if not np.allclose(checkpoint.facts.setdefault("poses", poses), poses, atol=0.01):
+            with about(str(checkpoint.path)):
+                raise InputError("belongs to other poses; repeat the first command exactly, or delete it")
         with ExitStack() as stack:
             load = partial(_load, stack, scan.counts, n_subsets, folder, client, n_shares)
             problem = Problem(scan, settings, load, checkpoint)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import Blood, DynamicImage, Scan, Volume
+from petrecon._text import PathLike
+from petrecon.data import Blood, DynamicImage, Motion, Scan, Volume
 from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
@@ -14,6 +15,7 @@ from petrecon.kinetics.problem import frames_from
 from petrecon.reconstruction.api import choose_grid, resolve_resources
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method
+from petrecon.reconstruction.motion.correcting import motion_option
 from petrecon.reconstruction.settings import Settings
 
 _DEFAULT_T_STAR_SHARE = 1 / 3
@@ -36,6 +38,7 @@ def reconstruct_patlak(
     rays: int | None = None,
     seed: int = 0,
     choices: Choices | None = None,
+    motion: Motion | PathLike = "auto",
     **resources: Any,
 ) -> Fit:
     """Maps of Ki and the intercept, from the frames that start at or after t*.
@@ -50,8 +53,8 @@ def reconstruct_patlak(
     if t_star_min is None:
         t_star_min = float(scan.frames.end_s[-1]) / 60 * _DEFAULT_T_STAR_SHARE
         warn(f"no t* was given: the frames from {t_star_min:.3g} min, a third of the scan, are used (--t-star)")
-    late = scan.select_frames(np.flatnonzero(frames_from(scan.image_frames or scan.frames, t_star_min)).tolist())
-    frames, plasma_input = late.image_frames or scan.frames, as_input(input, scan.nuclide)
+    late = np.flatnonzero(frames_from(scan.image_frames or scan.frames, t_star_min)).tolist()
+    frames, plasma_input = (scan.image_frames or scan.frames)[late], as_input(input, scan.nuclide)
     plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
     settings = Settings(
         method="ppxa",
@@ -65,7 +68,8 @@ def reconstruct_patlak(
         seed=seed,
         subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma(frames.mid_s / 60)], axis=1),
         choices=choices or Choices(),
+        motion=motion_option(motion, scan),
     )
-    image = run_method(late, settings, resolve_resources(resources))
+    image = run_method(scan, settings, resolve_resources(resources), late)
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
     return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

@@ -6,13 +6,12 @@ import numpy as np
 
 from petrecon._version import __version__
 from petrecon.data import Counts, Scan
-from petrecon.errors import warn
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
+from petrecon.reconstruction.motion.correcting import RECORD
 from petrecon.reconstruction.settings import Settings
 
-MOTION_LIMIT_MM = 2.0
 _MAKERS = {"Siemens": "Siemens", "GE": "GE", "ECAT": "Siemens", "HRRT": "Siemens", "microPET": "Siemens"}
 _OPTIONS = (
     "method",
@@ -44,17 +43,16 @@ def scan_facts(scan: Scan) -> dict[str, Any]:
     name = scan.layout.scanner.name
     maker = _MAKERS.get(name.partition(" ")[0])
     known = {"Manufacturer": maker, "ManufacturersModelName": name} if maker else {}
-    return known | scan.metadata | {"PatientPosition": scan.patient_position or "unknown"}
+    stated = {key: value for key, value in scan.metadata.items() if key != RECORD}
+    return known | stated | {"PatientPosition": scan.patient_position or "unknown"}
 
 
-def warn_of_motion(motion_mm: np.ndarray | None) -> None:
-    if motion_mm is not None and len(moved := np.flatnonzero(np.nan_to_num(motion_mm) > MOTION_LIMIT_MM)):
-        frames = ", ".join(str(t + 1) for t in moved)
-        warn(
-            f"the patient seems to have moved by up to {np.nanmax(motion_mm):.1f} mm in "
-            f"frame{'s' * (len(moved) > 1)} {frames}; a joint reconstruction mixes frames, "
-            "so leave those out or use --method osem"
-        )
+def _by_frame(poses: dict[str, list] | None, frames: list[int] | None) -> list[float] | None:
+    """Each frame's largest displacement."""
+    if not poses:
+        return None
+    sizes, numbers = np.array(poses["displacement_mm"]), np.array(poses["frame"]) - 1
+    return [float(sizes[numbers == t].max()) for t in frames or np.unique(numbers)]
 
 
 def profiles(model: SinogramModel, counts: Counts, images: np.ndarray) -> dict[str, Any]:
@@ -83,7 +81,11 @@ def profiles(model: SinogramModel, counts: Counts, images: np.ndarray) -> dict[s
     return {name: [float(f"{each:.5g}") for each in values] for name, values in curves.items()}
 
 
-def metadata(scan: Scan, settings: Settings, outcome: Outcome, messages: list[str]) -> dict[str, Any]:
+def metadata(
+    scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], frames: list[int] | None
+) -> dict[str, Any]:
+    """`frames` are those of the original scan that this one holds, if not all."""
+    motion = scan.metadata.get(RECORD, {})
     record, applied, totals = outcome.record, scan.applied_corrections, scan.counts.totals
     parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | (
         {"strength": settings.strength} if "strength" in METHODS[settings.method].options else {}
@@ -129,7 +131,8 @@ def metadata(scan: Scan, settings: Settings, outcome: Outcome, messages: list[st
             "notes": notes,
             "warnings": list(messages),
             "settings": settings_record(settings),
-            "motion_mm": None if outcome.motion_mm is None else np.round(outcome.motion_mm, 2).tolist(),
+            "motion": motion,
+            "motion_mm": _by_frame(motion.get("poses"), frames),
             **record,
         },
     }

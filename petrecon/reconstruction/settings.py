@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from petrecon._text import PathLike
-from petrecon.data import Volume
+from petrecon.data import Motion, Volume
 from petrecon.geometry import ImageGrid
 from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices
@@ -34,6 +34,7 @@ class Settings:
     tolerance: float | None = None
     filter_fwhm_mm: float | None = None
     seed: int = 0
+    motion: str | Motion = "auto"
     subspace: np.ndarray | None = None
     callback: Callback | None = None
     choices: Choices = field(default_factory=Choices)

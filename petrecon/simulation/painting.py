@@ -33,7 +33,7 @@ class Painting:
             labels = np.rint(phantom.label_map.resampled(affine, grid.shape, labels=True))
             for index, region in enumerate(self.regions):
                 if region.label is not None:
-                    self._labelled[labels == region.label] = index + 1
+                    self._labelled[np.isin(labels, region.label)] = index + 1
         # A layer is painted at once. Neighbouring maps form one, since their fractions add up.
         self._layers: list[tuple[Box, dict[int, np.ndarray]]] = []
         for is_map, group in itertools.groupby(enumerate(self.regions), lambda pair: pair[1].fractions is not None):

@@ -21,12 +21,13 @@ FORMAT_VERSION = 1
 KINETICS = ("K1", "k2", "k3", "k4", "vB")
 _NUMBERS = (*KINETICS, "activity_bq_per_ml", "mu_per_cm", "variation", "dip_depth", "mr")
 _TOP_KEYS = ["format_version", "extends", "nuclide", "tracer", "frames", "centre_mm", "fov_mm", "label_map", "input"]
+_TOP_KEYS += ["centre_on"]
 _MAX_EXTENSIONS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Region:
-    """Part of a phantom: a label of the label map, a map of fractions, or shapes. Later regions cover earlier ones.
+    """Part of a phantom: labels of the label map, a map of fractions, or shapes. Later regions cover earlier ones.
 
     Activity follows the two-tissue model (rates per minute), plus a constant `activity_bq_per_ml`. `variation` is
     the relative standard deviation of smooth changes in K1, k2 and k3. A region with `dip_depth` only lowers what
@@ -34,7 +35,7 @@ class Region:
     """
 
     name: str
-    label: int | None = None
+    label: int | tuple[int, ...] | None = None
     fractions: Volume | None = None
     shapes: tuple[Shape, ...] = ()
     K1: float = 0.0
@@ -79,7 +80,7 @@ class Phantom:
         if not names or len(set(names)) < len(names):
             raise InputError("a phantom needs regions, each with its own name; add or rename [[region]] tables")
         if self.label_map is None and any(region.label is not None for region in self.regions):
-            raise InputError("regions have labels but there is no label_map; name its file")
+            raise InputError("regions have labels but there is no label_map; name its file, or give --labels")
 
     def __repr__(self) -> str:
         return (
@@ -88,8 +89,13 @@ class Phantom:
         )
 
 
-def load_phantom(name: PathLike, *, extras: tuple[str, ...] | list[str] = ()) -> Phantom:
-    """A shipped phantom by name, such as "brain-fdg", or a user's TOML file. `extras` turns optional regions on."""
+def load_phantom(
+    name: PathLike, *, extras: tuple[str, ...] | list[str] = (), labels: PathLike | None = None
+) -> Phantom:
+    """A shipped phantom by name, such as "brain-fdg", or a user's TOML file.
+
+    `extras` turns optional regions on. `labels` is a label map to use in place of the phantom's own.
+    """
     path = find_model(name, "phantoms", "phantom")
     with about(path):
         top = Fields(_merged(path, _MAX_EXTENSIONS), [*_TOP_KEYS, "region"])
@@ -104,24 +110,35 @@ def load_phantom(name: PathLike, *, extras: tuple[str, ...] | list[str] = ()) ->
             raise InputError("[input] has a negative or absurd amplitude, rate or delay; correct it")
         frames = Frames.parse(top.get("frames", str))
         end_s = max(float(frames.end_s[-1]), 3 * 3600.0)
-        label_map = _label_map(top.table["label_map"]) if "label_map" in top else None
+        label_map = (
+            _volume(Path(labels)) if labels else _label_map(top.table["label_map"]) if "label_map" in top else None
+        )
+        regions = tuple(_region(table) for table in tables if not table.get("optional") or table["name"] in extras)
         return Phantom(
             name=path.stem,
-            regions=tuple(_region(table) for table in tables if not table.get("optional") or table["name"] in extras),
+            regions=regions,
             nuclide=nuclide(top.get("nuclide", str)),
             frames=frames,
             blood=feng_blood(end_s, amplitudes_bq_per_ml=amplitudes, rates_per_min=rates, delay_s=delay_s),
             label_map=label_map,
-            centre_mm=top.numbers("centre_mm", 3, _middle(label_map)),
+            centre_mm=top.numbers("centre_mm", 3, _middle(label_map, regions, top.get("centre_on", list, []))),
             fov_mm=top.get("fov_mm", float, None),
             tracer=top.get("tracer", str, None),
         )
 
 
-def _middle(label_map: Volume | None) -> Triple:
+def _middle(label_map: Volume | None, regions: tuple[Region, ...], centre_on: list[str]) -> Triple:
+    """The middle of the box around the regions that are named, or else of the whole label map."""
     if label_map is None:
         return 0.0, 0.0, 0.0
-    x, y, z, _ = (label_map.affine @ [*((np.array(label_map.values.shape[::-1]) - 1) / 2), 1]).tolist()
+    index = (np.array(label_map.values.shape[::-1]) - 1) / 2
+    if centre_on:
+        labels = [each for region in regions if region.name in centre_on for each in np.ravel(region.label or [])]
+        voxels = np.argwhere(np.isin(label_map.values, labels))[:, ::-1]
+        if not len(voxels):
+            raise InputError(f"the label map has no voxel of {centre_on}; give a map with the phantom's labels")
+        index = (voxels.min(axis=0) + voxels.max(axis=0)) / 2
+    x, y, z, _ = (label_map.affine @ [*index, 1]).tolist()
     return x, y, z
 
 
@@ -222,7 +239,9 @@ def _region(table: dict[str, Any]) -> Region:
     shapes = [Fields(each, ["kind", "centre_mm", "half_sizes_mm"], "shapes") for each in fields.get("shapes", list, [])]
     return Region(
         name=table["name"],
-        label=fields.get("label", int, None),
+        label=tuple(map(int, fields.numbers("label", len(table["label"]))))
+        if isinstance(table.get("label"), list)
+        else fields.get("label", int, None),
         fractions=fractions,
         shapes=tuple(
             Shape(s.get("kind", str), s.numbers("centre_mm", 3), s.numbers("half_sizes_mm", 3)) for s in shapes

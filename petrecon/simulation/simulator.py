@@ -1,8 +1,8 @@
 """From a phantom and a scanner to a scan."""
 
-import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,19 +11,20 @@ from petrecon._progress import track
 from petrecon._text import PathLike
 from petrecon.corrections.attenuation import attenuation_factors
 from petrecon.corrections.scatter import single_scatter
-from petrecon.data import Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data import Counts, DynamicImage, Motion, Nuclide, Scan, Sinograms, Truth, Volume
 from petrecon.data.background import Background
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, require_non_negative, require_positive, warn
-from petrecon.geometry import Frames, ImageGrid, ScannerModel, SinogramLayout, crystals, load_scanner
+from petrecon.geometry import Frames, ImageGrid, ScannerModel, crystals, load_scanner
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.projection import Projector
+from petrecon.simulation.counting import coarsened, draw_counts
+from petrecon.simulation.movement import MovingPhantom, motion_of
 from petrecon.simulation.painting import Painting
 from petrecon.simulation.phantom import KINETICS, Phantom, load_phantom
 
-_BINS_AT_ONCE = 2**25
 _MAX_COUNTS = 1e13
 
 
@@ -45,6 +46,8 @@ def simulate(
     voxel_size_mm: float | None = None,
     fov_mm: float | None = None,
     patient_position: str = "HFS",
+    labels: PathLike | None = None,
+    motion: Motion | PathLike | None = None,
     threads: int | None = None,
 ) -> Scan:
     """Simulate a calibrated scan, with its truth. The data come from a grid twice as fine as the scan's own.
@@ -60,6 +63,9 @@ def simulate(
     tof : use the scanner's TOF bins, if it has any.
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.
     voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
+    labels : a label map in place of the phantom's own, such as a subject's FreeSurfer segmentation for "head-fdg".
+    motion : a table of poses, or "realistic" for a random trace from `seed`, or "realistic:N" from the seed N. The
+        truth and the μ-map are in the pose of no motion. If a frame holds several poses, the scan keeps its events.
 
     Examples
     --------
@@ -73,7 +79,7 @@ def simulate(
         if name != "threads"
     }
     repeatable = all(isinstance(value, str | int | float | list | tuple | None) for value in recipe.values())
-    phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras))
+    phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras), labels=labels)
     model = scanner if isinstance(scanner, ScannerModel) else load_scanner(scanner)
     layout = model.layout if tof else model.layout.without_tof()
     is_3d = layout.scanner.n_rings > 1
@@ -89,12 +95,13 @@ def simulate(
     wide_enough = phantom.fov_mm if (phantom.fov_mm or 0) > 2 * model.grid.radius_mm else None
     grid = model.grid.resized(voxel_size_mm=voxel_size_mm, fov_mm=fov_mm or wide_enough)
     fine, to_ras = grid.refined((2 if is_3d else 1, 2, 2)), scanner_to_ras(patient_position)
+    trace = None if motion is None else motion_of(motion, frames, seed, in_plane=not is_3d)
 
     with using_threads(threads):
         painting = Painting(phantom, fine, to_ras, frames)
         truth = _truth(phantom, painting, grid, to_ras, frames, isotope)
         _check_visible(truth.image.values, grid, layout.fov_radius_mm)
-        mu_map = Volume(_coarsen(painting.mu_per_mm(), grid), truth.image.affine, "1/mm", grid=grid)
+        mu_map = Volume(coarsened(painting.mu_per_mm(), grid), truth.image.affine, "1/mm", grid=grid)
         # Crystals belong to the scanner: the same for every noise draw.
         real = crystals.real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
         uneven = 1 + crystal_variation * np.random.default_rng(0).uniform(-1, 1, real.shape)
@@ -103,7 +110,10 @@ def simulate(
         blur = layout.scanner.blur_fwhm_mm
         sensitivity = Projector(layout.without_tof(), grid, psf_fwhm_mm=blur).adjoint(factors)
         trues = np.array([np.vdot(sensitivity.astype(float), frame) for frame in truth.image.values])
-        scattered = _scatter(truth.image, mu_map, layout, efficiency) if scatter and attenuation else None
+        moving, scattered = MovingPhantom(phantom, truth.image, to_ras, trace) if trace else None, None
+        if scatter and attenuation:
+            lines = moving.scatter(layout) if moving else single_scatter(truth.image, mu_map, layout.without_tof())
+            scattered = Sinograms(lines.shape, lambda frame: efficiency * lines[frame])
         signal = trues + ([frame.sum(dtype=float) for frame in scattered] if scattered else 0)
         if not signal[-1] > 0:
             raise InputError(
@@ -120,18 +130,18 @@ def simulate(
             )
 
         background = Background((len(frames), *efficiency.shape), expected_background, layout.n_tof_bins)
-        projector = Projector(layout, fine, psf_fwhm_mm=blur)
-        sparse: list[SparseSinogram] = []
-        for group in track(projector.groups(len(frames)), "Simulating"):
-            chosen = range(group.start, group.stop)
-            activity = np.stack([painting.activity(t) * np.float32(scales[t]) for t in chosen])
-            rngs = [np.random.default_rng([seed, t]) if noise else None for t in chosen]
-            sparse += _count(projector, activity, factors, [background.per_bin(t) for t in chosen], rngs)
+        rngs = [np.random.default_rng([seed, t]) if noise else None for t in range(len(frames))]
+        if moving:
+            drawn = moving.counts(layout, scales, efficiency, background, rngs, attenuates=attenuation)
+            truth = replace(truth, motion=moving.motion)
+        else:
+            projector = Projector(layout, fine, psf_fwhm_mm=blur)
+            drawn = _still_counts(projector, painting, scales, factors, background, rngs)
 
     applied = {"normalisation": True, "attenuation": attenuation, "randoms": randoms_fraction, "scatter": scattered}
     made = {"arguments": recipe if repeatable else None, "randoms": (randoms * efficiency.sum(dtype=float)).tolist()}
     return Scan(
-        counts=Counts((len(frames), *layout.shape), sparse.__getitem__),
+        counts=drawn,
         layout=layout,
         frames=frames,
         factors=factors,
@@ -166,40 +176,27 @@ def draw_delayeds(scan: Scan, seed: int = 0) -> Counts:
     return Counts((scan.n_frames, *layout.shape), frames.__getitem__)
 
 
-def _scatter(activity: DynamicImage, mu_map: Volume, layout: SinogramLayout, efficiency: np.ndarray) -> Sinograms:
-    normalised = single_scatter(activity, mu_map, layout.without_tof())
-    return Sinograms(normalised.shape, lambda frame: efficiency * normalised[frame])
-
-
-def _count(
-    projector: Projector, activity: np.ndarray, factors: np.ndarray, background: list[np.ndarray], rngs: list
-) -> list[SparseSinogram]:
-    """Project a few views at a time, so that a TOF sinogram is never held whole."""
-    layout = projector.layout
-    n_parts = min(math.ceil(len(activity) * math.prod(layout.shape) / _BINS_AT_ONCE), layout.n_views)
-    parts: list[list[SparseSinogram]] = [[] for _ in rngs]
-    for views in np.array_split(np.arange(layout.n_views), n_parts):
-        for frame, mean in enumerate(projector.forward(activity, views)):
-            mean *= factors[:, views]
-            mean += background[frame][..., views, :]
-            np.maximum(mean, 0, out=mean)
-            if rngs[frame]:
-                by_ray = np.moveaxis(mean, (-2, -1), (0, 1))
-                by_ray[...] = rngs[frame].poisson(by_ray)
-            parts[frame].append(SparseSinogram.from_dense(mean))
-    return [SparseSinogram.joined(each) for each in parts]
-
-
-def _coarsen(fine: np.ndarray, grid: ImageGrid) -> np.ndarray:
-    nz, ny, nx = grid.shape
-    return fine.reshape(nz, -1, ny, 2, nx, 2).mean(axis=1).sum(axis=2) @ np.full(2, 0.25, np.float32)
+def _still_counts(
+    projector: Projector,
+    painting: Painting,
+    scales: np.ndarray,
+    factors: np.ndarray,
+    background: Background,
+    rngs: list,
+) -> Counts:
+    sparse: list[SparseSinogram] = []
+    for group in track(projector.groups(len(scales)), "Simulating"):
+        chosen = range(group.start, group.stop)
+        activity = np.stack([painting.activity(t) * np.float32(scales[t]) for t in chosen])
+        sparse += draw_counts(projector, activity, factors, [background.per_bin(t) for t in chosen], rngs[group])
+    return Counts((len(scales), *projector.layout.shape), sparse.__getitem__)
 
 
 def _truth(
     phantom: Phantom, painting: Painting, grid: ImageGrid, to_ras: np.ndarray, frames: Frames, isotope: Nuclide
 ) -> Truth:
     affine = grid.affine(to_ras)
-    values = np.stack([_coarsen(painting.activity(t), grid) for t in range(len(frames))])
+    values = np.stack([coarsened(painting.activity(t), grid) for t in range(len(frames))])
     names = {index + 1: region.name for index, region in enumerate(phantom.regions)}
     labels = Painting(phantom, grid, to_ras, frames).labels()
     parameters = {
@@ -212,7 +209,7 @@ def _truth(
         labels=Volume(labels, affine, names=names, grid=grid),
         blood=phantom.blood,
         parameters=parameters,
-        anatomy=Volume(_coarsen(painting.anatomy(), grid), affine, grid=grid),
+        anatomy=Volume(coarsened(painting.anatomy(), grid), affine, grid=grid),
     )
 
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
-from petrecon.data import Blood, Counts, DynamicImage, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Sinograms, Truth, Volume
 from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.events import TICKS, EventTimes
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SparseSinogram, check_sinogram
 from petrecon.errors import InputError, about
@@ -24,7 +25,7 @@ from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.sidecar import jsonable
 
 FORMAT = "petrecon scan"
-FORMAT_VERSION = 2  # adds `survival` and `acquisitions` to version 1, which is read as a file without them
+FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events and the true motion
 _IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
@@ -63,8 +64,12 @@ def write_scan(path: Path, scan: Scan) -> None:
             sparse = scan.counts.sparse(t)
             for name in ("pointers", "columns", "values"):
                 _put(file, f"counts/{t}/{name}", getattr(sparse, name))
+            if scan.counts.events:
+                _put(file, f"events/{t}", scan.counts.events.between(t))
             if scan.background:
                 _put(file, f"background/{t}", scan.background[t])
+        if scan.counts.events:
+            _put(file, "events/before", scan.counts.events.before)
         if scan.factors is not None:
             _put(file, "factors", scan.factors.astype(np.float32))
         if scan.survival is not None:
@@ -79,6 +84,8 @@ def write_scan(path: Path, scan: Scan) -> None:
             _put(truth, "activity", scan.truth.image.values)
             _put_volume(truth, "labels", scan.truth.labels)
             _put_volume(truth, "anatomy", scan.truth.anatomy)
+            if scan.truth.motion:
+                _put(truth, "motion", np.array(list(scan.truth.motion.table().values())))
             for name, samples in scan.truth.blood.curves.items():
                 _put(truth, f"blood/{name}", np.array(samples))
 
@@ -106,13 +113,13 @@ def opened(path: PathLike) -> Iterator[h5py.File]:
             raise InputError(f"is damaged or truncated ({str(error)[:70]!r}); copy or make it again") from None
 
 
-def _get(file: h5py.File, name: str) -> np.ndarray:
+def _get(file: h5py.File, name: str, part: slice | tuple = ()) -> np.ndarray:
     dataset = file[name]
     if dataset.file != file or dataset.external or dataset.is_virtual or dataset.dtype.kind not in "uif":
         raise InputError(f"{name} is not plain numbers stored in this file; make the file again")
     if math.prod(dataset.shape) * dataset.dtype.itemsize > MAX_GZIP_RATIO * file.id.get_filesize():
         raise InputError(f"{name} claims the shape {dataset.shape}, more than the file can hold; make the file again")
-    return dataset[()]
+    return dataset[part]
 
 
 def _tuples(value: Any) -> Any:
@@ -155,6 +162,23 @@ def _read_counts(path: PathLike, frame: int, layout: SinogramLayout) -> SparseSi
         return sparse if sparse.values.all() else sparse.where(sparse.values > 0)
 
 
+def _event_times(file: h5py.File, path: PathLike, n_frames: int, layout: SinogramLayout) -> EventTimes:
+    """The events themselves are read only if a frame is cut."""
+    before = _get(file, "events/before").astype(np.int64).reshape(n_frames, TICKS + 1)
+    lengths = [len(file[f"events/{t}"]) for t in range(n_frames)]
+    if before[:, 0].any() or np.any(np.diff(before) < 0) or before[:, -1].tolist() != lengths:
+        raise InputError("the events' times do not fit their number; make the file again")
+
+    def load(frame: int, start: int, stop: int) -> np.ndarray:
+        with opened(path) as again:
+            bins = _get(again, f"events/{frame}", slice(start, stop))
+            if bins.dtype.kind == "f" or not 0 <= bins.min(initial=0) <= bins.max(initial=0) < math.prod(layout.shape):
+                raise InputError(f"the events of frame {frame + 1} do not fit the sinogram layout; make the file again")
+            return bins
+
+    return EventTimes(before, load)
+
+
 def _read_background(path: PathLike, frame: int, shape: tuple[int, ...]) -> np.ndarray:
     with opened(path) as file:
         values = _get(file, f"background/{frame}").reshape(shape)
@@ -181,14 +205,15 @@ def read_scan(path: PathLike) -> Scan:
         )
         if len(file["counts"]) != n_frames:
             raise InputError(f"holds {len(file['counts'])} of its {n_frames} frames; copy or make it again")
-        counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout))
+        events = _event_times(file, path, n_frames, layout) if "events" in file else None
+        counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout), events)
         stored_bytes, background = sum(8 * file[f"counts/{t}/values"].size for t in range(n_frames)), None
         if "background" in file:
             shape = file["background/0"].shape
             background = Sinograms((n_frames, *shape), lambda t: _read_background(path, t, shape))
             stored_bytes += 4 * math.prod(background.shape)
         if stored_bytes < _IN_MEMORY_BYTES:
-            counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__)
+            counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__, events)
             background = background and Sinograms.of(np.asarray(background))
         acquisitions = _read_acquisitions(file) if "acquisitions" in file else None
         return Scan(
@@ -221,6 +246,7 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
         return None
     blood: dict[str, Any] = {name: tuple(_get(file, f"truth/blood/{name}")) for name in file["truth/blood"]}
     activity = _get(file, "truth/activity").reshape(len(frames), *labels.values.shape)
+    motion = _get(file, "truth/motion") if "motion" in file["truth"] else None
     return Truth(
         image=DynamicImage(
             activity, labels.affine, frames, BQ_PER_ML, True, isotope, labels.grid, {"ReconMethodName": "truth"}
@@ -229,6 +255,7 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
         blood=Blood(unit=BQ_PER_ML, **blood),
         parameters=json.loads(_get(file, "truth/parameters").tobytes()),
         anatomy=_get_volume(file, "truth/anatomy"),
+        motion=None if motion is None else Motion(motion[1:].T, motion[0]),
     )
 
 

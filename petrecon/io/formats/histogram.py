@@ -12,6 +12,7 @@ import numpy as np
 from petrecon._jit import kernel
 from petrecon._progress import task
 from petrecon.data import Counts
+from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames, SinogramLayout
@@ -45,10 +46,15 @@ def _drain(histogram: np.ndarray, n_columns: int) -> tuple[np.ndarray, np.ndarra
 
 
 class _Histogram:
-    """One frame being counted, and the finished ones in a temporary folder that lives as long as they are used."""
+    """One frame being counted, and the finished ones in a temporary folder that lives as long as they are used.
 
-    def __init__(self, layout: SinogramLayout) -> None:
+    If it `keeps_events`, their bins go to that folder too, in order of time.
+    """
+
+    def __init__(self, layout: SinogramLayout, *, keeps_events: bool = False) -> None:
         self.shape, self.n_frames, self.total = layout.shape, 0, 0
+        self._keeps_events, self._type = keeps_events, np.dtype(bin_type(math.prod(layout.shape)))
+        self._clocks: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}  # by frame: times in ms, and their events
         self._size = (layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes)
         self._dense = np.zeros(math.prod(self._size), np.uint32) if math.prod(self._size) <= _MAX_DENSE_BINS else None
         self._waiting: list[np.ndarray] = []
@@ -56,8 +62,13 @@ class _Histogram:
         self._folder = Path(tempfile.mkdtemp(prefix="petrecon-"))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
 
-    def add(self, bins: np.ndarray) -> None:
+    def add(self, time_ms: np.ndarray, bins: np.ndarray) -> None:
         self.total += len(bins)
+        if self._keeps_events and len(bins):
+            with open(self._folder / f"{self.n_frames}.events", "ab") as file:
+                bins.astype(self._type).tofile(file)
+            firsts = np.r_[0, np.flatnonzero(time_ms[1:] != time_ms[:-1]) + 1]
+            self._clocks.setdefault(self.n_frames, []).append((time_ms[firsts], np.diff(firsts, append=len(bins))))
         if self._dense is not None:
             _count(self._dense, bins)
             return
@@ -86,11 +97,23 @@ class _Histogram:
         with np.load(self._folder / f"{frame}.npz") as arrays:
             return SparseSinogram(**arrays)
 
-    def counts(self, n_frames: int) -> Counts:
-        while self.n_frames < n_frames:
+    def _load_events(self, frame: int, start: int, stop: int) -> np.ndarray:
+        if start == stop:
+            return np.zeros(0, self._type)
+        return np.fromfile(
+            self._folder / f"{frame}.events", self._type, stop - start, offset=start * self._type.itemsize
+        )
+
+    def counts(self, frames: Frames) -> Counts:
+        while self.n_frames < len(frames):
             self.finish_frame()
-        self._dense = None
-        return Counts((n_frames, *self.shape), self._load)
+        self._dense, before = None, np.zeros((len(frames), TICKS + 1), np.int64)
+        for t, (start_s, duration_s) in enumerate(zip(frames.start_s, frames.duration_s)):
+            for time_ms, numbers in self._clocks.pop(t, []):
+                ticks = np.clip(((time_ms + 0.5) / 1000 - start_s) / duration_s * TICKS, 0, TICKS - 1).astype(int)
+                before[t, 1:] += np.cumsum(np.bincount(ticks, numbers, TICKS)).astype(np.int64)
+        events = EventTimes(before, self._load_events) if self._keeps_events else None
+        return Counts((len(frames), *self.shape), self._load, events)
 
 
 def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> RawData:
@@ -100,7 +123,7 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
         raise InputError(
             f"the first frame starts at {edges_ms[0, 0] / 1000:g} s, before the scan; time frames from its start"
         )
-    histograms, end_ms = (_Histogram(layout), _Histogram(layout.without_tof())), 0
+    histograms, end_ms = (_Histogram(layout, keeps_events=True), _Histogram(layout.without_tof())), 0
     with task("Histogramming") as update:
         for events in source.events(layout):
             end_ms = events.end_ms
@@ -109,7 +132,7 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
                     first, last = np.searchsorted(
                         time_ms, np.minimum(edges_ms[target.n_frames], 2**62).astype(np.int64)
                     )
-                    target.add(bins[first:last])
+                    target.add(time_ms[first:last], bins[first:last])
                     if last == len(bins):
                         break
                     target.finish_frame()
@@ -127,11 +150,11 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
             f"and {len(edges_ms) - kept} later frames are dropped"
         )
     start_s, end_s = np.minimum(edges_ms[:kept], end_ms).T / 1000
-    efficiency = source.efficiency(layout)
+    frames, efficiency = Frames(start_s, np.round(end_s - start_s, 6)), source.efficiency(layout)
     return RawData(
-        header_facts=replace(source.header_facts, layout=layout, frames=Frames(start_s, np.round(end_s - start_s, 6))),
-        sinograms=histograms[0].counts(kept),
-        delayeds=histograms[1].counts(kept) if histograms[1].total else None,
+        header_facts=replace(source.header_facts, layout=layout, frames=frames),
+        sinograms=histograms[0].counts(frames),
+        delayeds=histograms[1].counts(frames) if histograms[1].total else None,
         efficiency=efficiency,
         is_histogram=True,
     )

@@ -8,7 +8,6 @@ from scipy import fft, ndimage
 from petrecon._filters import gaussian_blur
 from petrecon._progress import track
 from petrecon.data.rebinning import direct_planes
-from petrecon.errors import InputError
 from petrecon.projection import Projector
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods.em import FILTER_CELLS
@@ -25,8 +24,6 @@ def _ramp(n_bins: int, bin_mm: float) -> np.ndarray:
 
 def _fbp(problem: Problem) -> Outcome:
     scan, settings, grid = problem.scan, problem.settings, problem.settings.grid
-    if scan.acquisitions:
-        raise InputError("fbp cannot follow a patient or a bed that moves; use an iterative method")
     length = Resolution.of(scan.layout, grid, 0.0).cell_mm
     direct = direct_planes(scan, length)
     layout, bin_mm = direct.layout.without_tof(), scan.layout.central_bin_mm
@@ -58,5 +55,6 @@ FBP = Method(
     reconstruct=_fbp,
     options=("filter_fwhm_mm",),
     description="by filtered back-projection after single-slice rebinning",
+    follows_motion=False,
     compared_with_filter=True,
 )

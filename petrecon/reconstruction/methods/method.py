@@ -41,11 +41,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's images, (frame, z, y, x); what it chose and how it went; and the frames' motion if it looked."""
+    """A method's images, (frame, z, y, x), and what it chose and how it went."""
 
     images: np.ndarray
     record: dict[str, Any]
-    motion_mm: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +58,7 @@ class Method:
     description, references : complete "The frames were reconstructed ..." in a report; [1] is the first reference.
     subsets : of views, into which its data are divided unless `Settings.subsets` is given.
     images_held : the most single images that it holds in memory, for a number of frames.
+    follows_motion : whether it works through the system model, and so takes poses.
     compared_at : the iteration counts among which `compare` seeks its best on the truth.
     compared_with_filter : whether `compare` seeks its best Gaussian filter too.
     """
@@ -69,6 +69,7 @@ class Method:
     references: tuple[str, ...] = ()
     subsets: int = PARAMETERS.pilot_subsets
     images_held: Callable[[int], int] = lambda n_frames: 4 * n_frames
+    follows_motion: bool = True
     compared_at: tuple[int, ...] = ()
     compared_with_filter: bool = False
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from petrecon._filters import per_frame
 from petrecon._progress import task
-from petrecon.corrections.motion import frame_motion_mm
 from petrecon.errors import InputError, warn
 from petrecon.reconstruction.choices import basis_record
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
@@ -92,16 +91,15 @@ def _by_row_groups(problem: Problem, whitening: Whitening, prior: Prior, pilot: 
 
 def _ppxa(problem: Problem) -> Outcome:
     """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
-    scan, data, settings, checkpoint = problem.scan, problem.data, problem.settings, problem.checkpoint
+    data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
     with task("Making a first image"):
         pilot = pilot_image(data)
         whitening = whiten(data, pilot)
-        motion_mm = frame_motion_mm(scan.image(pilot, data.grid), 0.7 * whitening.cell_mm) if len(pilot) > 1 else None
     prior, record = _prior(problem, whitening, pilot)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
         outcome = _by_row_groups(problem, whitening, prior, pilot)
-        return Outcome(outcome.images, record | outcome.record, motion_mm)
+        return Outcome(outcome.images, record | outcome.record)
     with task("Preparing the solver"):
         solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
     del pilot
@@ -117,7 +115,7 @@ def _ppxa(problem: Problem) -> Outcome:
         settled_after=prior.settled_after,
         arrays=solver.arrays,
     )
-    return Outcome(solver.images(), record, motion_mm)
+    return Outcome(solver.images(), record)
 
 
 PPXA = Method(

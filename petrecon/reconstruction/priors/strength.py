@@ -14,6 +14,7 @@ from petrecon.data.resampling import thinned
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.model import Resolution
+from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
@@ -43,6 +44,7 @@ def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan,
             (scan.grid.voxel_size_mm[0], *grid.voxel_size_mm[1:]),
             (0.0, *grid.offset_mm[1:]),
         )
+        grid = padded_grid(scan, grid)[0]
     if max(grid.voxel_size_mm[1:]) < 0.85 * layout.central_bin_mm:
         grid = grid.resized(voxel_size_mm=layout.central_bin_mm, fov_mm=2 * (grid.radius_mm + layout.central_bin_mm))
     return scan, grid, z_mm

@@ -30,7 +30,8 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
     def arrays() -> Iterator[np.ndarray | None]:
         yield from (scan.frame_scales, scan.factors, *extras)
         if scan.acquisitions:
-            yield from (*vars(scan.acquisitions).values(), scan.mu_map.values if scan.mu_map else None)
+            # Estimated poses differ by rounding with the number of threads, so they are compared apart.
+            yield from (scan.acquisitions.frame, scan.acquisitions.bed_mm, scan.mu_map.values if scan.mu_map else None)
         for t in range(scan.n_frames):
             yield from vars(scan.counts.sparse(t)).values()
             yield scan.background[t] if scan.background else None

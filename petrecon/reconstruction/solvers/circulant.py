@@ -37,7 +37,8 @@ def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarr
 
     Returns the multiplier in whitened units, (frame, z, y, x), and the fraction of the air that is active.
     """
-    gradient, air = data.sweep(EM_RATIO, start), data.support & ~whitening.inside
+    gradient = data.sweep(EM_RATIO, start)
+    air = data.support & ~whitening.inside & (data.sensitivity.min(axis=0) > 0)
     shares = (data.totals / max(data.totals.sum(), 1e-30)).astype(np.float32)
     mean_sensitivity = data.sensitivity[0] if len(data.sensitivity) == 1 else np.tensordot(shares, data.sensitivity, 1)
     active = np.tensordot(shares, gradient, 1) < PARAMETERS.active_ratio * mean_sensitivity

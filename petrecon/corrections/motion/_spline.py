@@ -1,0 +1,45 @@
+"""Sampling a cubic B-spline. It gives what scipy's `map_coordinates` does within the image, several times faster."""
+
+import numpy as np
+from numba import prange
+
+from petrecon._jit import kernel
+
+
+@kernel(inline=True, allocates=False)
+def _taps(position: float, n: int) -> tuple:
+    """The four coefficients around a position, mirrored at the ends, and their weights."""
+    position = min(max(position, 0.0), n - 1.0)
+    i = int(position)
+    t = np.float32(position - i)
+    s, sixth = np.float32(1) - t, np.float32(1 / 6)
+    first, last = sixth * s * s * s, sixth * t * t * t
+    second = np.float32(2 / 3) - t * t + np.float32(3) * last
+    top = n - 1
+    index = (min(abs(i - 1), top), i, max(top - abs(top - i - 1), 0), max(top - abs(top - i - 2), 0))
+    return index, (first, second, np.float32(1) - first - second - last, last)
+
+
+@kernel(parallel=True)
+def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float) -> tuple:
+    """The values at the voxel positions `matrix` @ (x, y, z, 1) of points (n, 3); and which lie within the image.
+
+    Those nearer to an end plane than `margin` voxels count as outside.
+    """
+    nz, ny, nx = coefficients.shape
+    values, within = np.empty(len(points), np.float32), np.empty(len(points), np.bool_)
+    for p in prange(len(points)):
+        a, b, c = points[p, 0], points[p, 1], points[p, 2]
+        x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
+        y = matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + matrix[1, 3]
+        z = matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + matrix[2, 3]
+        within[p] = -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and margin <= z <= nz - 1 - margin
+        (ix, wx), (iy, wy), (iz, wz) = _taps(x, nx), _taps(y, ny), _taps(z, nz)
+        total = np.float32(0)
+        for k in range(4):
+            for j in range(4):
+                row = coefficients[iz[k], iy[j]]
+                line = wx[0] * row[ix[0]] + wx[1] * row[ix[1]] + wx[2] * row[ix[2]] + wx[3] * row[ix[3]]
+                total += wz[k] * wy[j] * line
+        values[p] = total
+    return values, within

@@ -1,0 +1,121 @@
+"""Tables of poses: a tracker's, PETPrep's, or our own. docs/motion.md states their conventions."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from petrecon._files import stem_of
+from petrecon._tables import Table, plain, read_table, split_unit
+from petrecon._text import PathLike, read_text
+from petrecon.data import Motion
+from petrecon.data.units import seconds
+from petrecon.errors import InputError, about, warn
+from petrecon.geometry.poses import PARAMETER_NAMES, pose_parameters
+
+FORMAT_VERSION = 1
+_TIME_COLUMNS = ("time", "onset", "framestart", "start")
+_PETPREP_COLUMNS = {"globalsignal", "stddvars", "transxderivative1"}
+_MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
+_RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(
+    ("deg", "degree", "degrees", "°"), math.pi / 180
+)
+
+
+def load_motion(path: PathLike, n_frames: int | None = None) -> Motion:
+    """Read the columns trans_x, trans_y, trans_z, rot_x, rot_y and rot_z, by time or with one row per frame.
+
+    They follow the convention of `Motion`, unless the table is PETPrep's confounds, which follow FSL's. If such a table
+    has not `n_frames` rows, it takes its times from the PET sidecar beside it.
+    """
+    path = Path(path)
+    with about(path):
+        table, sidecar = read_table(path), _json(path.with_name(stem_of(path) + ".json"))
+        titles = [split_unit(title) for title in table.header or []]
+        columns = {
+            plain(name): (column, unit or _stated_unit(sidecar, name)) for column, (name, unit) in enumerate(titles)
+        }
+        if missing := [name for name in PARAMETER_NAMES if plain(name) not in columns]:
+            raise InputError(f"has no column named {missing[0]}; give a header line with {', '.join(PARAMETER_NAMES)}")
+        if len(columns) < len(titles):
+            raise InputError("has two columns of one name; keep one of each")
+        parameters = np.column_stack([_column(table, name, *columns[plain(name)]) for name in PARAMETER_NAMES])
+        name = next((name for name in _TIME_COLUMNS if name in columns), None)
+        start_s = _column(table, "time", *columns[name]) if name else None
+        if _PETPREP_COLUMNS & set(columns):
+            if start_s is None and n_frames not in (None, len(parameters)):
+                start_s = _times_beside(path, len(parameters))
+            return Motion(_from_fsl(parameters), start_s, "head", from_first=True)
+        if start_s is not None:
+            tracked = np.isfinite(parameters).all(axis=1) & np.isfinite(start_s)
+            if tracked.any() and not tracked.all():
+                warn(f"{path.name}: {(~tracked).sum()} rows have missing values; the pose before each is held")
+                parameters, start_s = parameters[tracked], start_s[tracked]
+        return Motion(parameters, start_s, _centre(sidecar))
+
+
+def _json(path: Path) -> dict[str, Any]:
+    """A sidecar, or nothing if there is none."""
+    if not path.is_file():
+        return {}
+    with about(path):
+        try:
+            content = json.loads(read_text(path))
+            version = content.get("petrecon", {}).get("format_version", FORMAT_VERSION)
+        except (json.JSONDecodeError, RecursionError, AttributeError):
+            raise InputError("is not a JSON object of names and values; correct it") from None
+        if version != FORMAT_VERSION:
+            raise InputError(f"has format version {version}, and this release reads {FORMAT_VERSION}; upgrade petrecon")
+        return content
+
+
+def _stated_unit(sidecar: dict[str, Any], name: str) -> str | None:
+    entry = sidecar.get(name)
+    return str(entry["Units"]) if isinstance(entry, dict) and "Units" in entry else None
+
+
+def _column(table: Table, name: str, column: int, unit: str | None) -> np.ndarray:
+    """In mm, radians or seconds, which are also the units of a column that states none."""
+    known = _MM if name.startswith("trans") else _RADIANS
+    factor = 1.0 if not unit else seconds(unit) if name == "time" else known.get(unit.lower())
+    if factor is None:
+        raise InputError(f"{name} is in {unit}; give shifts in mm, rotations in rad or deg, and times in s or min")
+    return factor * table.numbers(column)
+
+
+def _centre(sidecar: dict[str, Any]) -> Any:
+    centre = sidecar.get("RotationCentre", "scanner")
+    if isinstance(centre, str):
+        return centre
+    if not (
+        isinstance(centre, list)
+        and len(centre) == 3
+        and all(isinstance(x, int | float) and abs(x) < 1e5 for x in centre)
+    ):
+        raise InputError(f"its sidecar's RotationCentre is {centre!r:.40}; give three numbers, in RAS mm")
+    return tuple(centre)
+
+
+def _times_beside(path: Path, n_rows: int) -> np.ndarray | None:
+    entities = path.name.partition("desc-")[0]
+    for other in sorted(path.parent.iterdir()):
+        if other.name.startswith(entities) and other.name.endswith("_pet.json"):
+            starts = _json(other).get("FrameTimesStart")
+            if isinstance(starts, list) and len(starts) == n_rows and all(isinstance(x, int | float) for x in starts):
+                return np.array(starts, float)
+    return None
+
+
+def _from_fsl(parameters: np.ndarray) -> np.ndarray:
+    """FSL's parameters take a frame back to the reference, with left-handed rotations, in axes left, front and up.
+
+    Their inverse is r ↦ Rx Ry Rz (r - trans), about the centre of mass. Reversing x gives RAS.
+    """
+    Motion(parameters)  # refuses what cannot be a rotation
+    poses, reverse_x = np.tile(np.eye(4), (len(parameters), 1, 1)), np.diag([-1.0, 1, 1, 1])
+    poses[:, :3, :3] = scipy.spatial.transform.Rotation.from_euler("XYZ", parameters[:, 3:]).as_matrix()
+    poses[:, :3, 3] = -np.einsum("nij,nj->ni", poses[:, :3, :3], parameters[:, :3])
+    return pose_parameters(reverse_x @ poses @ reverse_x)

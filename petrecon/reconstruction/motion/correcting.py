@@ -1,0 +1,198 @@
+"""From a scan and the `motion` option to the scan with its poses, and a record of how they came about."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petrecon._progress import task
+from petrecon._text import PathLike
+from petrecon.corrections.motion.grouping import held_within
+from petrecon.corrections.motion.judging import Verdict, judge
+from petrecon.corrections.motion.mu_map import mu_map_from_survival
+from petrecon.corrections.motion.registration import object_mask
+from petrecon.corrections.motion.table import load_motion
+from petrecon.data import Motion, Scan
+from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts, span_times
+from petrecon.errors import InputError, about, warn
+from petrecon.geometry import Frames, ImageGrid
+from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
+from petrecon.reconstruction.likelihood.model import Resolution
+from petrecon.reconstruction.motion import cautions
+from petrecon.reconstruction.motion.survey import Survey
+
+RECORD = "MotionCorrection"  # the entry of a scan's metadata that tells how its poses came about
+_SPAN_COUNTS, _MAX_SPANS = 1e5, 100  # list mode is cut into spans of at least so many prompts, and at most so many
+_PARTS_PER_FRAME = 120  # at whose borders a tracker's poses may change
+_SAME_POSE_CELLS = 0.03
+_OUTLINE_FLOOR_CELLS = 0.04  # the outline's error however many the counts, from the uneven skin
+_LEAST_OFFSET_CELLS = 0.03  # of the μ-map, beyond twice its error
+_MOST_MISFIT_CELLS = 0.15
+
+
+def _max_poses(scan: Scan) -> int:
+    """Each costs as much as a frame."""
+    return scan.n_frames + 16
+
+
+def _scanner_frames(scan: Scan) -> Frames:
+    return scan.frames.shifted(scan.injection_s) if scan.frames else Frames([0.0], [1.0])
+
+
+def motion_option(motion: Motion | PathLike, scan: Scan) -> str | Motion:
+    """As "auto" or "none", or as a table with times that fit the scan."""
+    if isinstance(motion, str) and motion.lower() in ("auto", "none"):
+        return motion.lower()
+    frames = (scan.image_frames.shifted(scan.injection_s)) if scan.image_frames else _scanner_frames(scan)
+    if isinstance(motion, Motion):
+        return motion.timed(frames)
+    if not Path(motion).exists() and not Path(motion).suffix:
+        raise InputError(f"unknown motion {str(motion)!r}; give auto, none or the file of a table of poses")
+    with about(motion):
+        return load_motion(motion, len(frames)).timed(frames)
+
+
+def _spans_by_counts(scan: Scan) -> np.ndarray:
+    totals = scan.counts.totals
+    parts = np.maximum(totals // max(_SPAN_COUNTS, totals.sum() / _MAX_SPANS), 1)
+    return equal_spans(parts.astype(int) if scan.counts.events and scan.frames else np.ones(len(totals), int))
+
+
+def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float) -> np.ndarray:
+    """Cut the frames where a table's pose changes, if they can be cut."""
+    parts, frames = equal_spans(np.full(scan.n_frames, _PARTS_PER_FRAME)), _scanner_frames(scan)
+    parameters = motion.mean_parameters(*span_times(frames, parts))
+    metric = np.diag([1, 1, 1, *[(0.4 * grid.radius_mm) ** 2] * 3])
+    if not (scan.counts.events and scan.frames):
+        by_frame = parameters.reshape(scan.n_frames, -1, 6)
+        spread_mm = np.sqrt(by_frame.var(axis=1) @ np.diag(metric))
+        cautions.warn_of_motion_within(np.arange(scan.n_frames), spread_mm, cell_mm)
+        return equal_spans(np.ones(scan.n_frames, int))
+    tolerance_mm = 0.5 * _SAME_POSE_CELLS * cell_mm
+    while len(spans := joined_spans(parts, held_within(parameters, metric, tolerance_mm))[0]) > 2 * _max_poses(scan):
+        tolerance_mm *= 1.3
+    return spans
+
+
+def _with_mu_map(scan: Scan, cell_mm: float) -> Scan:
+    """Survival probabilities can move only as the μ-map that gives them."""
+    if scan.mu_map or scan.survival is None:
+        return scan
+    grid = scan.grid.resized(voxel_size_mm=cell_mm / 3, fov_mm=2 * scan.layout.fov_radius_mm)
+    return replace(scan, mu_map=mu_map_from_survival(scan.survival, scan.layout, grid, scan.to_ras), survival=None)
+
+
+def _in_mu_maps_pose(
+    survey: Survey, verdict: Verdict, poses: np.ndarray, members: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """Poses (span, 4, 4) that count from the scan's start, counted from the μ-map; and how far apart those two are.
+
+    `members` are the spans in the commonest pose, which has `covariance`. The outline measures that pose too. If the two
+    agree, their weighted mean is taken; if not, the outline holds.
+    """
+    estimates, pose, cell_mm = survey.estimates, poses[members[0]], survey.cell_mm
+    assert estimates
+    found = survey.outline_fit(members, pose, verdict.moments)
+    if not found or found.misfit_mm > _MOST_MISFIT_CELLS * cell_mm:
+        return poses, None
+    per_mm2, centre = np.linalg.inv(parameter_metric(verdict.moments)) / len(estimates.free), estimates.centre_mm
+    offset = pose_parameters(found.pose @ np.linalg.inv(pose), centre)
+    own = found.covariance + per_mm2 * (_OUTLINE_FLOOR_CELLS * cell_mm) ** 2
+    # Along what an outline cannot show, such as a cylinder's axis, there is no offset. Only the rest has an error.
+    shown = per_mm2 * cell_mm**2 @ np.linalg.inv(per_mm2 * cell_mm**2 + own)
+    shift = pose_matrices(shown @ offset, centre)
+    size_mm, error_mm = (
+        distance_mm(shift, np.eye(4), verdict.moments),
+        estimates.error_mm(shown @ (own + covariance) @ shown.T),
+    )
+    if size_mm - 2 * error_mm > _LEAST_OFFSET_CELLS * cell_mm:
+        millimetres, radians = np.linalg.norm((shown @ offset).reshape(2, 3), axis=1)
+        said = f"the μ-map was taken {millimetres:.1f} mm and {np.degrees(radians):.1f} degrees from where the head lay at the start"
+        return poses @ np.linalg.inv(pose) @ shift @ pose, said
+    shift = pose_matrices(covariance @ np.linalg.solve(covariance + own, offset), centre)
+    return poses @ np.linalg.inv(pose) @ shift @ pose, None
+
+
+def with_motion(
+    scan: Scan, motion: str | Motion, grid: ImageGrid, psf_fwhm_mm: float, *, as_given: bool = False
+) -> Scan:
+    """The scan with `acquisitions` if anything moved, and in any case with the entry `RECORD` in its metadata.
+
+    `motion` is "auto", "none" or a table with times. A table is checked against the counts and the μ-map, unless it is to be taken
+    `as_given`. A scan that has its poses already keeps them under "auto".
+    """
+    if scan.acquisitions and motion != "none":
+        if motion != "auto" and not as_given:
+            raise InputError("has its poses already; drop --motion, or import the original data")
+        return scan
+    if motion == "none" or (isinstance(motion, Motion) and as_given and not motion.parameters.any()):
+        still = scan.acquisitions and replace(scan.acquisitions, poses=Acquisitions.still(scan.n_frames).poses)
+        return _recorded(replace(scan, acquisitions=still), {"corrected": False, "reason": "it was not asked for"})
+    cell_mm = Resolution.of(scan.layout, grid, psf_fwhm_mm).cell_mm
+    table = motion if isinstance(motion, Motion) else None
+    spans = _spans_by_table(scan, table, grid, cell_mm) if table else _spans_by_counts(scan)
+    if not table and len(spans) == 1 and scan.mu_map is None and scan.survival is None:
+        return _recorded(scan, {"corrected": False, "reason": "one frame, without a μ-map, cannot show any"})
+    with task("Estimating motion"):
+        survey = Survey(_with_mu_map(scan, cell_mm), spans, min(grid.radius_mm, scan.layout.fov_radius_mm), cell_mm)
+        if not table and survey.estimates is None:
+            return _recorded(scan, {"corrected": False, "reason": "there are too few counts to look for any"})
+        return _posed(scan, survey, spans, table, as_given)
+
+
+def _posed(scan: Scan, survey: Survey, spans: np.ndarray, table: Motion | None, as_given: bool) -> Scan:
+    cell_mm, counts, times = survey.cell_mm, span_counts(scan, spans), span_times(_scanner_frames(scan), spans)
+    estimates = None if as_given else survey.estimates
+    verdict = judge(estimates, survey.counts, cell_mm, _max_poses(scan)) if estimates else None
+    body = object_mask(survey.images[survey.counts.argmax()])
+    points_mm = survey.grid.points_mm(body if body.any() else ~body)
+    moments = verdict.moments if verdict else moments_of(points_mm)
+    if table:
+        poses = table.in_scanner(table.mean_parameters(*times), scan.to_ras, survey.centre_mm())
+        if survey.grid.shape[0] == 1:
+            poses = pose_matrices(pose_parameters(poses) * [1, 1, 0, 0, 0, 1])
+        groups, reason = (
+            np.r_[0, np.cumsum(np.abs(np.diff(poses, axis=0)).max(axis=(1, 2)) > 1e-7)],
+            "its poses were given",
+        )
+        if verdict:
+            cautions.warn_if_counts_disagree(spans[:, 0], poses, verdict, survey.counts, cell_mm)
+    else:
+        assert verdict
+        poses, groups, reason = verdict.poses[verdict.groups], verdict.groups, verdict.reason
+        cautions.warn_of_estimates(scan, spans[:, 0], survey.counts, verdict, cell_mm)
+    usual = int(np.bincount(groups, counts).argmax())
+    members = np.flatnonzero(groups == usual)
+    if verdict and verdict.is_rigid and survey.scan.mu_map:
+        covariance = np.zeros((6, 6)) if table or not usual else verdict.covariances[0] + verdict.covariances[usual]
+        poses, offset = _in_mu_maps_pose(survey, verdict, poses, members, covariance)
+        if offset:
+            warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
+            reason = f"{reason}; {offset}"
+    if not table:
+        poses[distance_mm(poses, np.eye(4), moments) < _SAME_POSE_CELLS * cell_mm] = np.eye(4)
+    joined, first = joined_spans(spans, groups)
+    has_moved = not np.allclose(poses, np.eye(4), atol=1e-7)
+    if has_moved:
+        hardware = survey.hardware(members, poses[members[0]])
+        scan = in_spans(survey.scan, joined)
+        assert scan.acquisitions
+        scan = replace(scan, acquisitions=replace(scan.acquisitions, poses=poses[first], hardware=hardware))
+        cautions.warn_of_applied(scan, (points_mm - poses[members[0], :3, 3]) @ poses[members[0], :3, :3])
+    columns: dict[str, Any] = {"frame": (spans[:, 0] + 1).tolist()} | Motion.of_poses(
+        poses, times[0], scan.to_ras
+    ).table()
+    columns["displacement_mm"] = np.round(distance_mm(poses, np.eye(4), moments), 2).tolist()
+    if verdict:
+        columns |= {
+            "measured_mm": np.round(verdict.measured_mm, 2).tolist(),
+            "error_mm": np.round(verdict.error_mm, 2).tolist(),
+        }
+    source = "a table" if table else "the counts"
+    return _recorded(scan, {"corrected": has_moved, "source": source, "reason": reason, "poses": columns})
+
+
+def _recorded(scan: Scan, record: dict[str, Any]) -> Scan:
+    return replace(scan, metadata=scan.metadata | {RECORD: record})
