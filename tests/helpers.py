@@ -83,3 +83,20 @@ def centre_ras_mm(weights, affine):
     """The centre of mass of a [z, y, x] array."""
     index = [np.average(each, weights=weights) for each in np.indices(weights.shape)[::-1]]
     return (affine @ [*index, 1])[:3]
+
+
+def shifted_mmr_events(source, folder, rings):
+    """A copy of the measured mMR list mode whose second half is moved along z by whole rings. Returns its header.
+
+    Its words are bin addresses in span-1 sinograms, by ring difference 0, -1, 1, ... and then along z.
+    """
+    words, per_plane = np.fromfile(source / "small_listmode_file.l", "<u4").astype(np.int64), 344 * 252
+    sizes = np.array([64 - (k + 1) // 2 for k in range(121)])
+    moves = (words >> 31 == 0) & (np.arange(len(words)) >= len(words) // 2)
+    plane = np.minimum((words & 0x3FFFFFFF) // per_plane, sizes.sum() - 1)
+    segment = np.searchsorted(np.cumsum(sizes), plane, side="right")
+    along = plane - (np.cumsum(sizes) - sizes)[segment] + rings
+    kept = ~moves | ((along >= 0) & (along < sizes[segment]))
+    (words + moves * rings * per_plane)[kept].astype("<u4").tofile(folder / "small_listmode_file.l")
+    (folder / "events.l.hdr").write_bytes((source / "PET_ACQ_small.l.hdr.STIR").read_bytes())
+    return folder / "events.l.hdr"

@@ -21,6 +21,7 @@ _COMMANDS = (
     "simulate",
     "import",
     "reconstruct",
+    "realign",
     "tacs",
     "fit",
     "compare",

@@ -1,6 +1,7 @@
 """Options that several commands share, and reading options from a file."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from petrecon._text import read_text, read_toml
 from petrecon.errors import InputError, about, unknown
 
 CONFIG_VERSION = 1
+_LISTS = ("centre", "window", "dead-time", "select-frames")  # options whose values are separated by commas
 _NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
 
 
@@ -55,7 +57,7 @@ def _read_config(context: typer.Context, path: Path | None) -> Path | None:
             parameter = names[key.replace("-", "_")]
             many = parameter.multiple or parameter.nargs == -1
             if isinstance(value, dict) or (
-                isinstance(value, list) and not many and key not in ("centre", "window", "dead-time")
+                isinstance(value, list) and not many and key.replace("_", "-") not in _LISTS
             ):
                 raise InputError(f"{key} is {value!r:.40}; give one value")
             texts = [str(each) for each in (value if isinstance(value, list) else [value])]
@@ -103,6 +105,16 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
         if "=" not in text:
             raise InputError(f"{flag} is {text!r}; write NAME=VALUE")
     return {text.partition("=")[0].strip(): text.partition("=")[2].strip() for text in texts or ()}
+
+
+def frame_numbers(text: str | None) -> list[int] | None:
+    """Frames written like 1-5,8, which count from 1, as indices from 0."""
+    if text is None:
+        return None
+    ranges = [re.fullmatch(r"\s*([1-9]\d{0,3})\s*(?:[-–:]\s*([1-9]\d{0,3})\s*)?", part) for part in text.split(",")]
+    if not all(each and int(each[1]) <= int(each[2] or each[1]) for each in ranges):
+        raise InputError(f"--select-frames is {text!r}; list the frames to keep, from 1, like 1-5,8,10-16")
+    return [t for each in ranges if each for t in range(int(each[1]) - 1, int(each[2] or each[1]))]
 
 
 def names(text: str | None) -> list[str]:

@@ -43,6 +43,12 @@ def command(
     choices: Annotated[
         Path | None, option("--choices", "Use what this earlier result learned from its scan.", "Method", "RESULT")
     ] = None,
+    motion: Annotated[
+        str | None, option("--motion", "auto (default), none, or a table of poses.", "Method", "auto|none|TSV")
+    ] = None,
+    select_frames: Annotated[
+        str | None, option("--select-frames", "Reconstruct only these, such as 1-10,13-16.", "Method", "LIST")
+    ] = None,
     like: Annotated[Path | None, option("--like", "Use this image's grid.", "Grid", "IMAGE")] = None,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
@@ -86,8 +92,20 @@ def command(
     from petrecon.jobs import ReconstructionJob
 
     passed = ["method", "strength", "prior", "solver", "iterations", "subsets", "tolerance", "filter_fwhm_mm"]
-    passed += ["max_activity", "rays", "seed", "memory", "scratch", "resume", "scheduler", "workers", "threads"]
-    renamed = {"voxel_size_mm": voxel_size, "fov_mm": fov, "t_star_min": t_star, "delay_s": delay}
+    passed += [
+        "max_activity",
+        "rays",
+        "seed",
+        "memory",
+        "scratch",
+        "resume",
+        "scheduler",
+        "workers",
+        "threads",
+        "motion",
+    ]
+    renamed: dict[str, Any] = {"select_frames": options.frame_numbers(select_frames)}
+    renamed |= {"voxel_size_mm": voxel_size, "fov_mm": fov, "t_star_min": t_star, "delay_s": delay}
     job = ReconstructionJob(
         data=data,
         output=output,
@@ -116,6 +134,8 @@ def command(
     if not direct:
         print(done.result)
     print(*(f"note: {note}" for note in record["notes"]), corrections_line(record["corrections"]), sep="\n")
+    if reason := record["motion"].get("reason"):
+        print(f"motion was {'corrected' if record['motion']['corrected'] else 'not corrected'}: {reason}")
     if "iterations" in record:
         print(f"{record['iterations']} iterations; stopped: {record['stopped']}")
     options.wrote(*done.files)

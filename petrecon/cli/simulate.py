@@ -12,7 +12,8 @@ def command(
         str,
         argument(
             "PHANTOM",
-            "brain-fdg, brain-fdg-smooth, brain-raclopride, cylinder, torso, nema-iq, derenzo or a TOML file.",
+            "brain-fdg, brain-fdg-smooth, brain-raclopride, head-fdg, head-raclopride, cylinder, torso, nema-iq, "
+            "derenzo or a TOML file.",
         ),
     ],
     output: Annotated[
@@ -40,8 +41,15 @@ def command(
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
     position: options.Position = None,
+    labels: Annotated[
+        Path | None, option("--labels", "A subject's FreeSurfer labels, for head-fdg and head-raclopride.")
+    ] = None,
+    motion: Annotated[
+        str | None, option("--motion", "A table of poses, or a random trace: realistic, or realistic:SEED.")
+    ] = None,
     truth: Annotated[
-        Path | None, option("--truth", "Also write the true image, labels, blood, μ-map and MR here.", metavar="DIR")
+        Path | None,
+        option("--truth", "Also write the true image, labels, blood, μ-map, MR and motion here.", metavar="DIR"),
     ] = None,
     force: options.Force = False,
     threads: options.Threads = None,
@@ -78,6 +86,8 @@ def command(
         voxel_size_mm=voxel_size,
         fov_mm=fov,
         patient_position=(position or "HFS").upper(),
+        labels=labels,
+        motion=motion,
         threads=threads,
     )
     if as_events:
@@ -94,6 +104,8 @@ def command(
         }
         with staged(truth, force=force) as folder:
             save(scan.truth.blood, folder / "blood.tsv")
+            if scan.truth.motion:
+                save(scan.truth.motion, folder / "motion.tsv")
             for name, image in images.items():
                 if image:
                     save(image, folder / f"{name}.nii.gz")

@@ -6,7 +6,7 @@ from typing import Any
 from petrecon import io
 from petrecon._files import staged, staged_file
 from petrecon._text import PathLike
-from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
+from petrecon.data import Blood, DynamicImage, Motion, Scan, Tacs, Volume
 from petrecon.errors import InputError, about
 from petrecon.io.detect import format_of
 from petrecon.io.fits import read_fit, write_fit
@@ -17,6 +17,7 @@ from petrecon.io.formats.text import JSON, TABLE, TOML
 from petrecon.io.images import check_image_name, load_image, load_labels, load_volume, write_image, write_volume
 from petrecon.io.tables.blood import write_blood
 from petrecon.io.tables.curves import load_tacs, write_tacs
+from petrecon.io.tables.motion import write_motion
 from petrecon.kinetics import Fit
 
 
@@ -58,11 +59,13 @@ def check_scan_name(path: PathLike) -> None:
             )
 
 
-def save(result: Scan | DynamicImage | Volume | Tacs | Blood | Fit, path: PathLike, *, force: bool = False) -> None:
+def save(
+    result: Scan | DynamicImage | Volume | Tacs | Blood | Motion | Fit, path: PathLike, *, force: bool = False
+) -> None:
     """Write a result whole or not at all, and over an existing file only with `force`.
 
-    Scans go to .h5 (or, the counts alone, to .hs); images to .nii.gz, .nii or .hv; curves and blood to .tsv; and a
-    fit to a folder. Sidecars are written beside them.
+    Scans go to .h5 (or, the counts alone, to .hs); images to .nii.gz, .nii or .hv; curves, blood and motion to
+    .tsv; and a fit to a folder. Sidecars are written beside them.
     """
     if isinstance(result, Fit):
         with staged(path, force=force) as folder:
@@ -92,9 +95,10 @@ def save(result: Scan | DynamicImage | Volume | Tacs | Blood | Fit, path: PathLi
             Volume: write_volume,
             Tacs: write_tacs,
             Blood: write_blood,
+            Motion: write_motion,
         }
         if type(result) not in writers:
             raise InputError(f"a {type(result).__name__} cannot be saved; give a scan, image, curves, blood or fit")
-        if isinstance(result, Tacs | Blood) and target.suffix.lower() != ".tsv":
+        if isinstance(result, Tacs | Blood | Motion) and target.suffix.lower() != ".tsv":
             raise InputError("is not the name of a table; end it with .tsv")
         return writers[type(result)](target, result)

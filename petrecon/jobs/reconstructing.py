@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import check_writable, staged, stem_of
+from petrecon._files import check_writable, staged, staged_file, stem_of
 from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Scan
 from petrecon.errors import InputError, about, collected_warnings, unknown
 from petrecon.io import bids, load_blood, load_volume, save, sidecar
 from petrecon.io.images import check_image_name, is_image_name, load_image
+from petrecon.io.tables.motion import motion_path, write_poses
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kinetics import Fit
@@ -101,6 +103,11 @@ class ReconstructionJob:
         return own + ([bids.image_path(self.bids, self.subject or "", self.session)] if self.bids else [])
 
     @property
+    def _motion_table(self) -> Path | None:
+        """A raw BIDS dataset has no place for one; the image's sidecar holds the poses too."""
+        return self._output and (self._output / "motion.tsv" if self._is_into_folder else motion_path(self._output))
+
+    @property
     def checkpoint(self) -> Path:
         """Where an unfinished run keeps its state. In a BIDS dataset the file is hidden."""
         first = self._targets[0]
@@ -113,15 +120,18 @@ class ReconstructionJob:
         for target in self._targets:
             check_image_name(target)
             check_writable(target, sidecar.sidecar_path(target), force=self.force)
+        if self._motion_table:
+            check_writable(self._motion_table, sidecar.sidecar_path(self._motion_table), force=self.force)
         finished: list[Path] = []
         with collected_warnings() as messages:
             result = self._reconstruct(finished)
         record = result.settings if isinstance(result, Fit) else result.metadata["petrecon"]
         record.update({"warnings": messages} | ({"command": dict(self.command)} if self.command else {}))
         self._write(result)
+        files = self._targets + self._write_poses(record.get("reconstruction", record)["motion"].get("poses"))
         for path in finished:
             remove_checkpoint(path)
-        return JobResult(result, self._targets, messages)
+        return JobResult(result, files, messages)
 
     def _reconstruct(self, finished_checkpoints: list[Path]) -> DynamicImage | Fit:
         """The small inputs are read first, so that a fault in one is found before the scan is read."""
@@ -133,6 +143,8 @@ class ReconstructionJob:
             with about(record := sidecar.sidecar_path(self.choices)):
                 options["choices"] = Choices.of(sidecar.read_json(record))
         scan = self._read_scan()
+        if self.scan_options.get("estimate_scatter") and scan.acquisitions:
+            options.pop("motion", None)  # the scan has its poses now
         grid = choose_grid(scan, like, options.pop("voxel_size_mm", None), options.pop("fov_mm", None))
         n_frames = len(scan.image_frames or [None])
         check_writable(self._targets[0], force=self.force, n_bytes=4 * n_frames * math.prod(grid.shape))
@@ -150,13 +162,29 @@ class ReconstructionJob:
             return reconstruct_patlak(scan, blood, **{k: v for k, v in options.items() if k not in _NOT_DIRECT})
 
     def _read_scan(self) -> Scan:
-        scan = read_scan(self.data, self.scan_options, self.options.get("threads"))
+        scan = read_scan(
+            self.data, self.scan_options, self.options.get("threads"), self.options.get("motion") or "auto"
+        )
         scan = replace(scan, metadata=scan.metadata | dict(self.facts))
         if self.bids:
             known = {"TracerRadionuclide": scan.nuclide, "FrameDuration": scan.frames}
             with about(self.bids):
                 bids.require_facts(scan_facts(scan) | {name: value for name, value in known.items() if value})
         return scan
+
+    def _write_poses(self, poses: dict[str, list] | None) -> list[Path]:
+        """Without poses, the table of a result that has just been overwritten goes too."""
+        table = self._motion_table
+        if table and poses and (len(poses["time"]) > 1 or any(poses["displacement_mm"])):
+            with staged_file(table, force=self.force) as target:
+                write_poses(target, poses)
+            return [table]
+        if table and self.force and table.is_file():
+            with suppress(InputError, OSError):
+                if "petrecon" in sidecar.read_json(sidecar.sidecar_path(table)):
+                    table.unlink()
+                    sidecar.sidecar_path(table).unlink()
+        return []
 
     def _write(self, result: DynamicImage | Fit) -> None:
         if self._output and isinstance(result, Fit) and not self._is_into_folder:

@@ -1,6 +1,7 @@
 """`reconstruct`: its options, and the choice of grid."""
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -36,6 +37,7 @@ def reconstruct(
     callback: Callback | None = None,
     choices: Choices | None = None,
     motion: Motion | PathLike = "auto",
+    select_frames: Sequence[int] | None = None,
     **resources: Any,
 ) -> DynamicImage:
     """Reconstruct all frames of a scan. The defaults need no tuning.
@@ -59,6 +61,7 @@ def reconstruct(
     choices : what an earlier run learned, to use in place of learning it again: `Choices.of(image)`.
     motion : "auto" finds rigid poses from the counts and corrects them where they explain the counts better; "none"
         leaves them; a `Motion`, or the file of its table, gives them. The image is in the μ-map's pose.
+    select_frames : the only frames to reconstruct, counted from 0. All frames still help to find the poses.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
         a Dask address, or `workers`.
@@ -95,7 +98,14 @@ def reconstruct(
         choices=choices or Choices(),
         motion=motion_option(motion, scan),
     )
-    return run_method(scan, settings, resolve_resources(resources))
+    return run_method(scan, settings, resolve_resources(resources), chosen_frames(scan, select_frames))
+
+
+def chosen_frames(scan: Scan, selected: Sequence[int] | None) -> list[int] | None:
+    n = len(scan.image_frames or [None])
+    if selected is not None and not (len(selected) and 0 <= min(selected) <= max(selected) < n):
+        raise InputError(f"the frames selected are not all among the scan's {n}; correct --select-frames")
+    return None if selected is None else sorted(set(map(int, selected)))
 
 
 def resolve_resources(given: dict[str, Any]) -> Resources:

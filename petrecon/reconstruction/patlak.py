@@ -1,5 +1,6 @@
 """Direct parametric reconstruction: Patlak's slope and intercept, fitted to the sinograms."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
 from petrecon.kinetics.inputs import as_input
 from petrecon.kinetics.problem import frames_from
-from petrecon.reconstruction.api import choose_grid, resolve_resources
+from petrecon.reconstruction.api import choose_grid, chosen_frames, resolve_resources
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method
 from petrecon.reconstruction.motion.correcting import motion_option
@@ -39,6 +40,7 @@ def reconstruct_patlak(
     seed: int = 0,
     choices: Choices | None = None,
     motion: Motion | PathLike = "auto",
+    select_frames: Sequence[int] | None = None,
     **resources: Any,
 ) -> Fit:
     """Maps of Ki and the intercept, from the frames that start at or after t*.
@@ -53,8 +55,10 @@ def reconstruct_patlak(
     if t_star_min is None:
         t_star_min = float(scan.frames.end_s[-1]) / 60 * _DEFAULT_T_STAR_SHARE
         warn(f"no t* was given: the frames from {t_star_min:.3g} min, a third of the scan, are used (--t-star)")
-    late = np.flatnonzero(frames_from(scan.image_frames or scan.frames, t_star_min)).tolist()
-    frames, plasma_input = (scan.image_frames or scan.frames)[late], as_input(input, scan.nuclide)
+    every = scan.image_frames or scan.frames
+    chosen = np.array(chosen_frames(scan, select_frames) or range(len(every)))
+    late = chosen[frames_from(every[chosen], t_star_min)].tolist()
+    frames, plasma_input = every[late], as_input(input, scan.nuclide)
     plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
     settings = Settings(
         method="ppxa",

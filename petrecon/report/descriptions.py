@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from petrecon import io, simulation
-from petrecon._tables import read_table
+from petrecon import corrections, io, simulation
+from petrecon._tables import plain, read_table
 from petrecon._text import read_toml, shipped_folder
 from petrecon.errors import InputError, about
 from petrecon.geometry import ScannerModel, load_scanner
@@ -74,7 +74,10 @@ def _events(path: Path, found: Format, model: ScannerModel | None) -> tuple[Fact
 def _table(path: Path) -> Any:
     if path.suffix.lower() in (".fdef", ".sif", ".acqtimes"):
         return io.load_frames(path)
-    roles = {time_column(title)[0] for title in read_table(path).header or ()}
+    header = read_table(path).header or []
+    if any(plain(title).startswith("transx") for title in header):
+        return corrections.load_motion(path)
+    roles = {time_column(title)[0] for title in header}
     return io.load_tacs(path) if is_dft(path) or roles & {"start", "end", "duration"} else io.load_blood(path)
 
 

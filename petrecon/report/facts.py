@@ -95,6 +95,8 @@ def facts_of(thing: Any) -> Facts:
             ("patient position", thing.patient_position or "unknown"),
             ("default grid", thing.grid.describe()),
             ("corrections", "; missing: ".join(applied_and_missing(thing.applied_corrections))),
+            *([("events", "kept, so frames can be cut where the head moved")] if thing.counts.events else []),
+            *([("poses", f"in {thing.n_frames} spans of time")] if thing.acquisitions else []),
             ("truth", ", ".join(thing.truth.labels.names.values()) if thing.truth else "none"),
         ]
     if isinstance(thing, DynamicImage):

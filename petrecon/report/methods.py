@@ -36,6 +36,11 @@ def methods_paragraph(image: DynamicImage, record: dict[str, Any]) -> tuple[str,
         )
         if settings["psf_fwhm_mm"]:
             text.append(f"The system model included a Gaussian resolution of {settings['psf_fwhm_mm']:.3g} mm FWHM.")
+    if record.get("motion", {}).get("corrected"):
+        text.append(
+            f"Rigid head motion, taken from {record['motion']['source']}, was included in the system model, "
+            "with the attenuation following the head."
+        )
     if record.get("filter_fwhm_mm"):
         text.append(f"The images were smoothed with a Gaussian of {record['filter_fwhm_mm']:g} mm FWHM.")
     text.append("Corrections applied: {}. Not applied: {}.".format(*applied_and_missing(record["corrections"])))

@@ -21,6 +21,7 @@ from petrecon.report.drawing import Figure
 from petrecon.report.facts import as_text, facts_of, fit_facts
 from petrecon.report.fit_figures import fit_figures
 from petrecon.report.methods import methods_paragraph
+from petrecon.report.motion_figure import motion_figure
 from petrecon.report.overviews import plot
 from petrecon.report.quality import quality_figure
 from petrecon.report.viewer_data import Layer, pack
@@ -79,14 +80,28 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
                 f"{name}: the sidecar's record of the reconstruction is damaged; restore it, "
                 "or remove its 'petrecon' entry"
             ) from None
+    for name_in_record in ("motion", "realignment"):
+        try:
+            _motion(record.get(name_in_record) or {}, name_in_record, section)
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+            raise InputError(f"{name}: the sidecar's record of the motion is damaged; restore it") from None
     if image.metadata.get("ReconMethodName") != "truth":
         sections.append(section)
+
+
+def _motion(record: dict[str, Any], label: str, section: _Section) -> None:
+    if record:
+        section.facts.append((label, f"{'corrected' if record['corrected'] else 'not corrected'}: {record['reason']}"))
+        section.warnings += record.get("warnings", [])
+    if len(record.get("poses", {}).get("trans_x", ())) > 1:
+        section.figures.append(motion_figure(record["poses"]))
 
 
 def _fit(name: str, result: Fit, sections: list[_Section], layers: list[Layer]) -> None:
     settings = result.settings
     section = _Section(name, fit_facts(result))
     section.warnings, section.notes = list(settings.get("warnings", [])), list(settings.get("notes", []))
+    _motion(settings.get("reconstruction", {}).get("motion") or {}, "motion", section)
     if result.affine is None:
         section.table, section.figures = result.table(), fit_figures(result, _MAX_FIT_FIGURES)
     else:

@@ -238,20 +238,6 @@ def test_a_hot_spot_is_where_the_phantom_put_it(tmp_path, position):
     assert tuple(np.sign(np.diag(image.affine)[:3])) == signs[position]
 
 
-def test_motion_is_named(brain):
-    from petrecon.projection import Projector
-
-    moved = brain.truth.image.values.copy()
-    moved[13:] = ndimage.shift(moved[13:], (0, 0, 0.75, 0.5), order=1)
-    mean = (
-        Projector(brain.layout, brain.grid, psf_fwhm_mm=6.0).forward(moved)
-        * brain.factors
-        * brain.frame_scales[:, None, None, None]
-    )
-    with pytest.warns(PetreconWarning, match=r"moved by up to [34]\.\d mm in frames 14, 15, 16;"):
-        reconstruct(replace(brain, counts=np.random.default_rng(0).poisson(mean), background=None), iterations=2)
-
-
 def test_direct_patlak(brain):
     options, truth = {"input": brain.truth.blood, "t_star_min": 9.0}, brain.truth
     direct, true = reconstruct_patlak(brain, **options)["Ki"], fit(truth.image, "patlak", **options)["Ki"]

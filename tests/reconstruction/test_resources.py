@@ -80,7 +80,10 @@ def test_a_killed_command_resumes(brain, cli, tmp_path, how):
     assert np.array_equal(
         petrecon.load("image.nii").values, reconstruct(brain, iterations=150, tolerance=0, threads=1).values
     )
-    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "image.nii", "image.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "image.nii", "image.json"} | {
+        "image_motion.tsv",
+        "image_motion.json",
+    }
 
 
 def test_workers_give_the_same_image_even_if_one_is_killed(brain):

@@ -6,11 +6,13 @@ import numpy as np
 
 from petrecon.corrections.motion.grouping import shared_poses
 from petrecon.corrections.motion.registration import Estimates
+from petrecon.corrections.motion.rigidity import outline_follows
 from petrecon.geometry.poses import distance_mm, pose_matrices
 
-_NEW_POSE_CHI_SQUARED = 20.0  # what six parameters must explain: chance gives this much once in 360 times
+# The χ² that a new pose must explain: to show that the head moved at all, which chance does once in 360 times;
+# and once it has, to lower the error, for which it must exceed its six parameters.
+_TO_DETECT, _TO_SHARE = 20.0, 6.0
 _LEAST_MOVE_CELLS = 0.05  # beyond twice its error. A change of contrast can pass for this much
-_MOST_LOSS = 0.5  # of the gain. A head's neck loses a little
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,17 @@ class Verdict:
         return len(self.poses) > 1
 
 
+def _follows(e: Estimates, counts: np.ndarray, groups: np.ndarray, poses: np.ndarray, cell_mm: float) -> bool | None:
+    members = ((groups == np.arange(len(poses))[:, None]) * counts / counts.sum()).astype(np.float32) + np.float32(
+        1e-12
+    )
+    return outline_follows(np.tensordot(members, e.images, 1), members.sum(axis=1), poses, e.grid, cell_mm, e.matter)
+
+
 def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: int) -> Verdict:
     """Share poses among neighbours that do not differ, and keep them if they are large enough and rigid."""
-    e, penalty = estimates, _NEW_POSE_CHI_SQUARED
-    groups, means, covariances = shared_poses(e.parameters, e.precisions, penalty)
-    while len(means) > max_groups:
-        groups, means, covariances = shared_poses(e.parameters, e.precisions, penalty := 2 * penalty)
+    e, penalty = estimates, _TO_SHARE
+    groups, means, covariances = shared_poses(e.parameters, e.precisions, _TO_DETECT)
     poses, own = pose_matrices(means, e.centre_mm), pose_matrices(e.parameters, e.centre_mm)
     usual = int(np.bincount(groups, counts).argmax())
     moves_mm, errors_mm = distance_mm(poses, poses[usual], e.moments), e.error_mm(covariances + covariances[usual])
@@ -49,18 +56,22 @@ def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: 
         (moves_mm - 2 * errors_mm).max() > _LEAST_MOVE_CELLS * cell_mm,
         e.error_mm(np.linalg.inv(e.precisions)),
     )
-    if is_large and e.loss < _MOST_LOSS * e.gain:
-        reason = f"rigid poses explain the counts better: the head moved by up to {distance_mm(poses, poses[0], e.moments).max():.1f} mm"
+    follows = _follows(e, counts, groups, poses, cell_mm) if is_large else None
+    if follows:
+        while len((finer := shared_poses(e.parameters, e.precisions, penalty))[1]) > max(max_groups, 2):
+            penalty *= 1.5
+        groups, poses, covariances = finer[0], pose_matrices(finer[1], e.centre_mm), finer[2]
+        largest_mm = distance_mm(poses, poses[0], e.moments).max()
+        reason = f"rigid poses explain the counts better: the head moved by up to {largest_mm:.1f} mm"
         measured_mm = distance_mm(own, poses[0], e.moments)
         return Verdict(
             groups, poses @ np.linalg.inv(poses[0]), covariances, measured_mm, own_errors_mm, e.moments, reason
         )
-    reason = (
-        f"the activity seems to shift by up to {moves_mm.max():.1f} mm, but not as one rigid body"
-        if is_large
-        else f"no rigid motion stands out from the noise by more than {_LEAST_MOVE_CELLS * cell_mm:.2g} mm"
-    )
+    reason = f"no rigid motion stands out from the noise by more than {_LEAST_MOVE_CELLS * cell_mm:.2g} mm"
+    if is_large:
+        but = "its outline does not show that" if follows is None else "not as one rigid body"
+        reason = f"the activity seems to shift by up to {moves_mm.max():.1f} mm, but {but}"
     still = (np.zeros_like(groups), np.eye(4)[None], np.zeros((1, 6, 6)))
     return Verdict(
-        *still, distance_mm(own, poses[usual], e.moments), own_errors_mm, e.moments, reason, is_rigid=not is_large
+        *still, distance_mm(own, poses[usual], e.moments), own_errors_mm, e.moments, reason, is_rigid=follows is None
     )

@@ -21,8 +21,15 @@ def hardware_mask(mu: np.ndarray, active: np.ndarray, grid: ImageGrid, cell_mm: 
     if not (active.any() and matter.any()):
         return np.zeros(mu.shape, bool)
     beyond_mm = ndimage.distance_transform_edt(~active, size)
-    skin = matter & ~ndimage.binary_erosion(matter, border_value=1) & (beyond_mm < 2 * cell_mm)
-    margin_mm = (np.median(beyond_mm[skin]) if skin.any() else 0) + 0.5 * cell_mm
+    to_air_mm = ndimage.distance_transform_edt(matter, size)
+    rim = active & ~ndimage.binary_erosion(active, border_value=1)
+    depth_mm = np.median(to_air_mm[rim]) if rim.any() else 0.0
+    if depth_mm > 1.5 * cell_mm:
+        # Only an organ is active. The patient is then all that is thick and joins it.
+        thick = ndimage.label(to_air_mm > 0.7 * cell_mm)[0]
+        core = np.isin(thick, thick[active & (thick > 0)])
+        beyond_mm, depth_mm = ndimage.distance_transform_edt(~core, size), 0.7 * cell_mm
+    margin_mm = depth_mm + 0.5 * cell_mm
     far = matter & (beyond_mm > margin_mm)
     # A cold nose or ear is a small piece of what lies beyond. Hardware is large, and has a faint rim too.
     pieces = ndimage.label(far)[0]

@@ -41,7 +41,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class OutlineFit:
-    """`pose` takes the μ-map to where the counts saw it, and `covariance` is of its parameters about the object's centre.
+    """`pose` takes the μ-map to where the counts saw it, and `covariance` is of its parameters about the centre.
 
     `misfit_mm` is the median distance that is left between the outlines, over the patches that see an edge.
     """
@@ -73,7 +73,7 @@ class Outline:
         # Moving the body blurs it too, with a variance of a sixth of a squared voxel.
         self.body = gaussian_blur(body, float(np.sqrt(max(psf_fwhm_mm**2 - 0.92 * size[2] ** 2, 0))), size)
         self.depth = gaussian_blur(body, cell_mm, size)
-        touching = (mu * hardware > 0.3 * WATER_PER_MM) & (self.depth > 0.2)
+        touching = (mu * hardware > 0.3 * WATER_PER_MM) & (self.depth > _OUTER_LEVEL)
         fixed = self.projector.forward(np.stack([mu * hardware, touching]), lines.views)
         self.efficiency = lines.efficiency * np.exp(-fixed[0])
         self.usable = (fixed[1] < 0.1 * cell_mm) & (lines.efficiency > 0)

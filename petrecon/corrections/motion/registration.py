@@ -1,12 +1,12 @@
 """The pose of each image of a series, while its contrast changes.
 
-An image f is fitted to a free mix of templates Bₖ, which are made of other images that are aligned already:
+An image f is fitted to the mean m of the images that are aligned already, and to a blurred copy of that:
 
-    f(T r) ≈ Σₖ βₖ Bₖ(r)
+    f(T r) ≈ β₀ m(r) + β₁ (G m)(r) + β₂
 
-The mix absorbs the change of contrast, and the rigid map T is the pose. Templates of unaligned images would absorb the
-motion too. Coarse structure finds large moves, but whole regions that brighten or fade bias it by millimetres. So the
-last fits see only a band of fine structure, whose edges stay where they are. Lengths are in cells, the resolution element, so that one set of numbers serves a mouse and a man.
+The rigid map T is the pose. Coarse structure finds large moves, but whole regions that brighten or fade bias it by
+millimetres. So the last fits see only a band of fine structure, whose edges stay where they are, and weigh each place
+by how well it fits. Lengths are in cells, the resolution element, so that one set of numbers serves mouse and man.
 """
 
 from dataclasses import dataclass
@@ -22,14 +22,14 @@ from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices,
 SAMPLES_PER_CELL = 3
 _COARSE_CELLS = 0.8  # the FWHM of the Gaussian that leaves the coarse structure;
 _FINE_CELLS = 0.3  # the fine band is the difference between this one and that
-_VARIANCE_CELLS = 2.0  # the FWHM over which squared residuals are averaged, for the weights
+_VARIANCE_CELLS = 1.2  # the FWHM over which squared residuals are averaged, for the weights
 _OBJECT_LEVEL = 0.2  # of the typical value
 _MIN_COUNTS_PER_CELL = 5
 _MIN_PLANES = 8  # with fewer, only motion within the plane is sought
-_RANK = 2
-_MAX_POOLED = 16  # neighbours in time are added up to so many images, before their components are sought
 _BLOCK_CELLS = 2.0  # noise is taken as independent between blocks of this size
 _VARIANCE_GAIN = 3.0  # for the noise in the templates and their gradients, which the sandwich estimate leaves out
+_LEAST_MATCH = 6.0  # standard errors
+_MAX_ANGLE_RAD = 0.6
 _FLOOR_CELLS = 0.015  # the error that changes of contrast leave, however many the counts
 _WIDEST_CELLS = 10.0  # the standard deviation of a pose of which nothing is known
 
@@ -39,17 +39,16 @@ class Estimates:
     """Poses of the images relative to one of them, about the object's centre, in the grid's (x, y, z) mm.
 
     `parameters` are (image, 6) and `precisions` (image, 6, 6). Only the `free` parameters were fitted.
-    `moments` are those of the object's points. Aligned, the images differ less from each other in some blocks of the
-    object, and more in others: `gain` and `loss` are the log ratio of those variances, averaged over the object but
-    counting only one kind of block. Rigid motion has little loss.
+    `moments` are those of the object's points. `images` are those that were fitted, on `grid`.
     """
 
     parameters: np.ndarray
     precisions: np.ndarray
     moments: np.ndarray
     free: list[int]
-    gain: float = 0.0
-    loss: float = 0.0
+    images: np.ndarray
+    grid: ImageGrid
+    matter: np.ndarray | None
 
     @property
     def centre_mm(self) -> np.ndarray:
@@ -63,15 +62,20 @@ class Estimates:
         )
 
 
-def object_mask(image: np.ndarray, level: float = _OBJECT_LEVEL) -> np.ndarray:
+def object_mask(image: np.ndarray, level: float = _OBJECT_LEVEL, matter: np.ndarray | None = None) -> np.ndarray:
     """Where a smooth image is above a share of its typical value, with the holes in each plane filled.
 
-    The typical value is a median over the object, so that one hot organ does not become the object.
+    The typical value is a median, so that a hot organ does not become the object. It is taken over `matter`, where a
+    μ-map shows some, unless most of that is cold.
     """
-    mask = image > 0.5 * image.mean()
-    for _ in range(2):
-        mask = image > _OBJECT_LEVEL * np.median(image[mask]) if mask.any() else mask
-    mask = image > level * np.median(image[mask]) if mask.any() else mask
+    typical = 0.0
+    for _ in range(3):
+        above = image[image > (_OBJECT_LEVEL * typical or 0.5 * image.mean())]
+        typical = float(np.median(above)) if len(above) else 0.0
+    if matter is not None and matter.any() and not matter.all():
+        in_matter, in_air = np.median(image[matter]), np.percentile(image[~matter], 80)
+        typical = min(typical, 2 * in_matter) if level * in_matter > in_air else typical
+    mask = image > level * typical
     return np.array([ndimage.binary_fill_holes(plane) for plane in mask])
 
 
@@ -80,7 +84,7 @@ def free_parameters(grid: ImageGrid) -> list[int]:
 
 
 def pose_derivatives(gradient: np.ndarray, offsets_mm: np.ndarray) -> np.ndarray:
-    """(6, point): how an image changes as it is moved, from its gradient (3, point) and the points' offsets from the centre."""
+    """(6, point): how an image changes as it moves, from its gradient and the offsets from the centre, (3, point)."""
     return -np.concatenate([gradient, np.cross(offsets_mm, gradient, axis=0)])
 
 
@@ -132,14 +136,11 @@ class _Band:
         return gaussian_blur(self._image(values), cells * self.cell_mm, self.grid.voxel_size_mm)[self.region]
 
     def _templates(self, others: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The principal components of some aligned images, a blurred first one and a constant; and where they hold."""
-        pools = np.zeros((min(len(others), _MAX_POOLED), len(self.counts)), np.float32)
-        for pool, members in zip(pools, np.array_split(sorted(others), len(pools))):
-            pool[members] = self.counts[members]
-        known = pools.sum(axis=0) @ self.seen > 0.9 * pools.sum()
-        rows = (pools / np.sqrt(pools.sum(axis=1, keepdims=True) * pools.sum())) @ self.aligned
-        components = np.linalg.eigh((rows * known) @ rows.T)[1][:, ::-1][:, :_RANK].T @ rows
-        return np.vstack([components, self._blurred(components[0], 1.0), np.ones_like(known)]), known & self.inner
+        """The mean of some aligned images, a blurred copy and a constant; and where they are known."""
+        weights = np.zeros(len(self.counts), np.float32)
+        weights[others] = self.counts[others] / self.counts[others].sum()
+        mean, known = weights @ self.aligned, (weights @ self.seen > 0.9) & self.inner
+        return np.vstack([mean, self._blurred(mean, 1.0), np.ones_like(mean)]), known
 
     def _derivatives(self, values: np.ndarray) -> np.ndarray:
         image = self._image(values)
@@ -152,8 +153,8 @@ class _Band:
     def fit(
         self, index: int, others: list[int], pose: np.ndarray, free: list[int], tolerance_cells: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """One image's pose by Gauss-Newton, from `pose`; and its precision, 6 x 6."""
-        templates, known = self._templates(others)
+        """One image's pose by Gauss-Newton, from `pose`; and its precision. A fit that fails returns `pose` itself."""
+        start, (templates, known) = pose, self._templates(others)
         values, seen = self.sample(index, pose)
         weights, moved_mm, step_mm = (known & seen).astype(np.float32), np.inf, np.inf
         for _ in range(30):
@@ -162,7 +163,9 @@ class _Band:
                 model, moved_mm = _least_squares(templates, values, weights) @ templates, 0.0
                 variance = self._blurred(np.square(values - model) * known, _VARIANCE_CELLS)
                 variance /= np.maximum(self._blurred(known, _VARIANCE_CELLS), 1e-3)
-                weights = (known & seen) / (variance + np.float32(0.5 * variance.mean() + 1e-12))
+                weights = (known & seen) / (
+                    variance + np.float32(0.5 * np.median(variance) + 1e-3 * variance.mean() + 1e-12)
+                )
                 # The gradient is the model's, since the image's own is mostly noise.
                 design = np.vstack([self._derivatives(model)[free], templates])
                 weighted = design * weights
@@ -178,23 +181,17 @@ class _Band:
         residual = values - solution.astype(np.float32) @ design
         scores = np.array([np.bincount(self.blocks, each) for each in weighted * residual])
         influence, precision = inverse[: len(free)] @ scores, self.metric / (_WIDEST_CELLS * self.cell_mm) ** 2
+        # A fit wanders if the object is round, or if the image is noise that looks like the template only by chance.
+        match = np.bincount(self.blocks, weights * templates[0] * values)
+        noise = np.bincount(self.blocks, weights * templates[0] * residual)
+        is_chance = match.sum() < _LEAST_MATCH * np.linalg.norm(noise)
+        if is_chance or np.abs(pose_parameters(pose)[3:]).max() > _MAX_ANGLE_RAD:
+            return start, precision
         if step_mm < 0.1 * self.cell_mm and influence.any():
             own = np.ix_(free, free)
             floor = np.linalg.inv(self.metric[own]) * (_FLOOR_CELLS * self.cell_mm) ** 2 / len(free)
             precision[own] += np.linalg.inv(_VARIANCE_GAIN * influence @ influence.T + floor)
         return pose, precision
-
-    def gain_and_loss(self, used: list[int]) -> tuple[float, float]:
-        """See `Estimates`."""
-        unmoved, counts = [self.sample(index, np.eye(4)) for index in used], self.counts[used].astype(np.float32)
-        known, variances = self.seen[used].all(axis=0) & unmoved[0][1] & self.inner, []
-        for rows in (np.array([values for values, _ in unmoved]) * known, self.aligned[used] * known):
-            mean = counts @ rows
-            rows -= np.outer(rows @ mean, mean / max(mean @ mean, 1e-30))
-            variances.append(np.bincount(self.blocks, counts @ np.square(rows)))
-        floor = 0.1 * variances[1].mean() + 1e-30
-        ratios = np.log((variances[0] + floor) / (variances[1] + floor)) * np.bincount(self.blocks, known) / len(known)
-        return float(ratios[ratios > 0].sum()), float(-ratios[ratios < 0].sum())
 
 
 def _inverse(normal: np.ndarray) -> np.ndarray:
@@ -208,14 +205,16 @@ def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) 
     return (_inverse((weighted @ design.T).astype(float)) @ (weighted @ values)).astype(np.float32)
 
 
-def estimate_poses(images: np.ndarray, grid: ImageGrid, counts: np.ndarray, cell_mm: float) -> Estimates | None:
+def estimate_poses(
+    images: np.ndarray, grid: ImageGrid, counts: np.ndarray, cell_mm: float, matter: np.ndarray | None = None
+) -> Estimates | None:
     """Align (image, z, y, x) outwards from the one with most `counts`, then each again with all the others.
 
     `counts` are each image's noise-equivalent counts. One with only a few per cell of the object is not fitted. There
-    is no result if that holds for all.
+    is no result if that holds for all. `matter` is as for `object_mask`.
     """
     n, seed, size, free = len(images), int(counts.argmax()), grid.voxel_size_mm, free_parameters(grid)
-    body = object_mask(gaussian_blur(images[seed], _COARSE_CELLS * cell_mm, size))
+    body = object_mask(gaussian_blur(images[seed], _COARSE_CELLS * cell_mm, size), matter=matter)
     n_cells = body.sum() * np.prod([each / cell_mm for each, k in zip(size, grid.shape) if k > 1])
     usable = np.flatnonzero(counts > _MIN_COUNTS_PER_CELL * n_cells).tolist()
     if not usable or body.sum() < 20 or min(grid.shape[1:]) < 8:
@@ -236,11 +235,12 @@ def estimate_poses(images: np.ndarray, grid: ImageGrid, counts: np.ndarray, cell
         if i:
             beside = poses[min(order[:i], key=lambda other: abs(other - index))]
             near = coarse.fit(index, order[:i], beside, free, 0.03)[0]
-            poses[index] = fine.fit(index, order[:i], near, free, 0.015)[0]
+            found = fine.fit(index, order[:i], near, free, 0.015)[0]
+            poses[index] = beside if found is near else found
         coarse.align(index, poses[index])
         fine.align(index, poses[index])
     for index in order[::-1] if len(order) > 1 else ():
         others = [other for other in order if other != index]
         poses[index], precisions[index] = fine.fit(index, others, poses[index], free, 0.008)
         fine.align(index, poses[index])
-    return Estimates(pose_parameters(poses, centre), precisions, moments, free, *fine.gain_and_loss(order))
+    return Estimates(pose_parameters(poses, centre), precisions, moments, free, images, grid, matter)

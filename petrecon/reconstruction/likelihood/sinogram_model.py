@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from petrecon._jit import kernel
-from petrecon.data import Counts, Scan
+from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.dispersion import dispersion
 from petrecon.data.sinograms import ray_major
@@ -71,7 +71,7 @@ class SinogramModel:
         placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
         _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)
         self._first_alike: list[int] = first[inverse.ravel()].tolist()
-        self._factors_cache = lru_cache(max(_CACHED_FACTORS_BYTES // factors.nbytes, 1))(self._factors_in_pose)
+        self._factors: dict[int, np.ndarray] = {}
 
     @cached_property
     def _mu_projector(self) -> Projector:
@@ -85,26 +85,32 @@ class SinogramModel:
             return self._unmoved_factors
         return self._unmoved_factors * np.exp(np.minimum(self._mu_projector.forward(self._mu_map.values), 14))
 
-    def mu_values(self, acquisition: int) -> np.ndarray:
-        """The μ-map in 1/mm as it lay in the scanner. The patient follows the pose; the hardware only the bed."""
+    def mu_map_in(self, acquisition: int) -> Volume:
+        """The μ-map as it lay in the scanner. The patient follows the pose; the hardware only the bed."""
         assert self._mu_map
         grid, mu, hardware = self._mu_projector.grid, self._mu_map.values, self.acquisitions.hardware
-        with_patient = Warp(grid, grid, placement(self.acquisitions, acquisition))
+        if (placed := placement(self.acquisitions, acquisition)).tolist() == np.eye(4).tolist():
+            return self._mu_map
         if hardware is None:
-            return with_patient.forward(mu)
-        unmoved = replace(self.acquisitions, poses=Acquisitions.still(len(self.acquisitions)).poses)
-        return with_patient.forward(mu * ~hardware) + Warp(grid, grid, placement(unmoved, acquisition)).forward(
-            mu * hardware
+            return replace(self._mu_map, values=Warp(grid, grid, placed).forward(mu))
+        with_bed = np.eye(4)
+        with_bed[2, 3] = -self.acquisitions.bed_mm[acquisition]
+        patient, rest = (
+            Warp(grid, grid, placed).forward(mu * ~hardware),
+            Warp(grid, grid, with_bed).forward(mu * hardware),
         )
-
-    def _factors_in_pose(self, acquisition: int) -> np.ndarray:
-        if self._mu_map is None or (placement(self.acquisitions, acquisition) == np.eye(4)).all():
-            return self._unmoved_factors
-        return self.efficiency * np.exp(-self._mu_projector.forward(self.mu_values(acquisition)))
+        return replace(self._mu_map, values=patient + rest)
 
     def factors(self, acquisition: int) -> np.ndarray:
         """(plane, view, bin): efficiency x survival, without the acquisition's share of its frame."""
-        return self._factors_cache(self._first_alike[acquisition])
+        first = self._first_alike[acquisition]
+        if self._mu_map is None or (placement(self.acquisitions, first) == np.eye(4)).all():
+            return self._unmoved_factors
+        if first not in self._factors:
+            if (len(self._factors) + 1) * self._unmoved_factors.nbytes > _CACHED_FACTORS_BYTES and self._factors:
+                self._factors.popitem()
+            self._factors[first] = self.efficiency * np.exp(-self._mu_projector.forward(self.mu_map_in(first).values))
+        return self._factors[first]
 
     def groups(self) -> list[slice]:
         return self._projection.groups()

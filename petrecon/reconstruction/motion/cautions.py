@@ -18,10 +18,8 @@ def _named(frames: np.ndarray) -> str:
 def warn_of_estimates(scan: Scan, frames: np.ndarray, counts: np.ndarray, verdict: Verdict, cell_mm: float) -> None:
     """`frames` and `counts` are those of the spans that the verdict is on."""
     limit_mm = _NOTICEABLE_CELLS * cell_mm
-    if not verdict.is_rigid and np.max(verdict.measured_mm - 2 * verdict.error_mm) > limit_mm:
-        warn(
-            f"{verdict.reason}, so it is not corrected; a joint reconstruction mixes frames, so compare with --method osem"
-        )
+    if not verdict.is_rigid and np.any((verdict.measured_mm > limit_mm) & (verdict.error_mm < limit_mm / 3)):
+        warn(f"{verdict.reason}, and is not corrected; a joint reconstruction mixes frames, so compare with OSEM")
     if not verdict.has_moved:
         return
     unknown = verdict.error_mm > limit_mm
@@ -57,8 +55,8 @@ def warn_if_counts_disagree(
 def warn_of_motion_within(frames: np.ndarray, spread_mm: np.ndarray, cell_mm: float) -> None:
     if len(blurred := np.flatnonzero(spread_mm > 0.6 * _NOTICEABLE_CELLS * cell_mm)):
         warn(
-            f"the head moves by {spread_mm.max():.1f} mm RMS within {_named(frames[blurred])}, which get their mean pose; "
-            "give list mode, or leave them out with --select-frames"
+            f"the head moves by {spread_mm.max():.1f} mm RMS within {_named(frames[blurred])}, where its mean "
+            "pose is used; give list mode, or leave them out with --select-frames"
         )
 
 
@@ -66,9 +64,7 @@ def warn_of_applied(scan: Scan, points_mm: np.ndarray) -> None:
     """For a scan with its poses. `points_mm`, (n, 3), are the object's in the image."""
     assert scan.acquisitions
     if "attenuation" in scan.corrections and scan.mu_map is None:
-        warn(
-            "the attenuation cannot move with the head, since the scan does not hold it apart; import it with --mu-map"
-        )
+        warn("the attenuation cannot follow the head, since it is mixed into the factors; import with --mu-map")
     poses, reach_mm = (
         scan.acquisitions.poses,
         float(np.abs(scan.layout.plane_z_mm).max()) + scan.layout.scanner.ring_spacing_mm,

@@ -26,7 +26,7 @@ from petrecon.reconstruction.motion.survey import Survey
 RECORD = "MotionCorrection"  # the entry of a scan's metadata that tells how its poses came about
 _SPAN_COUNTS, _MAX_SPANS = 1e5, 100  # list mode is cut into spans of at least so many prompts, and at most so many
 _PARTS_PER_FRAME = 120  # at whose borders a tracker's poses may change
-_SAME_POSE_CELLS = 0.03
+_SAME_POSE_CELLS = 0.015
 _OUTLINE_FLOOR_CELLS = 0.04  # the outline's error however many the counts, from the uneven skin
 _LEAST_OFFSET_CELLS = 0.03  # of the μ-map, beyond twice its error
 _MOST_MISFIT_CELLS = 0.15
@@ -70,7 +70,7 @@ def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float)
         spread_mm = np.sqrt(by_frame.var(axis=1) @ np.diag(metric))
         cautions.warn_of_motion_within(np.arange(scan.n_frames), spread_mm, cell_mm)
         return equal_spans(np.ones(scan.n_frames, int))
-    tolerance_mm = 0.5 * _SAME_POSE_CELLS * cell_mm
+    tolerance_mm = _SAME_POSE_CELLS * cell_mm
     while len(spans := joined_spans(parts, held_within(parameters, metric, tolerance_mm))[0]) > 2 * _max_poses(scan):
         tolerance_mm *= 1.3
     return spans
@@ -89,8 +89,8 @@ def _in_mu_maps_pose(
 ) -> tuple[np.ndarray, str | None]:
     """Poses (span, 4, 4) that count from the scan's start, counted from the μ-map; and how far apart those two are.
 
-    `members` are the spans in the commonest pose, which has `covariance`. The outline measures that pose too. If the two
-    agree, their weighted mean is taken; if not, the outline holds.
+    `members` are the spans in the commonest pose, which has `covariance`. The outline measures that pose too. If the
+    two agree, their weighted mean is taken; if not, the outline holds.
     """
     estimates, pose, cell_mm = survey.estimates, poses[members[0]], survey.cell_mm
     assert estimates
@@ -100,7 +100,7 @@ def _in_mu_maps_pose(
     per_mm2, centre = np.linalg.inv(parameter_metric(verdict.moments)) / len(estimates.free), estimates.centre_mm
     offset = pose_parameters(found.pose @ np.linalg.inv(pose), centre)
     own = found.covariance + per_mm2 * (_OUTLINE_FLOOR_CELLS * cell_mm) ** 2
-    # Along what an outline cannot show, such as a cylinder's axis, there is no offset. Only the rest has an error.
+    # Along what an outline cannot show, such as a cylinder's axis, there is no offset, and so no error.
     shown = per_mm2 * cell_mm**2 @ np.linalg.inv(per_mm2 * cell_mm**2 + own)
     shift = pose_matrices(shown @ offset, centre)
     size_mm, error_mm = (
@@ -109,7 +109,7 @@ def _in_mu_maps_pose(
     )
     if size_mm - 2 * error_mm > _LEAST_OFFSET_CELLS * cell_mm:
         millimetres, radians = np.linalg.norm((shown @ offset).reshape(2, 3), axis=1)
-        said = f"the μ-map was taken {millimetres:.1f} mm and {np.degrees(radians):.1f} degrees from where the head lay at the start"
+        said = f"the μ-map was taken {millimetres:.1f} mm and {np.degrees(radians):.1f} degrees from the first pose"
         return poses @ np.linalg.inv(pose) @ shift @ pose, said
     shift = pose_matrices(covariance @ np.linalg.solve(covariance + own, offset), centre)
     return poses @ np.linalg.inv(pose) @ shift @ pose, None
@@ -120,8 +120,8 @@ def with_motion(
 ) -> Scan:
     """The scan with `acquisitions` if anything moved, and in any case with the entry `RECORD` in its metadata.
 
-    `motion` is "auto", "none" or a table with times. A table is checked against the counts and the μ-map, unless it is to be taken
-    `as_given`. A scan that has its poses already keeps them under "auto".
+    `motion` is "auto", "none" or a table with times. A table is checked against the counts and the μ-map, unless it
+    is to be taken `as_given`. A scan that has its poses already keeps them under "auto".
     """
     if scan.acquisitions and motion != "none":
         if motion != "auto" and not as_given:
@@ -171,8 +171,6 @@ def _posed(scan: Scan, survey: Survey, spans: np.ndarray, table: Motion | None, 
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
             reason = f"{reason}; {offset}"
-    if not table:
-        poses[distance_mm(poses, np.eye(4), moments) < _SAME_POSE_CELLS * cell_mm] = np.eye(4)
     joined, first = joined_spans(spans, groups)
     has_moved = not np.allclose(poses, np.eye(4), atol=1e-7)
     if has_moved:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from petrecon._filters import gaussian_blur
-from petrecon.corrections.attenuation import efficiency_of
+from petrecon.corrections.attenuation import WATER_PER_MM, efficiency_of
 from petrecon.corrections.motion.mu_map import hardware_mask
 from petrecon.corrections.motion.outline import Lines, Outline, OutlineFit
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, Estimates, estimate_poses, object_mask
@@ -79,7 +79,8 @@ class Survey:
 
     def _crop(self, image: np.ndarray) -> tuple[slice, ...]:
         grid, margin = self.grid, _MARGIN_CELLS * SAMPLES_PER_CELL
-        body = object_mask(gaussian_blur(image, self.cell_mm, grid.voxel_size_mm), _ACTIVE_LEVEL)
+        matter = self.scan.mu_map.on_grid(grid, self.scan.to_ras) > 0.5 * WATER_PER_MM if self.scan.mu_map else None
+        body = object_mask(gaussian_blur(image, self.cell_mm, grid.voxel_size_mm), _ACTIVE_LEVEL, matter)
         found = ndimage.find_objects(body.astype(np.uint8)) or [(slice(0, 0), *(slice(0, n) for n in grid.shape[1:]))]
         box = (slice(0, None), *(slice(max(each.start - margin, 0), each.stop + margin) for each in found[0][1:]))
         z, y, x = (float(grid.axis_mm(axis)[box[axis].start]) for axis in range(3))
@@ -88,7 +89,7 @@ class Survey:
 
     @cached_property
     def estimates(self) -> Estimates | None:
-        return estimate_poses(self.images, self.grid, self.counts, self.cell_mm)
+        return estimate_poses(self.images, self.grid, self.counts, self.cell_mm, self._matter)
 
     def centre_mm(self) -> np.ndarray:
         """The scanner (x, y, z) of the activity's centre."""
@@ -102,10 +103,16 @@ class Survey:
         assert self.scan.mu_map
         return self.scan.mu_map.on_grid(self.grid, self.scan.to_ras)
 
+    @property
+    def _matter(self) -> np.ndarray | None:
+        return self._mu > 0.5 * WATER_PER_MM if self.scan.mu_map else None
+
     def _hardware(self, members: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """On `grid`, from the spans `members`, which are in `pose`."""
         image = gaussian_blur(self.images[members].sum(axis=0), self.cell_mm, self.grid.voxel_size_mm)
-        active = object_mask(Warp(self.grid, self.grid, np.linalg.inv(pose)).forward(image), _ACTIVE_LEVEL)
+        active = object_mask(
+            Warp(self.grid, self.grid, np.linalg.inv(pose)).forward(image), _ACTIVE_LEVEL, self._matter
+        )
         return hardware_mask(self._mu, active, self.grid, self.cell_mm)
 
     def hardware(self, members: np.ndarray, pose: np.ndarray) -> np.ndarray | None:

@@ -19,11 +19,13 @@ _MAX_EVENTS_WRITTEN = 2e8
 def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.random.Generator) -> np.ndarray:
     """Rows of (first detection bin, second, TOF index): each count goes to one of its bin's crystal pairs at random."""
     sparse, real = counts.sparse(frame), crystals.real_crystals(layout.scanner)
-    chosen = rng.permutation(np.repeat(np.arange(len(sparse.values)), sparse.values.astype(int)))
-    (view, bin_), (tof, plane) = (
-        np.divmod(sparse.rays[chosen], layout.n_bins),
-        np.divmod(sparse.columns[chosen], layout.n_planes),
-    )
+    if counts.events:
+        flat = counts.events.between(frame).astype(np.int64)
+        rays, columns = np.divmod(flat, layout.n_tof_bins * layout.n_planes)
+    else:
+        chosen = rng.permutation(np.repeat(np.arange(len(sparse.values)), sparse.values.astype(int)))
+        rays, columns = sparse.rays[chosen], sparse.columns[chosen]
+    (view, bin_), (tof, plane) = np.divmod(rays, layout.n_bins), np.divmod(columns, layout.n_planes)
     planes = crystals.plane_of_ring_pair(layout).ravel()
     by_plane = np.argsort(planes, kind="stable")
     starts = np.searchsorted(planes[by_plane], np.arange(layout.n_planes + 1))
@@ -32,7 +34,7 @@ def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.ran
         np.array(crystals.detector_pairs(layout)),
     )
     views = np.searchsorted(crystals.view_of_crystal_view(layout), np.arange(layout.n_views + 1))
-    ends = np.full((2, len(chosen)), -1)
+    ends = np.full((2, len(rays)), -1)
     for _ in range(200):  # draw again wherever a virtual crystal came up
         left = np.flatnonzero(ends.min(axis=0) < 0)
         rings = np.divmod(by_plane[rng.integers(starts[plane[left]], starts[plane[left] + 1])], layout.scanner.n_rings)
