@@ -92,7 +92,6 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
 def _motion(record: dict[str, Any], label: str, section: _Section) -> None:
     if record:
         section.facts.append((label, f"{'corrected' if record['corrected'] else 'not corrected'}: {record['reason']}"))
-        section.warnings += record.get("warnings", [])
     if len(record.get("poses", {}).get("trans_x", ())) > 1:
         section.figures.append(motion_figure(record["poses"]))
 

@@ -22,7 +22,8 @@ HEADER = "time,trans_x,trans_y,trans_z,rot_x,rot_y,rot_z"
     "text",
     [
         f"{HEADER}\n0,0,0,0,0,0,0\n90,1.5,2,3,0,0,0.0174532925\n",
-        "Tracker export\n\nTime [min];Rot_Z [deg];TRANS_X [cm];trans y;trans_z;rot_x;rot_y\n0;0;0;0;0;0;0\n1,5;1;0,15;2;3;0;0\n",
+        "Tracker export\n\nTime [min];Rot_Z [deg];TRANS_X [cm];trans y;trans_z;rot_x;rot_y\n"
+        "0;0;0;0;0;0;0\n1,5;1;0,15;2;3;0;0\n",
         f"{HEADER}\n0,0,0,0,0,0,0\n40,n/a,n/a,n/a,n/a,n/a,n/a\n90,1.5,2,3,0,0,0.0174532925\n",
     ],
 )

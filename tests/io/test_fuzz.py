@@ -11,6 +11,7 @@ from helpers import ROOT, small_layout, write_scanner
 
 import petrecon
 from petrecon import Frames, InputError, save
+from petrecon.corrections import load_motion
 from petrecon.geometry import load_scanner
 from petrecon.io import import_scan, load, load_blood, load_frames, load_tacs
 from petrecon.io.formats.petsird.writer import write_petsird
@@ -86,6 +87,7 @@ def samples(tmp_path_factory):
         "a.sif": "4/12/2002 18:11:32 2 4 1 B04946 C-11\n0 15 50 10\n20 30 0 0\n",
         "a.dft": "DFT a b\nstudy dx .\nkBq/ml . .\nTimes (min) 1 2\n0 1 2.5 3\n1 2 . 4\n",
         "a.bld": "time[minutes]\tplasma[kBq/cc]\tparent-fraction[1/1]\n0\t0\t1\n1.5\t30\t0.9\n9\t4\t0.5\n",
+        "poses.csv": "time,trans_x,trans_y,trans_z,rot_x,rot_y,rot_z [deg]\n0,0,0,0,0,0,0\n9,1.5,2,3,0.1,0,4\n",
         "a.if": "3\n0 0 0\n1 5 4\n2 3 3\n",
     }
     for name, content in texts.items():
@@ -117,6 +119,7 @@ READERS = {
     "a.sif": load_frames,
     "a.bld": load_blood,
     "a.if": load_blood,
+    "poses.csv": load_motion,
 }
 
 

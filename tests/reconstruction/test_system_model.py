@@ -101,12 +101,13 @@ def test_the_model_gives_the_counts_of_a_ball_that_moved(moving):
 
 @pytest.mark.parametrize("method", ["osem", "kernel-em", "ppxa"])
 def test_the_ball_is_reconstructed_where_it_was_at_first(moving, method):
-    scan = moving[1]
+    mean = np.asarray(moving[1].counts)
+    scan = replace(moving[1], counts=np.random.default_rng(0).poisson(mean + 0.5), background=np.full_like(mean, 0.5))
     image, truth = petrecon.reconstruct(scan, method), ball(scan.grid, (20, 0, 0), 30)
     assert image.frames == Frames([0, 3], [3, 3])
     for frame in image.values:
         found, true = frame[7:13], truth[7:13]  # the planes that every frame saw
-        assert found.sum() == pytest.approx(true.sum(), rel=0.03)
+        assert found.sum() == pytest.approx(true.sum(), rel=0.05)
         assert centre_ras_mm(found, image.affine) == pytest.approx(centre_ras_mm(true, image.affine), abs=0.4)
 
 

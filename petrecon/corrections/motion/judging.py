@@ -45,8 +45,13 @@ def _follows(e: Estimates, counts: np.ndarray, groups: np.ndarray, poses: np.nda
     return outline_follows(np.tensordot(members, e.images, 1), members.sum(axis=1), poses, e.grid, cell_mm, e.matter)
 
 
-def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: int) -> Verdict:
-    """Share poses among neighbours that do not differ, and keep them if they are large enough and rigid."""
+def judge(
+    estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: int, *, asks_outline: bool = True
+) -> Verdict:
+    """Share poses among neighbours that do not differ, and keep them if they are large enough and rigid.
+
+    The outline is no witness in images that were corrected for attenuation: it stays with their μ-map.
+    """
     e, penalty = estimates, _TO_SHARE
     groups, means, covariances = shared_poses(e.parameters, e.precisions, _TO_DETECT)
     poses, own = pose_matrices(means, e.centre_mm), pose_matrices(e.parameters, e.centre_mm)
@@ -56,7 +61,7 @@ def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: 
         (moves_mm - 2 * errors_mm).max() > _LEAST_MOVE_CELLS * cell_mm,
         e.error_mm(np.linalg.inv(e.precisions)),
     )
-    follows = _follows(e, counts, groups, poses, cell_mm) if is_large else None
+    follows = (_follows(e, counts, groups, poses, cell_mm) if asks_outline else True) if is_large else None
     if follows:
         while len((finer := shared_poses(e.parameters, e.precisions, penalty))[1]) > max(max_groups, 2):
             penalty *= 1.5

@@ -13,10 +13,12 @@ body that takes up hair and errors in the PSF.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from petrecon._filters import gaussian_blur
 from petrecon.corrections.attenuation import WATER_PER_MM
-from petrecon.corrections.motion.registration import free_parameters, pose_derivatives
+from petrecon.corrections.motion.band import pose_derivatives
+from petrecon.corrections.motion.registration import free_parameters
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import parameter_metric, pose_matrices
 from petrecon.projection import Projector
@@ -25,7 +27,8 @@ from petrecon.projection.warp import Warp
 _INNER_LEVEL, _OUTER_LEVEL = 0.8, 0.03  # of the body blurred by a cell: the lines pass between these two surfaces
 _PATCH_CELLS = 1.0  # a patch's length along the scanner
 _SECTORS = 6  # errors are taken as independent between so many ranges of views, on each side
-_WIDEST_CELLS = 3.0  # the standard deviation of the pose before the fit
+_LEAST_EDGE_SHIFT = 0.12  # RMS over the outline, per mm that the body's points move
+_WIDEST_CELLS = 10.0  # the standard deviation of what is not fitted
 
 
 @dataclass(frozen=True)
@@ -105,8 +108,7 @@ class Outline:
         """Gauss-Newton from `pose`: first with one c for all lines, which finds large offsets, and then by patches."""
         lines, layout, cell_mm, free = self.lines, self.lines.layout, self.cell_mm, self.free
         centre, metric, is_local = moments[:3, 3], parameter_metric(moments), False
-        prior = np.pad(metric[np.ix_(free, free)], (1, 0), constant_values=0) / (_WIDEST_CELLS * cell_mm) ** 2
-        prior[0, 0], middle_mm = 1 / cell_mm**2, self._radial_mm(centre)
+        middle_mm, scales = self._radial_mm(centre), linalg.block_diag(1, metric[np.ix_(free, free)])
         for iteration in range(16):
             grazing, model, derivatives = self._linearised(pose, centre)
             plane, view, bins = np.nonzero(grazing)
@@ -134,7 +136,11 @@ class Outline:
             misfit_mm = float(np.median(departures_mm[sharp]))
             variance = (0.05 * cell_mm) ** 2 + (misfit_mm**2 + 0.25 * departures_mm**2)
             weighted = design * weights / (1 + information * variance)[patches]
-            inverse = np.linalg.inv(weighted @ np.transpose(design) + prior)
+            # A move that hardly shifts the edge, such as a round body's about its axis, is not fitted.
+            normal = weighted @ np.transpose(design)
+            strengths, directions = linalg.eigh(normal, scales)
+            is_seen = strengths > _LEAST_EDGE_SHIFT**2 * normal[0, 0]
+            inverse = (directions / np.where(is_seen, strengths, np.inf)) @ directions.T
             solution, step = inverse @ (weighted @ residual), np.zeros(6)
             step[free] = solution[1:]
             step_mm = float(np.sqrt(step @ metric @ step))
@@ -145,8 +151,9 @@ class Outline:
         else:
             return None
         scores = np.array([np.bincount(clusters, each) for each in weighted * (residual - solution @ design)])
+        unknown = (directions * ~is_seen) @ directions.T * (_WIDEST_CELLS * cell_mm) ** 2
         covariance = np.linalg.inv(metric) * (_WIDEST_CELLS * cell_mm) ** 2
-        covariance[np.ix_(free, free)] = (inverse @ (scores @ scores.T + prior) @ inverse)[1:, 1:]
+        covariance[np.ix_(free, free)] = (inverse @ scores @ scores.T @ inverse + unknown)[1:, 1:]
         return OutlineFit(pose, covariance, misfit_mm)
 
     def _radial_mm(self, point_mm: np.ndarray) -> np.ndarray:

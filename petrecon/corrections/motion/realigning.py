@@ -11,7 +11,7 @@ from petrecon._progress import task, track
 from petrecon.corrections.motion.judging import Verdict, judge
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
 from petrecon.data import DynamicImage, Motion
-from petrecon.errors import InputError, collected_warnings, warn
+from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm, pose_parameters
 
@@ -21,6 +21,14 @@ _UNKNOWN_CELLS = 0.3
 
 def _verdict(image: DynamicImage, cell_mm: float | None) -> tuple[Verdict, np.ndarray, float]:
     """The verdict in a grid along the image's own axes, the map from that grid's mm to RAS, and the cell."""
+    # The planes must be the scanner's, since those at its ends are not trusted: their axis is the one that points up.
+    up = int(np.abs(image.affine[2, :3] / image.voxel_size_mm[::-1]).argmax()) if image.values.shape[1] > 1 else 2
+    order = [*(axis for axis in range(3) if axis != up), up]
+    image = replace(
+        image,
+        values=image.values.transpose(0, *(3 - axis for axis in order[::-1])),
+        affine=image.affine[:, [*order, 3]],
+    )
     size, nz = np.array(image.voxel_size_mm), image.values.shape[1]
     values = np.nan_to_num(image.values.astype(np.float32, copy=False), posinf=0, neginf=0)
     counts = np.maximum(values.sum(axis=(1, 2, 3), dtype=float), 0) * (image.frames.duration_s if image.frames else 1)
@@ -42,23 +50,21 @@ def _verdict(image: DynamicImage, cell_mm: float | None) -> tuple[Verdict, np.nd
     if estimates is None:
         raise InputError("shows no object that could be aligned; give a dynamic PET image")
     to_ras = image.affine @ np.diag([*steps[::-1], 1]) @ np.linalg.inv(grid.affine(np.eye(4)))
-    return judge(estimates, counts, cell_mm, len(values)), to_ras, cell_mm
+    return judge(estimates, counts, cell_mm, len(values), asks_outline=False), to_ras, cell_mm
 
 
 def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[DynamicImage, Motion]:
     """Move every frame to the pose of the scan's start, by cubic splines. Returns the image and the motion it had.
 
-    Frames stay as they are unless rigid poses explain them better. What a frame did not see becomes NaN. This cannot
-    undo an attenuation correction that was made for the wrong pose: where you have the counts, use `reconstruct`.
+    It is for heads: a trunk would follow its organs. What a frame did not see becomes NaN. It cannot undo an
+    attenuation correction that was made for the wrong pose: where you have the counts, use `reconstruct`.
     """
     axes = image.affine[:3, :3] / image.voxel_size_mm[::-1]
     if len(image.values) < 2 or not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3):
         raise InputError("is a single or a sheared volume; give two or more frames, on axes at right angles")
-    with collected_warnings() as messages, using_threads(threads):
+    with using_threads(threads):
         with task("Estimating motion"):
             verdict, to_ras, _ = _verdict(image, None)
-        if not verdict.is_rigid:
-            warn(f"{verdict.reason}; the frames are left as they are")
         poses, values = (
             (to_ras @ verdict.poses @ np.linalg.inv(to_ras))[verdict.groups],
             image.values.astype(np.float32),
@@ -72,7 +78,7 @@ def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[Dynamic
     x, y, z = np.round((image.affine @ [*(np.array(values.shape[:0:-1]) - 1) / 2, 1])[:3], 4).tolist()
     start_s = image.frames.start_s + image.metadata.get("InjectionStart", 0.0) if image.frames else None
     motion = Motion(np.round(pose_parameters(poses, (x, y, z)), 8) + 0.0, start_s, (x, y, z))
-    record = {"corrected": verdict.has_moved, "source": "the image", "reason": verdict.reason, "warnings": messages}
+    record = {"corrected": verdict.has_moved, "source": "the image", "reason": verdict.reason}
     sizes = {
         "measured_mm": np.round(verdict.measured_mm, 2).tolist(),
         "error_mm": np.round(verdict.error_mm, 2).tolist(),

@@ -10,28 +10,23 @@ by how well it fits. Lengths are in cells, the resolution element, so that one s
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from petrecon._filters import gaussian_blur
-from petrecon.corrections.motion._spline import sample_spline
+from petrecon.corrections.motion.band import MIN_PLANES, WIDEST_CELLS, Band
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
 
 SAMPLES_PER_CELL = 3
 _COARSE_CELLS = 0.8  # the FWHM of the Gaussian that leaves the coarse structure;
 _FINE_CELLS = 0.3  # the fine band is the difference between this one and that
-_VARIANCE_CELLS = 1.2  # the FWHM over which squared residuals are averaged, for the weights
 _OBJECT_LEVEL = 0.2  # of the typical value
+_UNLIKE_CELLS = 2.0  # the coarse band errs by this much more, times 1 - the correlation with the template
 _MIN_COUNTS_PER_CELL = 5
-_MIN_PLANES = 8  # with fewer, only motion within the plane is sought
-_BLOCK_CELLS = 2.0  # noise is taken as independent between blocks of this size
-_VARIANCE_GAIN = 3.0  # for the noise in the templates and their gradients, which the sandwich estimate leaves out
-_LEAST_MATCH = 6.0  # standard errors
-_MAX_ANGLE_RAD = 0.6
-_FLOOR_CELLS = 0.015  # the error that changes of contrast leave, however many the counts
-_WIDEST_CELLS = 10.0  # the standard deviation of a pose of which nothing is known
+_COARSE_FLOOR_CELLS, _FINE_FLOOR_CELLS = 0.07, 0.015  # the error that changes of contrast leave in each band
 
 
 @dataclass(frozen=True)
@@ -80,129 +75,7 @@ def object_mask(image: np.ndarray, level: float = _OBJECT_LEVEL, matter: np.ndar
 
 
 def free_parameters(grid: ImageGrid) -> list[int]:
-    return [0, 1, 2, 3, 4, 5] if grid.shape[0] >= _MIN_PLANES else [0, 1, 5]
-
-
-def pose_derivatives(gradient: np.ndarray, offsets_mm: np.ndarray) -> np.ndarray:
-    """(6, point): how an image changes as it moves, from its gradient and the offsets from the centre, (3, point)."""
-    return -np.concatenate([gradient, np.cross(offsets_mm, gradient, axis=0)])
-
-
-class _Band:
-    """One band of every image's structure, and its values at the object's points once the image is aligned."""
-
-    def __init__(
-        self,
-        images: np.ndarray,
-        grid: ImageGrid,
-        body: np.ndarray,
-        counts: np.ndarray,
-        cell_mm: float,
-        centre: np.ndarray,
-    ) -> None:
-        self.grid, self.counts, self.cell_mm, self.centre, self.splines = grid, counts, cell_mm, centre, images
-        for image in self.splines:
-            image[...] = ndimage.spline_filter(image, output=np.float32, mode="mirror")
-        self.region = ndimage.binary_dilation(body, iterations=1)
-        self.points, self.inner = (
-            grid.points_mm(self.region),
-            ndimage.binary_erosion(self.region, border_value=1)[self.region],
-        )
-        self.offsets, self.metric = (
-            (self.points - centre).T.astype(np.float32),
-            parameter_metric(moments_of(self.points)),
-        )
-        cells = np.floor(self.offsets.T / (_BLOCK_CELLS * cell_mm)).astype(int) + 512
-        self.blocks = np.unique(cells @ [1, 2**10, 2**20], return_inverse=True)[1]
-        self.aligned = np.zeros((len(images), len(self.points)), np.float32)
-        self.seen = np.zeros(self.aligned.shape, bool)
-
-    def sample(self, index: int, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f(T r) at the points, and whether each lay clear of the end planes."""
-        margin = 0.4 * self.cell_mm / self.grid.voxel_size_mm[0] if self.grid.shape[0] >= _MIN_PLANES / 2 else -0.5
-        return sample_spline(
-            self.splines[index], np.linalg.solve(self.grid.affine(np.eye(4)), pose), self.points, margin
-        )
-
-    def align(self, index: int, pose: np.ndarray) -> None:
-        self.aligned[index], self.seen[index] = self.sample(index, pose)
-
-    def _image(self, values: np.ndarray) -> np.ndarray:
-        image = np.zeros(self.grid.shape, np.float32)
-        image[self.region] = values
-        return image
-
-    def _blurred(self, values: np.ndarray, cells: float) -> np.ndarray:
-        return gaussian_blur(self._image(values), cells * self.cell_mm, self.grid.voxel_size_mm)[self.region]
-
-    def _templates(self, others: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of some aligned images, a blurred copy and a constant; and where they are known."""
-        weights = np.zeros(len(self.counts), np.float32)
-        weights[others] = self.counts[others] / self.counts[others].sum()
-        mean, known = weights @ self.aligned, (weights @ self.seen > 0.9) & self.inner
-        return np.vstack([mean, self._blurred(mean, 1.0), np.ones_like(mean)]), known
-
-    def _derivatives(self, values: np.ndarray) -> np.ndarray:
-        image = self._image(values)
-        gradient = [
-            np.gradient(image, size, axis=axis)[self.region] if image.shape[axis] > 1 else 0 * values
-            for axis, size in enumerate(self.grid.voxel_size_mm)
-        ]
-        return pose_derivatives(np.array(gradient[::-1]), self.offsets)
-
-    def fit(
-        self, index: int, others: list[int], pose: np.ndarray, free: list[int], tolerance_cells: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One image's pose by Gauss-Newton, from `pose`; and its precision. A fit that fails returns `pose` itself."""
-        start, (templates, known) = pose, self._templates(others)
-        values, seen = self.sample(index, pose)
-        weights, moved_mm, step_mm = (known & seen).astype(np.float32), np.inf, np.inf
-        for _ in range(30):
-            if moved_mm > 0.1 * self.cell_mm:
-                # Weights follow the local misfit: noisy ends, and organs whose contrast has changed, count for less.
-                model, moved_mm = _least_squares(templates, values, weights) @ templates, 0.0
-                variance = self._blurred(np.square(values - model) * known, _VARIANCE_CELLS)
-                variance /= np.maximum(self._blurred(known, _VARIANCE_CELLS), 1e-3)
-                weights = (known & seen) / (
-                    variance + np.float32(0.5 * np.median(variance) + 1e-3 * variance.mean() + 1e-12)
-                )
-                # The gradient is the model's, since the image's own is mostly noise.
-                design = np.vstack([self._derivatives(model)[free], templates])
-                weighted = design * weights
-                inverse = _inverse((weighted @ design.T).astype(float))
-            solution, step = inverse @ (weighted @ values), np.zeros(6)
-            step[free] = solution[: len(free)]
-            step_mm = float(np.sqrt(step @ self.metric @ step))
-            pose = pose @ pose_matrices(step * min(1, self.cell_mm / (step_mm + 1e-9)), self.centre)
-            if step_mm < tolerance_cells * self.cell_mm:
-                break
-            (values, seen), moved_mm = self.sample(index, pose), moved_mm + step_mm
-        # The sandwich estimate, from the scatter of the score between blocks, holds for correlated noise and misfit.
-        residual = values - solution.astype(np.float32) @ design
-        scores = np.array([np.bincount(self.blocks, each) for each in weighted * residual])
-        influence, precision = inverse[: len(free)] @ scores, self.metric / (_WIDEST_CELLS * self.cell_mm) ** 2
-        # A fit wanders if the object is round, or if the image is noise that looks like the template only by chance.
-        match = np.bincount(self.blocks, weights * templates[0] * values)
-        noise = np.bincount(self.blocks, weights * templates[0] * residual)
-        is_chance = match.sum() < _LEAST_MATCH * np.linalg.norm(noise)
-        if is_chance or np.abs(pose_parameters(pose)[3:]).max() > _MAX_ANGLE_RAD:
-            return start, precision
-        if step_mm < 0.1 * self.cell_mm and influence.any():
-            own = np.ix_(free, free)
-            floor = np.linalg.inv(self.metric[own]) * (_FLOOR_CELLS * self.cell_mm) ** 2 / len(free)
-            precision[own] += np.linalg.inv(_VARIANCE_GAIN * influence @ influence.T + floor)
-        return pose, precision
-
-
-def _inverse(normal: np.ndarray) -> np.ndarray:
-    """Of a normal matrix whose regressors differ in scale, and may repeat each other."""
-    scale = np.outer(*[1 / np.sqrt(np.maximum(np.diag(normal), 1e-30))] * 2)
-    return scale * np.linalg.pinv(normal * scale, 1e-5, hermitian=True)
-
-
-def _least_squares(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = design * weights
-    return (_inverse((weighted @ design.T).astype(float)) @ (weighted @ values)).astype(np.float32)
+    return [0, 1, 2, 3, 4, 5] if grid.shape[0] >= MIN_PLANES else [0, 1, 5]
 
 
 def estimate_poses(
@@ -223,24 +96,41 @@ def estimate_poses(
     images = images / np.maximum(np.abs(images[:, body]).mean(axis=1), 1e-30)[:, None, None, None]
     moments, smooth = moments_of(grid.points_mm(body)), gaussian_blur(images, _COARSE_CELLS * cell_mm, size)
     centre = moments[:3, 3]
-    fine = _Band(gaussian_blur(images, _FINE_CELLS * cell_mm, size) - smooth, grid, body, counts, cell_mm, centre)
+    fine = Band(gaussian_blur(images, _FINE_CELLS * cell_mm, size) - smooth, grid, body, counts, cell_mm, centre)
     dz = 2 if len(free) == 6 else 1
     smooth = np.ascontiguousarray(smooth[:, ::dz, ::2, ::2])
     first_mm = (grid.axis_mm(0)[0], grid.axis_mm(1)[0], grid.axis_mm(2)[0])
     halved = ImageGrid.from_first_voxel(smooth.shape[1:], (dz * size[0], 2 * size[1], 2 * size[2]), first_mm)
-    coarse = _Band(smooth, halved, ndimage.binary_dilation(body[::dz, ::2, ::2]), counts, cell_mm, centre)
+    points = halved.points_mm(np.ones(halved.shape, bool))
+    masses = np.clip(smooth.reshape(n, -1) - _OBJECT_LEVEL, 0, 1) + 1e-20
+    centres = masses @ points / masses.sum(axis=1, keepdims=True)
+    coarse = Band(smooth, halved, ndimage.binary_dilation(body[::dz, ::2, ::2]), counts, cell_mm, centre)
     poses, order = np.tile(np.eye(4), (n, 1, 1)), sorted(usable, key=lambda index: abs(index - seed))
-    precisions = np.tile(fine.metric / (_WIDEST_CELLS * cell_mm) ** 2, (n, 1, 1))
+    precisions = np.tile(fine.metric / (WIDEST_CELLS * cell_mm) ** 2, (n, 1, 1))
     for i, index in enumerate(order):
         if i:
-            beside = poses[min(order[:i], key=lambda other: abs(other - index))]
-            near = coarse.fit(index, order[:i], beside, free, 0.03)[0]
-            found = fine.fit(index, order[:i], near, free, 0.015)[0]
-            poses[index] = beside if found is near else found
+            # Start in the nearest image's pose, or shifted as the centre of mass is, which finds a large move.
+            other = min(order[:i], key=lambda other: abs(other - index))
+            beside, shifted = poses[other], poses[other].copy()
+            shifted[: len(free) // 3 + 1, 3] += (centres[index] - centres[other])[: len(free) // 3 + 1]
+            start = max(beside, shifted, key=partial(coarse.likeness, index, order[:i]))
+            near = coarse.fit(index, order[:i], start, free, _COARSE_FLOOR_CELLS)[0]
+            poses[index] = fine.fit(index, order[:i], near, free, 2 * _FINE_FLOOR_CELLS)[0]
         coarse.align(index, poses[index])
         fine.align(index, poses[index])
     for index in order[::-1] if len(order) > 1 else ():
         others = [other for other in order if other != index]
-        poses[index], precisions[index] = fine.fit(index, others, poses[index], free, 0.008)
+        pose, precision = fine.fit(index, others, poses[index], free, _FINE_FLOOR_CELLS)
+        if np.trace(np.linalg.solve(precision, fine.metric)[np.ix_(free, free)]) > cell_mm**2:
+            # The fine band is too noisy in some direction. The coarse one helps out, as far as the images look alike.
+            floor_cells = _UNLIKE_CELLS * (1 - coarse.likeness(index, others, pose))
+            near, weight = coarse.fit(index, others, pose, free, _COARSE_FLOOR_CELLS)
+            weight = np.linalg.inv(
+                np.linalg.inv(weight) + np.linalg.inv(fine.metric) * (floor_cells * cell_mm) ** 2 / len(free)
+            )
+            precision, change = precision + weight, pose_parameters(np.linalg.inv(pose) @ near, centre)
+            pose = pose @ pose_matrices(np.linalg.solve(precision, weight @ change), centre)
+        poses[index], precisions[index] = pose, precision
+        coarse.align(index, poses[index])
         fine.align(index, poses[index])
     return Estimates(pose_parameters(poses, centre), precisions, moments, free, images, grid, matter)

@@ -13,20 +13,20 @@ from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import pose_matrices, pose_parameters
 from petrecon.projection.warp import Warp
 
-_SKIN_LEVEL = 0.1  # of the typical activity
 _BLOCK_CELLS = 2.0  # noise is taken as independent between blocks of this size
 _SIGNIFICANCE = 2.5  # standard errors
 _MOST_LOSS = 0.15  # of the gain. A head's neck loses a little
 
 
-def _silhouette(image: np.ndarray, grid: ImageGrid, cell_mm: float, matter: np.ndarray | None) -> np.ndarray:
-    """From 0 in the air to 1 in the object, however bright its organs are."""
-    smooth = gaussian_blur(image, 0.7 * cell_mm, grid.voxel_size_mm)
-    body = object_mask(smooth, _SKIN_LEVEL, matter)
-    inner = ndimage.binary_erosion(body, border_value=1)
-    skin = inner & ~ndimage.binary_erosion(inner, iterations=2, border_value=1)
-    level = np.float32(max(np.median(smooth[skin]) if skin.any() else smooth.max(), 1e-30))
-    return gaussian_blur(np.clip(smooth / level, 0, 1), 0.7 * cell_mm, grid.voxel_size_mm)
+def _edges(image: np.ndarray, grid: ImageGrid, cell_mm: float) -> np.ndarray:
+    """An image's fine structure over its local size, so that dim skin counts as much as bright, and at any time."""
+    size = grid.voxel_size_mm
+    band = gaussian_blur(image, 0.5 * cell_mm, size) - gaussian_blur(image, 1.0 * cell_mm, size)
+    return band / np.sqrt(
+        gaussian_blur(np.square(band), 1.2 * cell_mm, size)
+        + np.float32(1e-8) * np.square(band).max()
+        + np.float32(1e-30)
+    )
 
 
 def outline_follows(
@@ -37,12 +37,12 @@ def outline_follows(
     cell_mm: float,
     matter: np.ndarray | None,
 ) -> bool | None:
-    """Whether poses bring the silhouettes of successive images (image, z, y, x) closer, and clearly worsen no side.
+    """Whether poses bring the outlines of successive images (image, z, y, x) closer, and clearly worsen no side.
 
     Each pair is compared as it is, and with each of the two moved half-way to the other. `weights` are their counts.
     The answer is None if the outline says nothing either way.
     """
-    silhouettes, gain = [_silhouette(each, grid, cell_mm, matter) for each in images], np.zeros(grid.shape)
+    edges, gain = [_edges(each, grid, cell_mm) for each in images], np.zeros(grid.shape)
     within = np.broadcast_to(images.any(axis=(0, 1)), grid.shape).astype(np.float32)
     if len(within) > 2:
         within[[0, -1]] = 0
@@ -51,12 +51,15 @@ def outline_follows(
         half = pose_matrices(pose_parameters(move) / 2)
         forward, back = Warp(grid, grid, half), Warp(grid, grid, half @ np.linalg.inv(move))
         # Interpolation smooths the noise away, so the pair that is not aligned is moved too, both the same way.
-        apart = np.square(forward.forward(silhouettes[i] - silhouettes[i - 1]))
-        aligned = np.square(back.forward(silhouettes[i]) - forward.forward(silhouettes[i - 1]))
+        apart = forward.forward(edges[i] - edges[i - 1])
+        aligned = back.forward(edges[i]) - forward.forward(edges[i - 1])
         seen = np.minimum(forward.forward(within), back.forward(within)) > 0.9
-        gain += seen * (apart - aligned) / (1 / weights[i] + 1 / weights[i - 1])
-    mean = np.mean(silhouettes, axis=0)
-    rim = (mean > 0.05) & (mean < 0.9)
+        weight = seen / (1 / weights[i] + 1 / weights[i - 1])
+        gain += weight * (np.square(apart) - np.square(aligned))
+    body = object_mask(
+        gaussian_blur(np.tensordot(weights, images, 1), 0.7 * cell_mm, grid.voxel_size_mm), matter=matter
+    )
+    rim = body & ~ndimage.binary_erosion(body, iterations=3, border_value=1)
     if not rim.any():
         return None
     offsets = grid.points_mm(rim) - grid.points_mm(rim).mean(axis=0)

@@ -115,6 +115,12 @@ class SinogramModel:
     def groups(self) -> list[slice]:
         return self._projection.groups()
 
+    def _seen_in(self, acquisition: int) -> np.ndarray:
+        """Without a background, nothing explains the counts on lines that the image has moved away from."""
+        if self.background or self._projection.is_still:
+            return self.seen
+        return self.seen & (self._lines.forward(self._projection.warps[acquisition].forward(self.field)) > _SEEN_MM)
+
     def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
         rays = (views[:, None] * self.layout.n_bins + np.arange(self.layout.n_bins)).ravel()
         parts: dict[str, list] = {name: [] for name in ("pointers", "columns", "counts", "factors", "offsets")}
@@ -122,7 +128,7 @@ class SinogramModel:
         for a in range(len(counts))[self.acquisitions.of_frames(frames)]:
             sparse = counts.sparse(a)
             background = self.background.at(a, sparse) if self.background else np.zeros_like(sparse.values)
-            factors, seen = (np.ascontiguousarray(ray_major(each)) for each in (self.factors(a), self.seen))
+            factors, seen = (np.ascontiguousarray(ray_major(each)) for each in (self.factors(a), self._seen_in(a)))
             *found, lost = _select(*vars(sparse).values(), background, rays, factors, seen, np.float32(self.shares[a]))
             found[0] += start
             start, unexplained = found[0][-1], unexplained + lost

@@ -17,19 +17,44 @@ def pilot_image(data: PoissonData, fwhm_mm: float | None = None, epochs: int | N
     images = uniform_start(data)
     floor = PARAMETERS.pilot_floor * per_frame(images.max(axis=(1, 2, 3)))
     size, back = data.grid.voxel_size_mm, np.empty_like(images)
-    sensitivities = [gaussian_blur(each, fwhm_mm, size) for each in subset_sensitivities(data)]
+    seen = np.broadcast_to(_well_seen(data, fwhm_mm), images.shape)
+    sensitivities = [
+        gaussian_blur(each * seen if len(each) > 1 else each, fwhm_mm, size) for each in subset_sensitivities(data)
+    ]
     for subset in list(range(data.n_subsets)) * epochs:
         data.sweep(EM_RATIO, images, subset=subset, out=back)
         for frames in data.model.groups():
             sensitivity = sensitivities[subset][frames if len(data.sensitivity) > 1 else slice(1)]
+            if len(data.sensitivity) > 1:
+                back[frames] *= seen[frames]
             em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivity)
             np.maximum(images[frames], floor[frames], out=images[frames])
-            images[frames] *= data.support
+            images[frames] *= seen[frames]
     # Smoothed updates do not conserve counts, and with a handful of them in a subset they can run away.
     excess = np.maximum(data.expected_trues(images) / np.maximum(data.totals, 1e-30), 1)
     images /= per_frame(excess)
+    _fill_unseen(data, images, seen)
     _fill_sparse_frames(data, images, fwhm_mm)
     return images
+
+
+def _well_seen(data: PoissonData, fwhm_mm: float) -> np.ndarray:
+    """A voxel that has moved out of view would follow its neighbours' updates unchecked, and could grow without end."""
+    if len(data.sensitivity) == 1:
+        return data.support
+    nearby = gaussian_blur(data.sensitivity, fwhm_mm, data.grid.voxel_size_mm)
+    return data.support & (data.sensitivity > 0.5 * nearby) & (data.sensitivity > 1e-2 * data.sensitivity.max())
+
+
+def _fill_unseen(data: PoissonData, images: np.ndarray, seen: np.ndarray) -> None:
+    """What a frame did not see is taken from the frames that did, in proportion to its level."""
+    if len(data.sensitivity) == 1:
+        return
+    levels = (data.expected_trues(images) / data.scales).astype(np.float32)
+    weights = data.scales * levels
+    per_level = np.tensordot(data.scales, images, 1) / np.maximum(np.tensordot(weights, seen, 1), 1e-30)
+    for image, own, level in zip(images, seen, levels):
+        np.copyto(image, level * per_level, where=~own)
 
 
 def _fill_sparse_frames(data: PoissonData, images: np.ndarray, fwhm_mm: float) -> None:
