@@ -1,6 +1,7 @@
 """Files on disk: writing outputs whole or not at all, and never over a file unasked."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -33,11 +34,19 @@ def _spare_other_sidecars(paths: list[Path]) -> None:
                         )
 
 
+def check_interfile_name(name: str) -> None:
+    """A header must be able to name its data file."""
+    if re.search(r"[\x00-\x1f\x7f\x85\u2028\u2029\ud800-\udfff;\\]|:=|^\s", name):
+        raise InputError(f"Interfile cannot name a data file {name!r}; choose a plain name, without ; \\ or :=")
+
+
 def check_writable(*paths: PathLike, force: bool, n_bytes: int = 0) -> None:
     """Find out before the work starts that these files can be written, and have room."""
     _spare_other_sidecars([Path(path) for path in paths])
     for path in map(Path, paths):
         with about(path):
+            if path.suffix.lower() in (".hs", ".hv"):
+                check_interfile_name(path.name)
             if path.is_dir():
                 raise InputError("is a folder; give the name of a file")
             if path.exists() and not force:

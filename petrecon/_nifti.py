@@ -9,6 +9,7 @@ import numpy as np
 from petrecon._files import MAX_GZIP_RATIO
 from petrecon._text import PathLike
 from petrecon.errors import InputError, warn
+from petrecon.geometry.grid import MAX_VOXELS
 
 MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
@@ -28,6 +29,8 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
             raise InputError("is not a NIfTI image of up to four dimensions of real numbers; convert it to one")
         if not 0 < math.prod(shape) <= min(MAX_VALUES, size / dtype.itemsize) or min(shape) < 1:
             raise InputError(f"claims {shape} voxels, more than it holds or than {MAX_VALUES:,}; copy it again")
+        if math.prod(shape[:3]) > MAX_VOXELS:
+            raise InputError(f"has {shape[:3]} voxels, over the limit of {MAX_VOXELS:,}; crop it, or make it coarser")
         values = image.get_fdata(dtype=np.float32).reshape((*shape, 1, 1, 1)[:4], order="F").T
         affine = np.diag([_MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1.0)] * 3 + [1.0]) @ image.affine
     except InputError:

@@ -12,6 +12,7 @@ import numpy as np
 from petrecon._text import PathLike, read_text
 from petrecon.errors import InputError
 
+MAX_CELL_LENGTH = 2000
 _MISSING = {"", ".", "-", "n/a", "na", "nan", "#n/a", "null", "none"}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?")
 _UNIT = re.compile(r"[\[(].*[\])]|-?|s|sec|seconds|min|minutes|h|%|unitless|\S*/(ml|cc|ccm|cm3|min|1)", re.IGNORECASE)
@@ -143,9 +144,17 @@ def _decimal_mark(rows: list[list[str]], separator: str) -> str | None:
     return "." if sure or separator == "," or not any("," in cell for cell in cells) else None
 
 
+def _has_long_cell(line: str) -> bool:
+    parts = (part for part in re.split(r"[\t;,|]", line.strip()) if len(part) > MAX_CELL_LENGTH)
+    return any(" " * MAX_CELL_LENGTH in part or max(map(len, part.split())) > MAX_CELL_LENGTH for part in parts)
+
+
 def read_table(path: PathLike) -> Table:
     """Cut a text file into title lines and rows. Blank rows, empty columns and # comments are dropped."""
     numbered = list(enumerate(read_text(path).split("\n"), 1))
+    for n, line in numbered:
+        if len(line) > MAX_CELL_LENGTH and _has_long_cell(line):
+            raise InputError(f"line {n} has a cell or a gap of over {MAX_CELL_LENGTH} characters; shorten it")
     comments = [line.strip('"# \t') for _, line in numbered if _COMMENT.match(line)]
     numbered = [(n, line) for n, line in numbered if line.strip('\t;,|" ') and not _COMMENT.match(line)]
     declared = re.fullmatch(r'"?sep=(.)"?', numbered[0][1].strip(" "), re.IGNORECASE) if numbered else None
@@ -188,8 +197,8 @@ def _is_data(cells: list[str], preceding: list[tuple[int, list[str]]], following
 
 def split_unit(name: str) -> tuple[str, str | None]:
     """ "time [min]" or "time (min)" as ("time", "min")."""
-    match = re.fullmatch(r"(.*?)\s*[\[(]([^\[\]()]*)[\])]\s*", name)
-    return (match[1], match[2].strip()) if match else (name.strip(), None)
+    match = re.fullmatch(r"(.*)[\[(]([^\[\]()]*)[\])]", name.strip())
+    return (match[1].rstrip(), match[2].strip()) if match else (name.strip(), None)
 
 
 def plain(name: str) -> str:

@@ -1,6 +1,7 @@
 """The one error and the one warning that users meet."""
 
 import difflib
+import errno
 import math
 import os
 import warnings
@@ -54,7 +55,11 @@ def about(path: str | os.PathLike[str]) -> Iterator[None]:
         raise _named(f"{path}: {error}") from None
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-        cure = "free some space" if "space" in cause else "check the path, its permissions and that the file is whole"
+        cure = (
+            "free some space"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            else "check the path, its permissions and that the file is whole"
+        )
         raise _named(f"{error.filename or path}: {cause}; {cure}") from None
 
 

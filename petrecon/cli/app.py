@@ -3,18 +3,23 @@
 import atexit
 import gc
 import logging
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from petrecon._progress import shown
 from petrecon._version import __version__
 from petrecon.cli.messages import failure, line
-from petrecon.errors import PetreconWarning
+from petrecon.errors import InputError, PetreconWarning
 
 _COMMANDS = (
     "demo",
@@ -34,6 +39,38 @@ _COMMANDS = (
     "batch",
 )
 
+
+class _Command(TyperCommand):
+    """An option that takes one value is refused a second. The parser would keep only the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(args=list(args))[2]
+        for each, n in Counter(given).items():
+            if n > 1 and not (each.multiple or getattr(each, "is_flag", False)):
+                raise InputError(f"{max(each.opts, key=len)} is given {n} times, and takes one value; keep one")
+        return super().parse_args(ctx, args)
+
+
+class _Terminated(BaseException):
+    """SIGTERM, as a batch system sends before it kills a job."""
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """So that half-written files and scratch folders are removed, as after Ctrl-C."""
+
+    def terminate(*_: Any) -> None:
+        raise _Terminated
+
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, terminate) if is_main else None
+    try:
+        yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -42,7 +79,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in _COMMANDS:
-    app.command(_name)(import_module(f"petrecon.cli.{_name}{'_' * (_name == 'import')}").command)
+    app.command(_name, cls=_Command)(import_module(f"petrecon.cli.{_name}{'_' * (_name == 'import')}").command)
 
 
 def _version(asked: bool) -> None:
@@ -68,7 +105,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
+    """Run a command. The exit status is 0, 1 for a failure, 2 for bad input, 130 for Ctrl-C or 143 for SIGTERM."""
     said: set[str] = set()
 
     def show(message: Any, category: type, *_: Any, **__: Any) -> None:
@@ -83,14 +120,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="replace")
-    with warnings.catch_warnings(), shown():
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    with warnings.catch_warnings(), shown(), _unwinding_on_sigterm():
         warnings.simplefilter("always", PetreconWarning)
         warnings.showwarning = show
         try:
             return app(arguments, prog_name="petrecon", standalone_mode=False) or 0
         except (KeyboardInterrupt, typer.Abort):
             return 130
+        except _Terminated:
+            return 143
         except BrokenPipeError:
             return 1
         except Exception as error:

@@ -13,7 +13,7 @@ from petrecon._progress import shown
 from petrecon.cli import options
 from petrecon.cli.messages import failure, line
 from petrecon.cli.options import argument, option, switch
-from petrecon.errors import InputError, about, collected_warnings, warn
+from petrecon.errors import InputError, about, collected_warnings
 
 if TYPE_CHECKING:
     from petrecon.jobs import ReconstructionJob
@@ -38,17 +38,27 @@ def _run(job: "ReconstructionJob", source: Path, seed: int | None) -> tuple[bool
     return not error, [*(line("warning", each) for each in messages), *error]
 
 
+def _listed(value: Any) -> list:
+    return value if isinstance(value, list) else [value]
+
+
 def _is_done(job: "ReconstructionJob") -> bool:
-    """Whether its image is there. One that was made with other options is kept, with a warning."""
+    """Whether its image is there. One that was made with other options is neither kept nor overwritten unasked."""
     from petrecon.io.sidecar import jsonable, read_json, sidecar_path
 
     image = Path(job.output or "")
     if not (image.exists() and sidecar_path(image).exists()):
         return False
+    changed = []
     with suppress(InputError, KeyError, TypeError):
         then, now = dict(read_json(sidecar_path(image))["petrecon"]["command"]), jsonable(job.command)
-        if changed := [f"--{name}" for name in then | now if name != "data" and then.get(name) != now.get(name)]:
-            warn(f"{image.name} was made with another {', '.join(changed)}, and is kept; redo it with --force")
+        changed = [
+            f"--{name}" for name in then | now if name != "data" and _listed(then.get(name)) != _listed(now.get(name))
+        ]
+    if changed:
+        raise InputError(
+            f"{image}: was made with another {', '.join(changed)}; redo it with --force, or choose another folder"
+        )
     return True
 
 

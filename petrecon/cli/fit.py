@@ -8,6 +8,7 @@ import typer
 from petrecon.cli import options
 from petrecon.cli.options import argument, numbers, option, switch
 from petrecon.cli.tacs import Names
+from petrecon.errors import InputError
 
 
 def command(
@@ -77,7 +78,7 @@ def command(
     weight: options.Weight = None,
     glucose: Annotated[float | None, option("--glucose", "Plasma glucose; adds CMRglu.", "Model", "MMOL/L")] = None,
     lumped_constant: Annotated[float, option("--lumped-constant", "For CMRglu; 0.65 by default.", "Model")] = 0.65,
-    regions: Annotated[str | None, option("--regions", "Fit only these columns.", "Model", "A,B,...")] = None,
+    regions: Annotated[list[str] | None, option("--regions", "Fit only these columns.", "Model", "A,B,...")] = None,
     mask: Annotated[Path | None, option("--mask", "Fit only these voxels.", "Model", "IMAGE")] = None,
     bids: options.Bids = None,
     subject: options.Subject = None,
@@ -93,6 +94,8 @@ def command(
     from petrecon.jobs import FitJob
 
     fixed = {name: numbers(value, "--fix", 1)[0] for name, value in options.assignments(fix, "--fix").items()}
+    if ("vB" in fixed and vb is not None) or ("k2prime" in fixed and k2prime is not None):
+        raise InputError("--fix gives a parameter that --vb or --k2prime gives too; keep one")
     fixed |= {name: value for name, value in (("vB", vb), ("k2prime", k2prime)) if value is not None}
     bounds = {name: numbers(value, "--bound", 2) for name, value in options.assignments(bound, "--bound").items()}
     done = FitJob(
@@ -111,7 +114,7 @@ def command(
         frames=frames,
         nuclide=nuclide,
         weights=weights,
-        regions=options.names(regions),
+        regions=options.names(",".join(regions or ())),
         mask=mask,
         input_options={"parent_fraction": parent_fraction, "dispersion_s": dispersion, "tail": tail},
         options={

@@ -1,34 +1,50 @@
 """petrecon info"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from petrecon.cli import options
 from petrecon.cli.options import argument, option
+from petrecon.cli.scan_options import read_scan, scan_arguments, takes_scan_options
 
 
+@takes_scan_options
 def command(
     file: Annotated[Path, argument("FILE", "Any file that petrecon reads, or a shipped scanner's or phantom's name.")],
+    scan_options: dict[str, Any],
     plot: Annotated[Path | None, option("--plot", "Draw it; for list mode, the count rate.", metavar="PNG")] = None,
-    scanner: options.Scanner = None,
     force: options.Force = False,
     threads: options.Threads = None,
+    config: options.Config = None,
 ) -> None:
-    """Say what a file holds, and what is wrong with it.
+    """Say what a file holds, and what is wrong with it. With a scan's options, check its model against its counts.
 
     Example: `petrecon info study.l.hdr --plot count-rate.png`
     """
     from petrecon._files import check_writable, staged_file
     from petrecon._tables import aligned
-    from petrecon.errors import InputError
+    from petrecon.checks.before import check_scan
+    from petrecon.data import Scan
+    from petrecon.errors import InputError, collected_warnings, warn
     from petrecon.geometry import load_scanner
-    from petrecon.report.descriptions import describe
+    from petrecon.report.descriptions import describe, describe_content
 
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: is not the name of a picture; end it with .png, .pdf or .svg")
     check_writable(*filter(None, [plot]), force=force)
-    facts, content = describe(file, load_scanner(scanner) if scanner else None)
+    scanner, usual = scan_options["scanner"], scan_arguments(scanner=scan_options["scanner"])
+    if scan_options == usual:
+        facts, content = describe(file, load_scanner(scanner) if scanner else None)
+    else:
+        facts, content = describe_content(read_scan(file, scan_options, threads))
     print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
+    if isinstance(content, Scan):
+        with collected_warnings() as found:
+            if check_scan(content, content.grid, content.psf_fwhm_mm):
+                warn(
+                    "there is activity outside the default image; it will be modelled coarsely, unless you widen --fov"
+                )
+        print(f"checks of the model against the counts: {len(found) or 'no'} warning{'s' * (len(found) != 1)}")
     if plot:
         from petrecon.report.overviews import plot as draw
 

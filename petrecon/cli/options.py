@@ -11,7 +11,7 @@ from petrecon._text import read_text, read_toml
 from petrecon.errors import InputError, about, unknown
 
 CONFIG_VERSION = 1
-_LISTS = ("centre", "window", "dead-time", "select-frames")  # options whose values are separated by commas
+_LISTS = ("centre", "window", "dead-time")  # options whose values are separated by commas
 _NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
 
 
@@ -104,6 +104,8 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
     for text in texts or ():
         if "=" not in text:
             raise InputError(f"{flag} is {text!r}; write NAME=VALUE")
+        if sum(other.partition("=")[0].strip() == text.partition("=")[0].strip() for other in set(texts or ())) > 1:
+            raise InputError(f"{flag} gives {text.partition('=')[0].strip()} two values; keep one")
     return {text.partition("=")[0].strip(): text.partition("=")[2].strip() for text in texts or ()}
 
 
@@ -143,7 +145,7 @@ Scanner = Annotated[
 Psf = Annotated[float | None, option("--psf", "Gaussian resolution model.", "Scan", "FWHM_MM")]
 Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
 Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
-MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note) or 1/mm.", "Corrections")]
+MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note), 1/mm or 1e-4/cm.", "Corrections")]
 Dose = Annotated[float | None, option("--dose", "Injected activity.", "Scan", "MBQ")]
 Weight = Annotated[float | None, option("--weight", "Body weight.", "Scan", "KG")]
 VoxelSize = Annotated[float | None, option("--voxel-size", "Transaxial voxel size.", "Grid", "MM")]

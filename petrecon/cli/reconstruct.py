@@ -1,6 +1,7 @@
 """petrecon reconstruct"""
 
 import json
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -47,7 +48,7 @@ def command(
         str | None, option("--motion", "auto (default), none, or a table of poses.", "Method", "auto|none|TSV")
     ] = None,
     select_frames: Annotated[
-        str | None, option("--select-frames", "Reconstruct only these, such as 1-10,13-16.", "Method", "LIST")
+        list[str] | None, option("--select-frames", "Reconstruct only these, such as 1-10,13-16.", "Method", "LIST")
     ] = None,
     like: Annotated[Path | None, option("--like", "Use this image's grid.", "Grid", "IMAGE")] = None,
     voxel_size: options.VoxelSize = None,
@@ -104,7 +105,9 @@ def command(
         "threads",
         "motion",
     ]
-    renamed: dict[str, Any] = {"select_frames": options.frame_numbers(select_frames)}
+    renamed: dict[str, Any] = {
+        "select_frames": options.frame_numbers(",".join(select_frames) if select_frames else None)
+    }
     renamed |= {"voxel_size_mm": voxel_size, "fov_mm": fov, "t_star_min": t_star, "delay_s": delay}
     job = ReconstructionJob(
         data=data,
@@ -118,7 +121,7 @@ def command(
         inputs=inputs or (),
         units=units,
         **options.in_dataset(context),
-        facts={name: _parsed(value) for name, value in options.assignments(facts, "--fact").items()},
+        facts={name: _parsed(name, value) for name, value in options.assignments(facts, "--fact").items()},
         force=force,
         command=options.given(context),
     )
@@ -141,8 +144,11 @@ def command(
     options.wrote(*done.files)
 
 
-def _parsed(text: str) -> Any:
-    """Numbers, lists and booleans as JSON has them, and all else as text."""
-    with suppress(ValueError, RecursionError):
-        return json.loads(text)
+def _parsed(name: str, text: str) -> Any:
+    """Finite numbers, lists and booleans as JSON has them. All else is text, as is whatever BIDS defines as text."""
+    if not re.search(r"(Name|Names|Units|Manufacturer|Versions?|SerialNumber|Address|TimeZero)$", name):
+        with suppress(ValueError, RecursionError):
+            value = json.loads(text)
+            json.dumps(value, allow_nan=False)
+            return text if value is None else value
     return text

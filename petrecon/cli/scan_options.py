@@ -44,7 +44,8 @@ def scan_arguments(
         Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")
     ] = None,
     mu_map: Annotated[
-        Path | None, option("--mu-map", "Attenuation coefficients at 511 keV.", "Corrections", "IMAGE")
+        list[Path] | None,
+        option("--mu-map", "Attenuation at 511 keV; repeat it to add the bed's.", "Corrections", "IMAGE"),
     ] = None,
     mu_unit: options.MuUnit = None,
     ct: Annotated[Path | None, option("--ct", "CT numbers: NIfTI or a DICOM folder.", "Corrections", "IMAGE")] = None,
@@ -71,7 +72,11 @@ def scan_arguments(
     """The options as keywords for `read_scan`."""
     found = dict(locals())
     renamed = {"tof": not found.pop("no_tof"), "centre_ras_mm": numbers(found.pop("centre"), "--centre", 3)}
-    return found | renamed | {"bins": bins or "auto", "dead_time": numbers(dead_time, "--dead-time")}
+    return (
+        found
+        | renamed
+        | {"bins": bins or "auto", "mu_map": mu_map or None, "dead_time": numbers(dead_time, "--dead-time")}
+    )
 
 
 def takes_scan_options(command: Callable[..., None]) -> Callable[..., None]:

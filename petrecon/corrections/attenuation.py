@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.data import Scan, Volume
-from petrecon.errors import InputError, unknown, warn
+from petrecon.errors import InputError, unknown
 from petrecon.geometry import SinogramLayout
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.geometry.models import default_grid
 from petrecon.projection import Projector
 
 WATER_PER_MM = 0.0096
-_PER_MM = {"1/mm": 1.0, "1/cm": 0.1}
+_PER_MM = {"1/mm": 1.0, "1/cm": 0.1, "1e-4/cm": 1e-5}
 # Above the break, μ = slope x (HU + 1000) + intercept, in 1/cm (Carney et al., Med Phys 33:976, 2006).
 _BONE_BY_KVP = {80: (3.64e-5, 6.26e-2, 50), 100: (4.43e-5, 5.44e-2, 52), 110: (4.92e-5, 4.88e-2, 43)}
 _BONE_BY_KVP |= {120: (5.10e-5, 4.71e-2, 47), 130: (5.51e-5, 4.24e-2, 37), 140: (5.64e-5, 4.08e-2, 30)}
@@ -37,8 +37,8 @@ def with_unit(mu_map: Volume, unit: str | None) -> tuple[Volume, list[str]]:
     return replace(mu_map, unit={"cm-1": "1/cm", "mm-1": "1/mm", "/cm": "1/cm", "/mm": "1/mm"}.get(spelt, spelt)), notes
 
 
-def in_per_mm(mu_map: Volume) -> Volume:
-    """The μ-map in 1/mm. Its unit must be stated, and its values must fit it."""
+def in_per_mm(mu_map: Volume, *, is_whole: bool = True) -> Volume:
+    """The μ-map in 1/mm. Its unit must be stated, and its values must fit it. A part, such as a bed, may be faint."""
     if mu_map.unit not in _PER_MM:
         raise unknown("μ-map unit", str(mu_map.unit), _PER_MM)
     if not np.isfinite(mu_map.values).all() or mu_map.values.min() < -0.1:
@@ -46,18 +46,20 @@ def in_per_mm(mu_map: Volume) -> Volume:
     values = np.maximum(mu_map.values * np.float32(_PER_MM[mu_map.unit]), 0)
     if values.any():
         typical = float(np.median(values[values >= 0.2 * np.percentile(values[values > 0], 95)]))
-        if not WATER_PER_MM / 5 < typical < WATER_PER_MM * 5:
+        if not is_whole * WATER_PER_MM / 5 < typical < WATER_PER_MM * 5:
             raise InputError(
                 f"read in {mu_map.unit}, the μ-map's tissue is {typical / WATER_PER_MM:.2g} times water; "
-                "state its unit with --mu-unit, or give CT numbers with --ct"
+                "state its unit with --mu-unit (1/cm, 1/mm or 1e-4/cm), or give CT numbers with --ct"
             )
     return replace(mu_map, values=values, unit="1/mm")
 
 
-def in_scanner(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None) -> Volume:
+def in_scanner(
+    mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None, *, is_whole: bool = True
+) -> Volume:
     """The μ-map in 1/mm, on a grid along the scanner's axes that is no finer than the sinograms need."""
     to_ras = scanner_to_ras(None) if to_ras is None else to_ras
-    mu_map, scanner = in_per_mm(mu_map), layout.scanner
+    mu_map, scanner = in_per_mm(mu_map, is_whole=is_whole), layout.scanner
     grid = mu_map.scanner_grid(to_ras)
     reach = scanner.n_rings * scanner.ring_spacing_mm / 2
     z_mm, half_plane = grid.axis_mm(0), grid.voxel_size_mm[0] / 2
@@ -70,15 +72,23 @@ def in_scanner(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None
             "lies outside the scanner; say where the scanner's centre is in this image with --centre X,Y,Z"
         )
     if mu_map.grid is None:
-        if (
-            z_mm[0] - 2 * half_plane > -reach + scanner.ring_spacing_mm
-            or z_mm[-1] + 2 * half_plane < reach - scanner.ring_spacing_mm
-        ):
-            warn("the μ-map does not cover the scanner's whole length; the rest is taken as air. Check --centre")
         size = max(min(grid.voxel_size_mm[1:]), 0.9 * layout.central_bin_mm)
         width = 2 * min(grid.radius_mm + size, scanner.radius_mm)
         grid = default_grid(layout).resized(voxel_size_mm=size, fov_mm=width)
     return Volume(mu_map.on_grid(grid, to_ras), grid.affine(to_ras), "1/mm", grid=grid)
+
+
+def summed_in_scanner(placed: list[Volume], layout: SinogramLayout, to_ras: np.ndarray) -> Volume:
+    """The sum of maps that `in_scanner` gave, on a grid that holds them all."""
+    grids = [each.scanner_grid(to_ras) for each in placed]
+    grid = grids[0]
+    if len(set(grids)) > 1:
+        size = max(min(each.voxel_size_mm[2] for each in grids), 0.9 * layout.central_bin_mm)
+        width = 2 * min(max(each.radius_mm for each in grids) + size, layout.scanner.radius_mm)
+        grid = default_grid(layout).resized(voxel_size_mm=size, fov_mm=width)
+    return Volume(
+        np.sum([each.on_grid(grid, to_ras) for each in placed], axis=0), grid.affine(to_ras), "1/mm", grid=grid
+    )
 
 
 def attenuation_factors(mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy.special import lambertw
 
 from petrecon.data import DynamicImage
 from petrecon.data.image import UNCALIBRATED
-from petrecon.errors import InputError, require_non_negative, require_positive
+from petrecon.errors import InputError, require_non_negative, require_positive, warn
 
 
 def dead_time_factors(rate_per_s: np.ndarray, dead_time_s: float, *, paralysable: bool = True) -> np.ndarray:
@@ -29,6 +29,13 @@ def calibration_factor(image: DynamicImage, activity_bq_per_ml: float) -> float:
         raise InputError(f"is in {image.unit or 'no stated unit'}; reconstruct the cylinder without --calibration")
     if not (image.decay_corrected and image.nuclide and image.frames):
         raise InputError("is not decay-corrected; reconstruct the cylinder with --nuclide and its frame times")
+    applied = image.metadata.get("petrecon", {}).get("corrections", {})
+    if applied.get("attenuation") is False:
+        raise InputError("is not corrected for attenuation, so the factor would be wrong; reconstruct it with --mu-map")
+    if applied.get("background") is False:
+        warn(
+            "the cylinder is not corrected for scatter and randoms, so the factor suits only scans that are not either"
+        )
     volume = np.average(image.values, axis=0, weights=image.frames.duration_s)
     per_plane = ndimage.uniform_filter1d(volume.sum(axis=(1, 2)), 3, mode="nearest")
     planes = np.flatnonzero(per_plane > 0.5 * np.median(per_plane[per_plane >= per_plane.mean()]))

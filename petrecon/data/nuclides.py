@@ -41,6 +41,8 @@ _NUCLIDES = {
     "fluorine": Nuclide("F18", 6586.2, 0.9673),
     "copper": Nuclide("Cu64", 45720.0, 0.1741),
     "gallium": Nuclide("Ga68", 4062.6, 0.8891),
+    "germanium": Nuclide("Ge68", 23410080.0, 0.8891),  # the positrons are its daughter's, Ga-68
+    "sodium": Nuclide("Na22", 82108000.0, 0.8984),
     "rubidium": Nuclide("Rb82", 76.38, 0.9541),
     "zirconium": Nuclide("Zr89", 282276.0, 0.2274),
     "iodine": Nuclide("I124", 360806.0, 0.2286),

@@ -190,6 +190,8 @@ class Scan(Plottable):
         wanted = [range(every.n_frames)[index] for index in indices]
         chosen = [a for t in wanted for a in np.flatnonzero(every.frame == t).tolist()]
         background, truth = self.background, self.truth
+        fractions = self.metadata.get("ScatterFraction", [])
+        is_per_frame = isinstance(fractions, list) and len(fractions) == every.n_frames
         events = self.counts.events.selected(chosen) if self.counts.events else None
         if truth and truth.image.frames:
             image = replace(truth.image, values=truth.image.values[wanted], frames=truth.image.frames[wanted])
@@ -202,6 +204,7 @@ class Scan(Plottable):
             live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],
             acquisitions=self.acquisitions and self.acquisitions.selected(chosen),
             truth=truth,
+            metadata=self.metadata | ({"ScatterFraction": [fractions[t] for t in wanted]} if is_per_frame else {}),
         )
 
     def __repr__(self) -> str:

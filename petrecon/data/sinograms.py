@@ -70,6 +70,13 @@ class SparseSinogram:
         kept = np.flatnonzero(keep)
         return SparseSinogram(np.searchsorted(kept, self.pointers), self.columns[kept], self.values[kept])
 
+    def in_views(self, views: np.ndarray, n_views: int) -> "SparseSinogram":
+        """Only some views, which must be in order."""
+        per_ray = np.diff(self.pointers)
+        chosen = np.repeat(np.isin(np.arange(n_views), views), len(per_ray) // n_views)
+        kept = np.repeat(chosen, per_ray)
+        return SparseSinogram(np.r_[0, np.cumsum(per_ray[chosen])], self.columns[kept], self.values[kept])
+
     def sample(self, sinogram: np.ndarray) -> np.ndarray:
         """A dense sinogram's value at each entry. One without TOF bins serves them all."""
         table = ray_major(sinogram)

@@ -13,7 +13,10 @@ _ECAT = "is an ECAT 7 file; convert it with STIR's ifheaders_for_ecat7, and give
 _GE = (
     "is a GE RDF file; convert it with STIR's lm_to_projdata (list mode) or stir_math (sinograms), and give the header"
 )
-_NORM = "is a Siemens norm in components; expand it to a sinogram with STIR's correct_projdata, and give that as --norm"
+_NORM = (
+    "is a Siemens norm in components; expand it with STIR's correct_projdata, for unmashed views only, "
+    "and give that sinogram as --norm"
+)
 _HEADERS = {".s": (".hs", ".s.hdr"), ".v": (".hv", ".v.hdr"), ".l": (".l.hdr",)}
 
 

@@ -87,6 +87,7 @@ def save(
                     frames=frames,
                     nuclide=result.nuclide,
                     patient_position=result.patient_position,
+                    bed_mm=result.metadata.get("BedPosition"),
                 ),
             )
         writers: dict[type, Any] = {

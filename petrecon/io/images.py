@@ -16,22 +16,23 @@ from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats import FORMATS
 from petrecon.io.formats.nifti import NIFTI
+from petrecon.io.inheritance import metadata_of, sidecars_of
 from petrecon.io.tables.writing import write_table
 
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
 
 def load_image(path: PathLike) -> DynamicImage:
-    """A NIfTI or Interfile image with its JSON sidecar, if it has one."""
+    """A NIfTI or Interfile image with its JSON sidecar, and those that it inherits in a BIDS dataset."""
     with about(path):
         found = format_of(path)
         if not found.read_image:
             raise found.refusal("a NIfTI or Interfile image")
         image = found.read_image(path)
-    if not sidecar.sidecar_path(path).is_file():
+    if not (sidecars := sidecars_of(path)):
         return image
-    with about(sidecar.sidecar_path(path)):
-        content = sidecar.read_json(sidecar.sidecar_path(path))
+    content = metadata_of(path)
+    with about(sidecars[-1]):
         if image.grid and _CENTRE in content.get("petrecon", {}):
             affine = image.affine.copy()
             affine[:3, 3] += np.resize(sidecar.numbers(content["petrecon"], _CENTRE), 3)

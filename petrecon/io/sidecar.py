@@ -68,7 +68,9 @@ def write_json(path: Path, content: dict[str, Any], *, versioned: bool = True) -
         content = content | {
             "petrecon": {"version": __version__} | content.get("petrecon", {}) | {"format_version": FORMAT_VERSION}
         }
-    path.write_text(json.dumps(jsonable(content), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    path.write_text(
+        json.dumps(jsonable(content), indent=2, ensure_ascii=False) + "\n", encoding="utf-8", errors="backslashreplace"
+    )
 
 
 def flag(content: dict[str, Any], key: str) -> bool | None:
@@ -125,6 +127,14 @@ def check_decay_factors(content: dict[str, Any]) -> None:
             )
 
 
+def decay_reference_s(content: dict[str, Any]) -> float:
+    """The time after the injection to which the values are decay-corrected."""
+    injection_s = number(content, "InjectionStart", 0.0)
+    if injection_s and flag(content, "ImageDecayCorrected") and "ImageDecayCorrectionTime" not in content:
+        warn("the sidecar has no ImageDecayCorrectionTime; decay is taken as corrected to the injection, not TimeZero")
+    return number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
+
+
 def to_injection(corrected: bool | None, reference_s: float, isotope: Nuclide | None) -> float:
     """The factor that moves a decay correction from `reference_s` after the injection to the injection."""
     if not (corrected and reference_s):
@@ -146,15 +156,14 @@ def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
         check_decay_factors(content)
         if "InjectionStart" not in content:
             warn("the sidecar has no InjectionStart; its times are taken to count from the injection")
-    reference_s = number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
-    if (factor := to_injection(corrected, reference_s, isotope)) != 1:
+    if (factor := to_injection(corrected, decay_reference_s(content), isotope)) != 1:
         values = values * np.float32(factor)
     metadata = (
         image.metadata
         | {key: value for key, value in content.items() if key not in _DERIVED}
         | {"InjectionStart": injection_s}
     )
-    unit = str(content["Units"]) if content.get("Units") else None
+    unit = str(content["Units"]) if content.get("Units") else image.unit
     return replace(
         image, values=values, frames=frames, unit=unit, decay_corrected=corrected, nuclide=isotope, metadata=metadata
     )

@@ -13,12 +13,13 @@ from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, collected_warnings, unknown
-from petrecon.io import load_blood, load_frames, load_tacs, load_volume, write_derivatives
+from petrecon.io import load_blood, load_frames, load_volume, write_derivatives
 from petrecon.io.detect import format_of
 from petrecon.io.files import read_labels
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.text import TABLE
 from petrecon.io.images import load_image
+from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.frames import read_sif
 from petrecon.jobs.result import JobResult
 from petrecon.report.fit_figures import save_fit_figures
@@ -113,7 +114,9 @@ class FitJob:
         if found is not TABLE and not found.read_image:
             raise found.refusal("a table of curves or a dynamic image; a scan must be reconstructed first")
         data: Any = (
-            load_tacs(self.data, unit=self.units, time_unit=self.time_unit, frames=schedule)
+            read_tacs(
+                self.data, self.units, self.time_unit, schedule, [each for each in self.inputs if Path(each).is_file()]
+            )
             if found is TABLE
             else load_image(self.data)
         )
@@ -130,10 +133,10 @@ class FitJob:
                 raise InputError(f"{name!r} is no file; give a mask image, or --labels in which it names a region")
             return load_volume(name)
         volume = read_labels(self.labels, self.names)
-        named = (label for label, text in volume.names.items() if text.lower() == name.lower())
-        if not (label := next(named, int(name) if name.isdecimal() else 0)):
+        named = [label for label, text in volume.names.items() if text.lower() == name.lower()]
+        if not named and not (name.isdecimal() and int(name)):
             raise unknown("region", name, volume.names.values())
-        return replace(volume, values=(volume.values == label).astype("int32"))
+        return replace(volume, values=np.isin(volume.values, named or int(name)).astype("int32"))
 
     def _blood(self, paths: Sequence[PathLike]) -> Blood:
         return load_blood(paths, unit=self.units, time_unit=self.time_unit)

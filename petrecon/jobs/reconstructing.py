@@ -142,7 +142,8 @@ class ReconstructionJob:
         if self.choices:
             with about(record := sidecar.sidecar_path(self.choices)):
                 options["choices"] = Choices.of(sidecar.read_json(record))
-        scan = self._read_scan()
+        options.setdefault("scratch", next(each for each in self.checkpoint.absolute().parents if each.exists()))
+        scan = self._read_scan(options)
         if self.scan_options.get("estimate_scatter") and scan.acquisitions:
             options.pop("motion", None)  # the scan has its poses now
         grid = choose_grid(scan, like, options.pop("voxel_size_mm", None), options.pop("fov_mm", None))
@@ -155,16 +156,14 @@ class ReconstructionJob:
             remove_checkpoint(self.checkpoint)
         options |= {"anatomy": guide, "like": grid, "checkpoint": self.checkpoint}
         options |= {"finished_checkpoints": finished_checkpoints}
-        options.setdefault("scratch", next(each for each in self.checkpoint.absolute().parents if each.exists()))
         with about(self.data):
             if blood is None:
                 return reconstruct(scan, **options)
             return reconstruct_patlak(scan, blood, **{k: v for k, v in options.items() if k not in _NOT_DIRECT})
 
-    def _read_scan(self) -> Scan:
-        scan = read_scan(
-            self.data, self.scan_options, self.options.get("threads"), self.options.get("motion") or "auto"
-        )
+    def _read_scan(self, options: dict[str, Any]) -> Scan:
+        for_scatter = {name: options[name] for name in ("motion", "memory", "scratch") if name in options}
+        scan = read_scan(self.data, self.scan_options, self.options.get("threads"), **for_scatter)
         scan = replace(scan, metadata=scan.metadata | dict(self.facts))
         if self.bids:
             known = {"TracerRadionuclide": scan.nuclide, "FrameDuration": scan.frames}

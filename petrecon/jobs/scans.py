@@ -10,9 +10,9 @@ from petrecon.data import Scan
 from petrecon.errors import about
 
 
-def read_scan(path: PathLike, scan_options: Mapping[str, Any], threads: int | None, motion: Any = "auto") -> Scan:
-    """`scan_options` are the keywords of `import_scan`, and `estimate_scatter`, which follows the `motion`."""
+def read_scan(path: PathLike, scan_options: Mapping[str, Any], threads: int | None, **options: Any) -> Scan:
+    """`scan_options` are the keywords of `import_scan`, and `estimate_scatter`, which gets the `options`."""
     with using_threads(threads), about(path):
         keywords = {name: value for name, value in scan_options.items() if name != "estimate_scatter"}
         scan = io.import_scan(path, **keywords)
-        return reconstruction.estimate_scatter(scan, motion=motion) if scan_options.get("estimate_scatter") else scan
+        return reconstruction.estimate_scatter(scan, **options) if scan_options.get("estimate_scatter") else scan

@@ -9,13 +9,24 @@ import numpy as np
 from petrecon.data import Blood
 from petrecon.data.curves import Samples
 from petrecon.data.units import conversion
-from petrecon.errors import InputError
+from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
 from petrecon.kinetics.feng import feng_blood
 
+_AUTOSAMPLER_STEP_S = 3.0
+_FAR_RATIO = 1.5
+
+
+def _is_autosampler(quantity: str, time_s: np.ndarray) -> bool:
+    return quantity in Blood.ACTIVITIES and len(time_s) > 20 and np.median(np.diff(time_s)) <= _AUTOSAMPLER_STEP_S
+
 
 def merge_blood(recordings: Sequence[Blood]) -> Blood:
-    """One set of samples from several files. The densest recording of a quantity is used for as long as it lasts."""
+    """One set of samples from several files. The densest recording of a quantity is used for as long as it lasts.
+
+    An autosampler is scaled to the manual samples, which are counted in a well counter: by the median ratio where both
+    were sampled, from 30 s after the peak on.
+    """
     active = [each for each in recordings if set(each.curves) & set(Blood.ACTIVITIES)]
     if len({each.decay_corrected for each in active}) > 1:
         raise InputError("some blood files are decay-corrected and some are not; correct them all to the injection")
@@ -42,10 +53,14 @@ def merge_blood(recordings: Sequence[Blood]) -> Blood:
                     np.median(values[np.argsort(np.abs(time_s - each))[: 11 if len(time_s) > 50 else 1]])
                     for each in other_s[overlap]
                 ]
-                notes.append(
-                    f"where they overlap, the denser {name.replace('_', ' ')} samples read "
-                    f"{np.median(nearby / other[overlap]):.2f} times the others"
-                )
+                ratio, label = float(np.median(nearby / other[overlap])), name.replace("_", " ")
+                notes.append(f"where they overlap, the denser {label} samples read {ratio:.2f} times the others")
+                if _is_autosampler(name, time_s) and not _is_autosampler(name, other_s) and ratio > 0:
+                    values, notes[-1] = values / ratio, f"{notes[-1]}, and were scaled to them"
+                if not 1 / _FAR_RATIO < ratio < _FAR_RATIO:
+                    warn(f"{notes[-1]}; check the units and the calibration of both")
+            elif _is_autosampler(name, time_s):
+                notes.append("no manual sample overlaps the autosampler's after the peak, so it keeps its own scale")
             before, after = other_s < time_s[0], other_s > time_s[-1]
             time_s, values = np.r_[other_s[before], time_s, other_s[after]], np.r_[other[before], values, other[after]]
         merged[name] = time_s, values

@@ -88,15 +88,24 @@ def automatic_t_star_min(model: Model, problem: Problem, curve: Array) -> float:
 
 
 def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
-    """The median of a first, unconstrained pass over the curves with the most binding."""
+    """The median of a first, unconstrained pass over the curves with the most binding.
+
+    Only curves that wash out count: k2a x the scan's length must reach 1, with k2a = R1 k2' / (1 + BPND). Scalp, bone
+    and glands that keep filling have much late activity, but say nothing of the reference region.
+    """
     late = curves @ (problem.frames.duration_s * (problem.frames.mid_s > problem.frames.end_s[-1] / 3)).astype(
         curves.dtype
     )
     late = np.nan_to_num(late, nan=-np.inf)
     n = max(1, len(curves) // 3) if problem.thorough else min(max(len(curves) // 200, 1), 2000)
-    high = curves[np.argpartition(late, -n)[-n:]].astype(float)
+    high = curves[np.argsort(-late)[: len(curves) if problem.thorough else 10 * n]].astype(float)
+    high = high[np.isfinite(high).all(axis=1) & (high != problem.blood).any(axis=1)]
     first: Model = Srtm("srtm") if isinstance(model, Srtm) else Mrtm("mrtm")
-    found = first.parameters(problem, first.estimate(problem, high)[0])["k2prime"]
-    if not np.any(found > 0):
+    found = first.parameters(problem, first.estimate(problem, high)[0]) if len(high) else {}
+    if not np.any(found.get("k2prime", 0) > 0):
         raise InputError("k2' could not be estimated from these curves; give --k2prime")
-    return float(np.median(found[found > 0]))
+    k2prime, k2a = found["k2prime"], found["R1"] * found["k2prime"] / (1 + found["BPND"])
+    washes_out = (k2prime > 0) & (found["BPND"] > -1) & (k2a * problem.frames.end_s[-1] / 60 >= 1)
+    if not washes_out.any():
+        warn("no region washes out within the scan, so k2' and all that follows from it are doubtful; give --k2prime")
+    return float(np.median(k2prime[washes_out if washes_out.any() else k2prime > 0][:n]))

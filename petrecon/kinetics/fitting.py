@@ -16,6 +16,7 @@ from petrecon.kinetics.convolution import Curve
 from petrecon.kinetics.estimation import fit_regions, fit_voxels
 from petrecon.kinetics.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
 from petrecon.kinetics.inputs import InputFunction, as_input
+from petrecon.kinetics.plausibility import flag_impossible
 from petrecon.kinetics.preparation import (
     chosen_weights,
     curves_of,
@@ -180,8 +181,9 @@ def fit(
         }
         empty = Fit(chosen.name, {}, record, frames, problem.weights, chosen.axes)
         if isinstance(data, Tacs):
-            return fit_regions(empty, chosen, problem, data, derive)
-        return fit_voxels(empty, chosen, problem, data, curves, rows, derive)
+            return flag_impossible(fit_regions(empty, chosen, problem, data, derive), chosen, problem, curves)
+        maps = fit_voxels(empty, chosen, problem, data, curves, rows, derive)
+        return flag_impossible(maps, chosen, problem, overall[None])
 
 
 def _check_options(

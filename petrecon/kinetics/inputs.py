@@ -15,6 +15,7 @@ from petrecon.kinetics.blood import plasma_ratio
 from petrecon.kinetics.convolution import Curve
 
 _DENSE_STEP_S = 3.0  # samples this close come from an autosampler
+_PEAK_IS_OVER_S = 300.0  # by then a bolus has delivered a large part of the integral
 _FAR_SHARE = 0.15  # of the scan, beyond which extrapolating the blood gets a warning
 
 
@@ -162,6 +163,16 @@ def input_function(
         notes.append("no whole blood was sampled: plasma stands in for it")
     if not parent[1].max() > 0 or parent[0][-1] <= 0:
         raise InputError("the plasma has no activity after the injection; check the columns and the times")
+    if parent[0][0] > _PEAK_IS_OVER_S and parent[1][0] >= 0.8 * parent[1].max():
+        raise InputError(
+            f"the first blood sample is at {parent[0][0] / 60:.3g} min, after the peak, so the plasma's "
+            f"integral is not "
+            "known; add early samples, or scale a population curve to these with --population"
+        )
+    if parent[0][0] > 0:
+        notes.append(
+            f"the first blood sample is at {parent[0][0]:g} s: the curve rises to it from zero at the injection"
+        )
     if parent[0][0] > 120:
         warn(f"the first blood sample is at {parent[0][0]:g} s, so the input's peak is missing from its integral")
     plasma_curve, blood_curve = (

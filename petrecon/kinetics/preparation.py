@@ -11,7 +11,7 @@ from petrecon.errors import InputError
 from petrecon.geometry import Frames
 from petrecon.kinetics import choices
 from petrecon.kinetics.problem import Array, Model
-from petrecon.kinetics.regions import require_quantitative, tacs
+from petrecon.kinetics.regions import as_mask, check_corrections, require_quantitative, tacs
 
 _WHOLE_BRAIN = ("wb", "wholebrain", "whole_brain", "whole-brain", "whole brain", "brain")
 
@@ -22,6 +22,8 @@ def decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
             f"fit takes curves or a dynamic image, not a {type(data).__name__}; read them with petrecon.load"
         )
     frames, notes = (data.frames, list(data.notes)) if isinstance(data, Tacs) else (require_quantitative(data), [])
+    if isinstance(data, DynamicImage):
+        check_corrections(data)
     notes += [f"the frames have {frames.gap_s:g} s of gaps, which integrals bridge by straight lines"] * (
         frames.gap_s > 0
     )
@@ -49,6 +51,7 @@ def curves_of(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Ar
         sample = curves[named] if named and np.isfinite(curves[named]).all() else curves
     else:
         if mask is not None:
+            mask = as_mask(mask, "mask", is_one_region=False)
             rows = np.flatnonzero(mask.resampled(data.affine, data.values.shape[1:], labels=True))
         curves = data.values.reshape(len(data.values), -1)[:, rows].T
         sample = curves[:: len(curves) // 50000 + 1].astype(float)
@@ -61,7 +64,7 @@ def curves_of(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Ar
 
 def reference_curve(data: Tacs | DynamicImage, frames: Frames, reference: str | Volume | Array) -> Array:
     if isinstance(reference, Volume) and isinstance(data, DynamicImage):
-        curve = tacs(data, replace(reference, values=(reference.values > 0).astype(np.int32), names={})).values[0]
+        curve = tacs(replace(data, metadata={}), as_mask(reference, "reference")).values[0]
     elif isinstance(reference, str) and isinstance(data, Tacs):
         curve = data[reference]
     elif isinstance(reference, str | Volume):

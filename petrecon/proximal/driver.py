@@ -58,10 +58,11 @@ def solve(
         residuals.append(float(residual))
         if objective:
             objectives.append(objective(x))
+        asks_to_stop = callback and callback(x, residuals)
         if len(residuals) >= _QUIET_ITERATIONS and max(residuals[-_QUIET_ITERATIONS:]) <= tolerance:
             reason = "converged"
             break
-        if callback and callback(x, residuals):
+        if asks_to_stop:
             reason = "stopped"
             break
     return Result(x, reason, residuals, objectives)

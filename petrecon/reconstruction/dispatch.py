@@ -1,7 +1,5 @@
 """Running a method: its data go in memory, on disk or on a cluster, and its result gets a record."""
 
-import shutil
-import tempfile
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache, partial
@@ -12,8 +10,9 @@ import numpy as np
 
 from petrecon._jit import using_threads
 from petrecon._progress import task
-from petrecon._text import PathLike
+from petrecon.checks.before import check_scan
 from petrecon.data import Counts, DynamicImage, Scan
+from petrecon.data.dispersion import in_counts
 from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
 from petrecon.reconstruction.likelihood.model import SystemModel
@@ -21,11 +20,13 @@ from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome, Problem
+from petrecon.reconstruction.misfit import misfit, warn_of_misfit
 from petrecon.reconstruction.motion.correcting import with_motion
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
 from petrecon.reconstruction.settings import Resources, Settings
+from petrecon.reconstruction.surroundings import is_shorter_than_scanner, with_surroundings
 from petrecon.reconstruction.validation import check_settings, follows_motion
 
 _MAX_WORKER_LOSSES = 10
@@ -36,7 +37,8 @@ def _n_subsets(scan: Scan, settings: Settings) -> int:
 
 
 def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
-    return memory.estimate(scan, settings.grid, METHODS[settings.method].images_held, _n_subsets(scan, settings))
+    method = METHODS[settings.method]
+    return memory.estimate(scan, settings.grid, method.images_held, _n_subsets(scan, settings), method.composites)
 
 
 def run_method(scan: Scan, settings: Settings, resources: Resources, frames: list[int] | None = None) -> DynamicImage:
@@ -48,13 +50,20 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
-        scan = _with_poses(scan, settings)
+        scan = _with_poses(in_counts(scan), settings, memory.allowed_bytes(resources.memory))
         scan = scan.select_frames(frames) if frames else scan
         if scan.counts.totals.any():
             longer, planes = _on_padded_grid(scan, settings)
             needs = memory_needs(scan, longer)
             streams = memory.must_stream(needs, resources.memory, remote=remote)
-            folder = _scratch(stack, resources.scratch, needs.disk * streams) if streams or remote else None
+            folder = (
+                memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
+            )
+            is_cropped = check_scan(scan, settings.grid, settings.psf_fwhm_mm) or is_shorter_than_scanner(
+                scan, longer.grid
+            )
+            if is_cropped and METHODS[settings.method].is_iterative:
+                scan = with_surroundings(scan, longer.grid, folder / "surroundings" if folder and streams else None)
             client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
             outcome = _with_checkpoints(scan, longer, resources, folder, client)
             outcome = replace(outcome, images=np.ascontiguousarray(outcome.images[:, planes]))
@@ -64,14 +73,14 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
     return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, frames))
 
 
-def _with_poses(scan: Scan, settings: Settings) -> Scan:
+def _with_poses(scan: Scan, settings: Settings, memory_bytes: float) -> Scan:
     if not scan.counts.totals.any():
         return scan
     held = settings.choices.motion if settings.motion == "auto" else None
     motion = (held or settings.motion) if follows_motion(settings) else "none"
     if not follows_motion(settings) and settings.motion == "auto" and scan.n_frames > 1:
         scan = replace(scan, notes=(*scan.notes, "this method does not look for motion, or correct it"))
-    return with_motion(scan, motion, settings.grid, settings.psf_fwhm_mm, as_given=held is not None)
+    return with_motion(scan, motion, settings.grid, settings.psf_fwhm_mm, memory_bytes, as_given=held is not None)
 
 
 def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:
@@ -82,17 +91,6 @@ def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:
     callback = settings.callback
     cropping = (lambda iteration, images: callback(iteration, images[:, planes])) if callback else None
     return replace(settings, grid=grid, callback=cropping), planes
-
-
-def _scratch(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
-    with about(parent or tempfile.gettempdir()):
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".petrecon-", dir=parent)))
-        if (free := shutil.disk_usage(folder).free) < n_bytes:
-            raise InputError(
-                f"has {free / 1e9:.1f} GB free, and streaming needs about {n_bytes / 1e9:.1f} GB; "
-                "choose another with --scratch"
-            )
-    return folder
 
 
 def _identity(scan: Scan, settings: Settings, n_shares: int) -> str:
@@ -159,7 +157,9 @@ def _with_checkpoints(
         elif checkpoint.path and not resources.keep_checkpoint:
             remove_checkpoint(checkpoint.path)
         if method.is_iterative:
+            share = misfit(scan, problem.model, outcome.images)
             profiles = record.profiles(problem.model, scan.counts, outcome.images)
-            outcome.record.update(rays=problem.model.projector.rays, profiles=profiles)
+            outcome.record.update(rays=problem.model.projector.rays, profiles=profiles, misfit=round(share, 4))
+            warn_of_misfit(scan, share, is_cut_short=settings.iterations is not None)
         return outcome
     raise InputError(f"workers died {_MAX_WORKER_LOSSES} times; look at their logs, and give them more memory")

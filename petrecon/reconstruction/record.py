@@ -103,10 +103,7 @@ def metadata(
             "the injection time is not known: times count from, and decay is corrected to, "
             "the start of the scan (--injection-time)"
         )
-    facts = scan_facts(scan)
-    if frames and len(facts.get("ScatterFraction", ())) > max(frames):
-        facts["ScatterFraction"] = [facts["ScatterFraction"][t] for t in frames]
-    return facts | {
+    return scan_facts(scan) | {
         "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
         "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",
         "ReconMethodName": settings.method.upper(),

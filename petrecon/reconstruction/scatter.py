@@ -1,5 +1,7 @@
 """Estimating a scan's scatter from its own emission data."""
 
+import math
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -17,31 +19,45 @@ from petrecon.data.sinograms import ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import pose_parameters
-from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.building import likelihood_of, pilot_subsets
 from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.likelihood.sinogram_projection import placement
 from petrecon.reconstruction.motion.correcting import motion_option, with_motion
 from petrecon.reconstruction.pilot.image import pilot_image
+from petrecon.reconstruction.runtime.memory import Needs, allowed_bytes, estimate, must_stream, scratch_folder
 
+_SINOGRAMS_HELD = 5
 _ROUNDS = 3
 _PIXELS_ACROSS = 64
 _SAME_SCATTER_PIXELS = 0.5
 _TAIL_SURVIVAL = 0.98
 
 
-def estimate_scatter(scan: Scan, *, motion: Motion | PathLike = "auto", threads: int | None = None) -> Scan:
+def estimate_scatter(
+    scan: Scan,
+    *,
+    motion: Motion | PathLike = "auto",
+    threads: int | None = None,
+    memory: str | float | None = None,
+    scratch: PathLike | None = None,
+) -> Scan:
     """The scan with scatter added to its background, which so far holds the randoms at most.
 
     Coarse reconstruction alternates with single-scatter simulation, scaled per frame to the bins outside the patient.
-    Scatter follows the head, so `motion` is settled here, as `reconstruct` would. The scan keeps the poses.
+    Scatter follows the head, so `motion` is settled here, as `reconstruct` would. The scan keeps the poses. The other
+    options are those of `reconstruct` too.
     """
     if scan.mu_map is None or scan.factors is None:
         raise InputError("scatter is estimated from the μ-map; give --mu-map or --ct")
     if "scatter" in scan.corrections:
         raise InputError("the background holds scatter already; drop --estimate-scatter, or give randoms as --delayeds")
-    with using_threads(threads):
-        scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm)
+    with using_threads(threads), ExitStack() as stack:
+        needs = estimate(scan, _coarse_grid(scan), lambda n_frames: 6 * n_frames, pilot_subsets(scan.layout.n_views))
+        extra = 4.0 * _SINOGRAMS_HELD * math.prod(scan.layout.shape[-3:])
+        needs = Needs(needs.in_memory + extra, needs.streamed + extra, needs.disk)
+        folder = scratch_folder(stack, scratch, needs.disk) if must_stream(needs, memory) else None
+        scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm, allowed_bytes(memory))
         randoms, n = scan.expected_background, scan.n_frames
         grid, current = padded_grid(scan, _coarse_grid(scan))[0], scan
         model = SinogramModel(scan, grid, psf_fwhm_mm=0.0)
@@ -53,7 +69,9 @@ def estimate_scatter(scan: Scan, *, motion: Motion | PathLike = "auto", threads:
         )
         net = prompts - ([(frame * tails).sum(dtype=float) for frame in randoms] if randoms else 0)
         for _ in track(range(_ROUNDS), "Estimating scatter"):
-            activity = pilot_image(likelihood_of(current, grid, 0.0)[0], 2 * grid.voxel_size_mm[2], epochs=3)
+            activity = pilot_image(
+                likelihood_of(current, grid, 0.0, folder=folder)[0], 2 * grid.voxel_size_mm[2], epochs=3
+            )
             simulated = _simulated(scan, model, activity)
             in_tails, totals = np.array(
                 [[(each := frame * efficiency)[tails].sum(dtype=float), each.sum(dtype=float)] for frame in simulated]

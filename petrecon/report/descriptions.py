@@ -22,11 +22,11 @@ def describe(path: Path, model: ScannerModel | None = None) -> tuple[Facts, Any]
     path = path if path.exists() else next((each for each in shipped if each.is_file()), path)
     with about(path):
         found = None if (path / "parameters.json").is_file() else format_of(path)
-        facts, content = _contents(path, found, model) if found else _of(io.load(path))
+        facts, content = _contents(path, found, model) if found else describe_content(io.load(path))
     return [("kind", found.description if found else "a kinetic fit"), *facts], content
 
 
-def _of(content: Any) -> tuple[Facts, Any]:
+def describe_content(content: Any) -> tuple[Facts, Any]:
     return facts_of(content) + [("note", note) for note in getattr(content, "notes", ())], content
 
 
@@ -39,14 +39,16 @@ def _contents(path: Path, found: Format, model: ScannerModel | None) -> tuple[Fa
     if found is JSON:
         return _sidecar_facts(sidecar.read_json(path)), None
     if found is TABLE:
-        return _of(_table(path))
+        return describe_content(_table(path))
     if found.read_scan:
-        return _of(found.read_scan(path))
+        return describe_content(found.read_scan(path))
     if not found.read_header:
-        return _of(io.import_scan(path, scanner=model) if found.read_array else io.load(path))
+        return describe_content(io.import_scan(path, scanner=model) if found.read_array else io.load(path))
     stated = found.read_header(path, model)
     try:
-        return _events(path, found, model) if found.open_events else _of(io.import_scan(path, scanner=model))
+        return (
+            _events(path, found, model) if found.open_events else describe_content(io.import_scan(path, scanner=model))
+        )
     except InputError as error:
         if not any(cause in str(error) for cause in ("which is not there", "is compressed", "have no timing")):
             raise

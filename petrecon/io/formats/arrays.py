@@ -29,18 +29,22 @@ def _only(shapes: dict[str, tuple[int, ...]]) -> str:
     return name
 
 
+def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    """From an array's header, without inflating its values."""
+    with archive.open(name) as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        return (np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0)(file)[
+            0
+        ]
+
+
 def _read(path: Path) -> np.ndarray:
     """Pickles are never loaded."""
     if path.suffix.lower() == ".npy":
         return np.load(path, mmap_mode="r", allow_pickle=False)
     if path.suffix.lower() == ".npz":
         with zipfile.ZipFile(path) as archive:
-            name = _only(
-                {
-                    each.filename.removesuffix(".npy"): (max(each.file_size - 128, 0) // 8,)
-                    for each in archive.infolist()
-                }
-            )
+            name = _only({each.removesuffix(".npy"): _shape(archive, each) for each in archive.namelist()})
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
     if h5py.is_hdf5(path):

@@ -1,6 +1,7 @@
 """CT and MR series in DICOM."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,20 @@ from petrecon.errors import InputError
 from petrecon.io.formats.format import Format
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def _rescaled(dataset: Any) -> np.ndarray:
+    """One slice's values. Padding, outside the scanner's field, becomes air."""
+    if "ModalityLUTSequence" in dataset or dataset.get("SamplesPerPixel", 1) != 1:
+        raise InputError("is in colour, or has a lookup table in place of RescaleSlope; give the original series")
+    is_ct, stored = dataset.get("Modality") == "CT", dataset.pixel_array
+    if is_ct and str(dataset.get("RescaleType") or "HU").upper() not in ("HU", "US", "HU_MOD"):
+        raise InputError(f"its RescaleType is {dataset.RescaleType}; give the CT in Hounsfield units")
+    values = stored * np.float32(dataset.get("RescaleSlope", 1)) + np.float32(dataset.get("RescaleIntercept", 0))
+    if (padding := dataset.get("PixelPaddingValue")) is not None:
+        low, high = sorted(np.array([padding, dataset.get("PixelPaddingRangeLimit", padding)]).astype(stored.dtype))
+        values[(stored >= low) & (stored <= high)] = -1000 if is_ct else 0
+    return values
 
 
 def read_series(path: PathLike) -> tuple[Volume, float | None]:
@@ -33,14 +48,21 @@ def read_series(path: PathLike) -> tuple[Volume, float | None]:
         slices.sort(key=lambda each: np.cross(along_row, along_column) @ np.array(each.ImagePositionPatient, float))
         positions = np.array([each.ImagePositionPatient for each in slices], float)
         step = (positions[-1] - positions[0]) / (len(slices) - 1)
+        if len(np.unique(positions.round(2), axis=0)) < len(slices):
+            raise InputError(
+                "has several slices at one position, so it is dynamic or gated; give a series of one volume"
+            )
+        for key in ("ImageOrientationPatient", "PixelSpacing"):
+            if np.ptp(np.array([each[key].value for each in slices], float), axis=0).max() > 1e-3:
+                raise InputError(f"its slices differ in {key}; take out any scout or localiser")
         if np.abs(np.diff(positions, axis=0) - step).max() > 0.05 * np.linalg.norm(step):
             raise InputError("the slices are unevenly spaced; find the missing ones, or resample the series to NIfTI")
         row_mm, column_mm = map(float, slices[0].PixelSpacing)
-        values = np.stack(
-            [
-                each.pixel_array * np.float32(each.get("RescaleSlope", 1)) + np.float32(each.get("RescaleIntercept", 0))
-                for each in slices
-            ]
+        values, first = np.stack([_rescaled(each) for each in slices]), slices[0]
+        # Siemens' MR-based μ-maps hold whole numbers, with water at 960.
+        is_umap = (
+            "SIEMENS" in str(first.get("Manufacturer")).upper()
+            and "UMAP" in str(first.get("SeriesDescription")).upper()
         )
         kvp = float(slices[0].get("KVP") or 0) or None
     except InputError:
@@ -51,7 +73,9 @@ def read_series(path: PathLike) -> tuple[Volume, float | None]:
         ) from None
     lps = np.eye(4)
     lps[:3] = np.stack([along_row * column_mm, along_column * row_mm, step, positions[0]], axis=1)
-    return Volume(values.astype(np.float32), _LPS_TO_RAS @ lps), kvp
+    return Volume(
+        values.astype(np.float32), _LPS_TO_RAS @ lps, "1e-4/cm" if is_umap and values.max() > 50 else None
+    ), kvp
 
 
 DICOM = Format(

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from petrecon._files import MAX_GZIP_RATIO
+from petrecon._hdf5 import writing_hdf5
 from petrecon._text import PathLike
 from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Sinograms, Truth, Volume
 from petrecon.data.acquisitions import Acquisitions
@@ -57,7 +58,7 @@ def write_scan(path: Path, scan: Scan) -> None:
         "n_frames": scan.n_frames,
         "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s},
     }
-    with h5py.File(path, "w") as file:
+    with writing_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         _put(file, "header", np.frombuffer(json.dumps(jsonable(header)).encode(), np.uint8))
         for t in range(scan.n_frames):
@@ -270,7 +271,11 @@ def _is_ours(sample: Sample) -> bool:
 def _header_facts(path: PathLike, model: ScannerModel | None) -> HeaderFacts:
     scan = read_scan(path)
     return HeaderFacts(
-        layout=scan.layout, frames=scan.frames, nuclide=scan.nuclide, patient_position=scan.patient_position
+        layout=scan.layout,
+        frames=scan.frames,
+        nuclide=scan.nuclide,
+        patient_position=scan.patient_position,
+        bed_mm=scan.metadata.get("BedPosition"),
     )
 
 

@@ -16,7 +16,7 @@ from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames, SinogramLayout
-from petrecon.io.formats.raw_data import ListMode, RawData
+from petrecon.io.formats.raw_data import HeaderFacts, ListMode, RawData
 
 _MAX_DENSE_BINS = 2**27
 _EVENTS_BEFORE_MERGING = 2**24
@@ -116,6 +116,32 @@ class _Histogram:
         return Counts((len(frames), *self.shape), self._load, events)
 
 
+def _live_fractions(live: list[tuple[int, int, float]], edges_ms: np.ndarray) -> np.ndarray:
+    """Each frame's mean over the intervals that overlap it."""
+    start, stop, fraction = np.array(live, float).T
+    overlaps = np.maximum(np.minimum(stop, edges_ms[:, 1:]) - np.maximum(start, edges_ms[:, :1]), 0)
+    for t in np.flatnonzero(overlaps.sum(axis=1) < 0.5 * np.diff(edges_ms)[:, 0]):
+        raise InputError(
+            f"states its dead time for only a part of the scan, and not for frame {t + 1}; export it whole"
+        )
+    return overlaps @ fraction / overlaps.sum(axis=1)
+
+
+def _on_bed(stated: HeaderFacts, bed: list[tuple[float, ...]], edges_ms: np.ndarray) -> HeaderFacts:
+    """The facts with the bed's position, which must be the same throughout the frames."""
+    rows = np.array([(0, 0, 0, 0), *bed], float)
+    first, last = np.searchsorted(rows[:, 0], edges_ms[0, 0], "right") - 1, np.searchsorted(rows[:, 0], edges_ms[-1, 1])
+    moves_mm = np.linalg.norm(rows[first:last, 1:] - rows[first, 1:], axis=1)
+    for row in np.flatnonzero(moves_mm > 0.5):
+        raise InputError(
+            f"the bed moves by {moves_mm[row]:.0f} mm at {rows[first + row, 0] / 1000:g} s, and beds cannot be joined; "
+            "give --frames that lie within one bed position"
+        )
+    if not rows[first, 1:].any():
+        return stated
+    return replace(stated, centre_mm=tuple(np.subtract(stated.centre_mm or 0, rows[first, 1:]).tolist()))
+
+
 def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> RawData:
     """Count the events into frames that are timed from the start of the scan; by default, one frame of them all."""
     edges_ms = np.rint(np.stack([frames.start_s, frames.end_s], axis=1) * 1000) if frames else np.array([[0, np.inf]])
@@ -124,9 +150,14 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
             f"the first frame starts at {edges_ms[0, 0] / 1000:g} s, before the scan; time frames from its start"
         )
     histograms, end_ms = (_Histogram(layout, keeps_events=True), _Histogram(layout.without_tof())), 0
+    start_ms, block_ms = 0, 1
+    live: list[tuple[int, int, float]] = []
+    bed: list[tuple[float, ...]] = []
     with task("Histogramming") as update:
         for events in source.events(layout):
-            end_ms = events.end_ms
+            end_ms, start_ms, block_ms = events.end_ms, events.start_ms, max(block_ms, events.block_ms)
+            live += events.live
+            bed += events.bed
             for target, (time_ms, bins) in zip(histograms, (events.prompts, events.delayeds)):
                 while target.n_frames < len(edges_ms):
                     first, last = np.searchsorted(
@@ -149,14 +180,25 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
             f"the events end at {end_ms / 1000:g} s: frame {kept} is cut there, "
             f"and {len(edges_ms) - kept} later frames are dropped"
         )
-    start_s, end_s = np.minimum(edges_ms[:kept], end_ms).T / 1000
+    if edges_ms[0, 1] <= start_ms:
+        raise InputError(
+            f"starts recording at {start_ms / 1000:g} s, after frame 1; start --frames with a pause, 0xSECONDS"
+        )
+    edges_ms = np.clip(edges_ms[:kept], start_ms, end_ms)
+    if frames and block_ms > 0.25 * np.diff(edges_ms).min() and block_ms > 1:
+        warn(
+            f"its events are timed only to blocks of {block_ms / 1000:g} s, over which they were spread evenly; "
+            "frames that short, or that do not end with a block, are blurred in time"
+        )
+    start_s, end_s = edges_ms.T / 1000
     frames, efficiency = Frames(start_s, np.round(end_s - start_s, 6)), source.efficiency(layout)
     return RawData(
-        header_facts=replace(source.header_facts, layout=layout, frames=frames),
+        header_facts=_on_bed(replace(source.header_facts, layout=layout, frames=frames), bed, edges_ms),
         sinograms=histograms[0].counts(frames),
         delayeds=histograms[1].counts(frames) if histograms[1].total else None,
         efficiency=efficiency,
         is_histogram=True,
+        live_fraction=_live_fractions(live, edges_ms) if live else None,
     )
 
 

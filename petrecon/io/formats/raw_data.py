@@ -1,6 +1,6 @@
 """What a scanner's file holds, before corrections are added to make a scan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,7 +14,11 @@ SECONDS_PER_DAY = 86400
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeaderFacts:
-    """A header's facts. Times count from the start of the scan; `facts` go by their BIDS names."""
+    """A header's facts. Times count from the start of the scan; `facts` go by their BIDS names.
+
+    `bed_mm` is the bed's (horizontal, vertical) position. `centre_mm` is where the scanner's centre lies in the
+    coordinates of the CT or MR, along the scanner's (x, y, z). `calibration` goes with the file's own efficiencies.
+    """
 
     layout: SinogramLayout
     frames: Frames | None = None
@@ -22,32 +26,48 @@ class HeaderFacts:
     patient_position: str | None = None
     injection_s: float | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    bed_mm: tuple[float, float] | None = None
+    centre_mm: tuple[float, ...] | None = None
+    calibration: float | None = None
+    data_type: str = "emission"
     precorrected: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RawData:
-    """A header's facts with its sinograms. `efficiency` is per bin, where the file gives the crystals'."""
+    """A header's facts with its sinograms. `efficiency` is per bin, where the file gives the crystals'.
+
+    `stored_planes` marks the planes that the file holds, if not all. `live_fraction` is per frame.
+    """
 
     header_facts: HeaderFacts
     sinograms: Sinograms
     delayeds: Counts | None = None
     efficiency: np.ndarray | None = None
     is_histogram: bool = False
+    stored_planes: np.ndarray | None = None
+    live_fraction: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Events:
     """A stretch of a file: rows (time in ms, bin) for prompts and for delayeds, in order of time.
 
-    A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin.
+    A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin. `start_ms` is when the recording
+    began, and `block_ms` the longest interval within which events have no times of their own.
+    `live` lists (start in ms, end in ms, live fraction), and `bed` lists
+    (time in ms, the bed's scanner x, y, z in mm from then on).
     """
 
     prompts: np.ndarray
     delayeds: np.ndarray
     end_ms: int
     fraction_read: float
+    start_ms: int = 0
+    block_ms: int = 1
+    live: Sequence[tuple[int, int, float]] = ()
+    bed: Sequence[tuple[float, ...]] = ()
 
 
 class ListMode(Protocol):

@@ -1,7 +1,6 @@
 """Sinograms and events from a file of any kind."""
 
 from petrecon._text import PathLike
-from petrecon.data import Sinograms
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import Frames, ScannerModel, SinogramLayout
 from petrecon.geometry.models import default_grid
@@ -41,17 +40,25 @@ def read_raw_data(
     return found.read_sinograms(path, model)
 
 
-def read_matching(path: PathLike, layout: SinogramLayout) -> Sinograms:
+def read_matching(path: PathLike, layout: SinogramLayout) -> RawData:
     """Sinograms that go with a scan of this layout, with or without its TOF bins."""
     with about(path):
         if read_array := format_of(path).read_array:
-            return read_array(path, [layout.without_tof(), layout])[0]
+            sinograms, own = read_array(path, [layout.without_tof(), layout])
+            return RawData(header_facts=HeaderFacts(layout=own), sinograms=sinograms)
         other = read_raw_data(path, ScannerModel(layout, default_grid(layout)), None, {}, True)
         theirs = other.header_facts.layout
         if theirs.segments != layout.segments or theirs.shape not in (layout.shape, layout.shape[-3:]):
             raise InputError(
                 f"has {theirs.describe()}, but the data have {layout.describe()}; make it in the data's layout"
             )
-        if abs(theirs.fov_radius_mm / layout.fov_radius_mm - 1) > 0.01:
-            warn(f"{path} has bins of another size than the data; check that both are arc-corrected, or neither")
-        return other.sinograms
+        differences = {
+            "the size of its bins": abs(theirs.fov_radius_mm / layout.fov_radius_mm - 1) > 0.01,
+            "its view offset": abs(theirs.scanner.view_offset_deg - layout.scanner.view_offset_deg) > 0.5,
+            "its ring spacing": abs(theirs.scanner.ring_spacing_mm / layout.scanner.ring_spacing_mm - 1) > 0.01,
+            "the width of its TOF bins": theirs.is_tof
+            and abs((theirs.tof_bin_ps or 1) / (layout.tof_bin_ps or 1) - 1) > 0.01,
+        }
+        if differing := [words for words, differs in differences.items() if differs]:
+            warn(f"{path} differs from the data in {' and '.join(differing)}; make it from the data's own header")
+        return other

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._tables import Table, plain, read_table, split_unit
+from petrecon._tables import Table, read_table, split_unit
 from petrecon._text import PathLike
 from petrecon.data import Blood
 from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, warn
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
+from petrecon.io.inheritance import common_clock, metadata_of, scans_beside
+from petrecon.io.tables.blood_columns import is_bookkeeping, is_per_cent, quantity_of
 from petrecon.io.tables.curves import (
     is_dft,
     load_tacs,
     read_dft,
     seconds_per_unit,
-    sidecar_of,
     stated_unit,
     time_column,
 )
@@ -34,18 +35,6 @@ _BIDS_COLUMNS = {
     "parent_fraction": "metabolite_parent_fraction",
 }
 _RECORDING = re.compile(r"(.*?)_*recording-[A-Za-z0-9]+_blood\.tsv")
-
-
-def _quantity(name: str, unit: str | None) -> str | None:
-    """What a column or file name says that it holds."""
-    words = plain(name)
-    if "ratio" in words.replace("concentration", "").replace("calibration", "") or words in ("plasmatoblood", "pbr"):
-        return "blood_to_plasma" if -1 < words.find("blood") < words.find("plasma") else "plasma_to_blood"
-    if "frac" in words:
-        return "parent_fraction" if re.search("parent|intact|unchanged", words) else None
-    if re.search("parent|intact|metabolitecorrected|^aif$|^input$|^cp$", words):
-        return "parent_fraction" if plain(unit or "x") in ("", "11", "unitless", "fraction") else "parent_plasma"
-    return "plasma" if "plasma" in words else "whole_blood" if re.search("blood|^wb$|^cb$", words) else None
 
 
 def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None, time_unit: str | None = None) -> Blood:
@@ -83,7 +72,7 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
         if truth is None:
             raise InputError("is a scan without a simulated input function; give a blood file")
         return truth.blood
-    table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
+    table, content = read_dft(path) if is_dft(path) else read_table(path), metadata_of(path)
     if path.suffix.lower() == ".if" or (
         table.header is None and table.titles[-1:] == [[str(len(table.rows))]] and table.n_columns == 3
     ):
@@ -102,7 +91,9 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     time_s = table.numbers(clock) * seconds_per_unit(
         header[clock], time_column(header[clock])[1] or stated_unit(content, header[clock]), time_unit
     )
-    time_s, notes = time_s - _injection_s(path), []
+    scan = common_clock(scans_beside(path)) if _RECORDING.fullmatch(path.name) else {}
+    injection_s = sidecar.number(scan, "InjectionStart", 0.0)
+    time_s, notes = time_s - injection_s, []
     for row in np.flatnonzero(np.isnan(time_s)):
         raise InputError(f"line {table.line_numbers[row]} has no time; add it, or remove the line")
     found: dict[str, Any] = {}
@@ -110,13 +101,16 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     for i, title in enumerate(header):
         name, own_unit = split_unit(title)
         own_unit = own_unit or stated_unit(content, title)
-        quantity = None if i == clock else _quantity(name, own_unit)
+        in_order = table.numbers(i)[np.argsort(time_s)] if table.is_numeric(i) else None
+        quantity = None if i == clock or (named and len(header) == 2) else quantity_of(name, own_unit, in_order)
         if len(header) == 2 and i != clock and (named or quantity is None):
-            quantity = named or _quantity(path.stem, own_unit)
+            quantity = named or quantity_of(path.stem, own_unit, in_order)
             if quantity and not named:
                 warn(
                     f"{path.name}: the column {title!r} is taken as {quantity.replace('_', ' ')}, from the file's name"
                 )
+        if quantity is None and i != clock and len(header) > 2 and in_order is not None and np.isfinite(in_order).any():
+            notes.append(_left_out(title, is_described=title in content))
         values = table.numbers(i) if quantity else np.zeros(0)
         if quantity is None or np.isnan(values).all():
             continue
@@ -127,9 +121,7 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
             values = values * (conversion(own_unit, common) if own_unit and own_unit != common else 1)
         elif bq_per_ml(own_unit):
             warn(f"{path.name}: a {quantity.replace('_', ' ')} has no unit, so its label {own_unit} is ignored")
-        elif (own_unit or "").lower() in ("%", "percent", "per cent") and not any(
-            "%" in cell for cell in table.text(i)
-        ):
+        elif is_per_cent(name, own_unit) and not any("%" in cell for cell in table.text(i)):
             values = values / 100
         if quantity == "blood_to_plasma":
             quantity, values = "plasma_to_blood", 1 / np.where(values > 0, values, np.nan)
@@ -140,7 +132,15 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
             f"or write plasma={path.name}"
         )
     corrected = sidecar.flag(content, "DecayCorrected")
-    if corrected is None and set(found) & set(Blood.ACTIVITIES):
+    activities = set(found) & set(Blood.ACTIVITIES)
+    if activities and corrected is not False and injection_s:
+        # BIDS puts blood on the image's clock, and corrects its decay to TimeZero.
+        factor = sidecar.to_injection(True, -injection_s, sidecar.read_nuclide(scan))
+        found |= {name: (found[name][0], found[name][1] * factor) for name in activities}
+        notes.append(
+            f"the blood's times and decay correction were moved by {injection_s:g} s, from TimeZero to the injection"
+        )
+    elif activities and corrected is None:
         notes.append("the blood does not state its decay state: it is taken as corrected to the injection")
     return Blood(unit=common, decay_corrected=corrected is not False, notes=tuple(notes), **found)
 
@@ -154,16 +154,14 @@ def _samples(time_s: np.ndarray, values: np.ndarray, what: str) -> tuple[np.ndar
     return times, np.bincount(index, values[known]) / np.bincount(index)
 
 
-def _injection_s(path: Path) -> float:
-    """BIDS times count from TimeZero, and the image's sidecar says when the injection was."""
-    match = _RECORDING.fullmatch(path.name)
-    image_sidecars = sorted(
-        each for each in path.parent.glob("*_pet.json") if match and each.name.startswith(match[1] + "_")
-    )
-    if not image_sidecars:
-        return 0.0
-    with about(image_sidecars[0]):
-        return sidecar.number(sidecar.read_json(image_sidecars[0]), "InjectionStart", 0.0)
+def _left_out(title: str, *, is_described: bool) -> str:
+    """The note for a column of numbers that is not used. One that might have mattered is asked about."""
+    if not (is_described or is_bookkeeping(split_unit(title)[0])):
+        raise InputError(
+            f"does not say what the column {title!r} holds; name it whole blood, plasma, parent fraction or "
+            "plasma-to-blood ratio, or put # before its name to leave it out"
+        )
+    return f"the blood's column {title!r} is not used"
 
 
 def _read_stir(table: Table, unit: str | None) -> Blood:
@@ -179,7 +177,7 @@ def _read_stir(table: Table, unit: str | None) -> Blood:
 
 def _read_framed(path: Path, unit: str | None, time_unit: str | None) -> Blood:
     curves = load_tacs(path, unit=unit, time_unit=time_unit)
-    names = [name for name in curves.names if len(curves.names) == 1 or _quantity(name, "Bq/mL") in Blood.ACTIVITIES]
+    names = [name for name in curves.names if len(curves.names) == 1 or quantity_of(name, "Bq/mL") in Blood.ACTIVITIES]
     if len(names) != 1:
         raise InputError("has frames, but no single column of blood; name that column input")
     return replace(

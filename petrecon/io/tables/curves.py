@@ -1,6 +1,7 @@
 """Time-activity curves in text: plain and BIDS tables, PMOD's .tac and Turku's DFT."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, unknown, warn
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
+from petrecon.io.inheritance import common_clock, metadata_of, scans_beside
 from petrecon.io.tables.frames import frames_from_ends
 from petrecon.io.tables.writing import write_table
 from petrecon.kinetics.regions import distinct
@@ -24,6 +26,8 @@ _TIME_ROLES = {
     "duration": ("frameduration", "duration", "dur", "framelength"),
     "mid": ("time", "times", "t", "mid", "midtime", "framemid", "tmid", "sampletime", "framereferencetime"),
 }
+# Brackets also hold sides and atlases, as in "Putamen [L]".
+_OTHER_UNITS = re.compile(r"bq|ci/|suv|count|cps|%|/(ml|cc|cm|k?g|s|min|1)|^a\.?u\.?$|unit|arbitrary", re.IGNORECASE)
 _BIDS_TIMES = ("frame_start", "frame_end", "frame_duration", "time")  # in seconds by the standard
 
 
@@ -45,12 +49,6 @@ def seconds_per_unit(title: str, stated: str | None, time_unit: str | None) -> f
     if re.sub(r"[\s-]", "_", title.strip().lower()) not in _BIDS_TIMES:
         warn(f"the column {title!r} states no time unit: seconds are assumed (--time-unit)")
     return 1.0
-
-
-def sidecar_of(path: PathLike) -> dict[str, Any]:
-    beside = sidecar.sidecar_path(path)
-    with about(beside):
-        return sidecar.read_json(beside) if beside.is_file() else {}
 
 
 def stated_unit(content: dict[str, Any], column: str) -> str | None:
@@ -96,9 +94,33 @@ def read_dft(path: PathLike) -> Table:
 def load_tacs(
     path: PathLike, *, unit: str | None = None, time_unit: str | None = None, frames: Frames | None = None
 ) -> Tacs:
-    """Regional curves. `unit`, `time_unit` and `frames` supply what the file and its sidecar do not state."""
+    """Regional curves. `unit`, `time_unit` and `frames` supply what the file and its sidecar do not state.
+
+    A table that states no clock takes that of the BIDS image beside it that has the same frames.
+    """
+    return read_tacs(path, unit, time_unit, frames)
+
+
+def _clock_of_scan(schedule: Frames, neighbours: Sequence[PathLike]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The clock and decay state of the first neighbour's image that has these frames, and a note that says so."""
+    for neighbour in neighbours:
+        scans = {
+            name: facts
+            for name, facts in scans_beside(neighbour).items()
+            if "FrameTimesStart" in facts
+            and np.abs(schedule.start_s[:, None] - sidecar.numbers(facts, "FrameTimesStart")).min(axis=1).max() < 0.5
+        }
+        if scans:
+            return common_clock(scans), (f"the curves have the frames of {next(iter(scans))}, and take its clock",)
+    return {}, ()
+
+
+def read_tacs(
+    path: PathLike, unit: str | None, time_unit: str | None, frames: Frames | None, blood_files: Sequence[PathLike] = ()
+) -> Tacs:
+    """As `load_tacs`; the scan may also lie beside one of the `blood_files`."""
     with about(path):
-        table, content = read_dft(path) if is_dft(path) else read_table(path), sidecar_of(path)
+        table, content = read_dft(path) if is_dft(path) else read_table(path), metadata_of(path)
         header = table.header
         if header is None:
             raise InputError(
@@ -133,7 +155,7 @@ def load_tacs(
             if plain(name) in ("weight", "weights"):
                 weights = table.numbers(i)[first:]
             elif table.is_numeric(i):
-                is_unit = bool(bq_per_ml(own_unit)) or title.endswith("]")
+                is_unit = bool(bq_per_ml(own_unit) or (title.endswith("]") and _OTHER_UNITS.search(own_unit or "")))
                 names.append((name if is_unit else title) or f"column{i + 1}")
                 values.append(table.numbers(i)[first:])
                 units.append(
@@ -147,10 +169,13 @@ def load_tacs(
         curves = np.array(
             [each * (conversion(own, common) if own and own != common else 1) for each, own in zip(values, units)]
         )
+        clock, said = (
+            ({}, ()) if frames or "InjectionStart" in content else _clock_of_scan(schedule, [*blood_files, path])
+        )
+        content = clock | content
         corrected, isotope = sidecar.flag(content, "ImageDecayCorrected"), sidecar.read_nuclide(content)
         injection_s = sidecar.number(content, "InjectionStart", 0.0)
-        reference_s = sidecar.number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
-        curves = curves * sidecar.to_injection(corrected, reference_s, isotope)
+        curves = curves * sidecar.to_injection(corrected, sidecar.decay_reference_s(content), isotope)
         notes = (
             "the curves do not state their decay state: they are taken as corrected to the injection, at time 0",
         ) * (corrected is None)
@@ -162,7 +187,7 @@ def load_tacs(
             corrected is not False,
             isotope,
             weights,
-            notes,
+            said + notes,
         )
 
 
@@ -199,7 +224,7 @@ def write_tacs(path: Path, curves: Tacs) -> None:
         else name
         for name in curves.names
     ]
-    write_table(path, own | dict(zip(names, curves.values)))
+    write_table(path, own | dict(zip(distinct(names), curves.values)))
     content: dict[str, Any] = {
         "Units": curves.unit,
         "ImageDecayCorrected": curves.decay_corrected,

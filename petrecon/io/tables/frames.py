@@ -12,6 +12,7 @@ from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
+from petrecon.io.inheritance import metadata_of
 
 _SIF_TITLE = re.compile(r"\s*\d+[/.-]\d+[/.-]\d+\s+\d+:\d+(?::\d+)?\s+(\d{1,9})\s+\d+\s+\d+(.*)")
 
@@ -25,7 +26,7 @@ def load_frames(schedule: Frames | PathLike) -> Frames:
     with about(schedule):
         suffix = Path(schedule).suffix.lower()
         if suffix == ".json":
-            content = sidecar.read_json(schedule)
+            content = metadata_of(schedule) or sidecar.read_json(schedule)
             return sidecar.read_frames(content).shifted(-sidecar.number(content, "ScanStart", 0.0))
         if suffix == ".sif" or _SIF_TITLE.match(read_text(schedule)):
             return read_sif(schedule)[0]

@@ -22,6 +22,6 @@ def _cell(value: Any) -> str:
 
 def write_table(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
     """One header line, then a row per entry; what is missing is n/a."""
-    with open(path, "w", newline="", encoding="utf-8") as file:
+    with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerows([map(_cell, columns), *(map(_cell, row) for row in zip(*columns.values(), strict=True))])

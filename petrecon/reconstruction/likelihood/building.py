@@ -1,5 +1,7 @@
 """From a scan to its likelihood, for the small problems that a method solves on the way."""
 
+from pathlib import Path
+
 from petrecon.data import Scan
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.likelihood.poisson import PoissonData
@@ -12,8 +14,8 @@ def pilot_subsets(n_views: int) -> int:
 
 
 def likelihood_of(
-    scan: Scan, grid: ImageGrid, psf_fwhm_mm: float, rays: int | None = None
+    scan: Scan, grid: ImageGrid, psf_fwhm_mm: float, rays: int | None = None, folder: Path | None = None
 ) -> tuple[PoissonData, SinogramModel]:
-    """A scan's data term, in memory and with the pilot's subsets; and its system model."""
+    """A scan's data term, in memory or in `folder`, with the pilot's subsets; and its system model."""
     model = SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm, rays=rays)
-    return PoissonData(model, scan.counts, n_subsets=pilot_subsets(model.n_views)), model
+    return PoissonData(model, scan.counts, n_subsets=pilot_subsets(model.n_views), folder=folder), model

@@ -58,6 +58,7 @@ class Method:
     description, references : complete "The frames were reconstructed ..." in a report; [1] is the first reference.
     subsets : of views, into which its data are divided unless `Settings.subsets` is given.
     images_held : the most single images that it holds in memory, for a number of frames.
+    composites : the sums of frames that it reconstructs on the way, always in memory.
     follows_motion : whether it works through the system model, and so takes poses.
     compared_at : the iteration counts among which `compare` seeks its best on the truth.
     compared_with_filter : whether `compare` seeks its best Gaussian filter too.
@@ -69,6 +70,7 @@ class Method:
     references: tuple[str, ...] = ()
     subsets: int = PARAMETERS.pilot_subsets
     images_held: Callable[[int], int] = lambda n_frames: 4 * n_frames
+    composites: int = 0
     follows_motion: bool = True
     compared_at: tuple[int, ...] = ()
     compared_with_filter: bool = False

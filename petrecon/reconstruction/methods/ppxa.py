@@ -25,7 +25,8 @@ from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 
 SOLVERS = ("circulant", "row-groups")
-_IMAGES_PER_SIGNAL_COMPONENT, _USUAL_RANK = 10, 6  # at their most while the default prior adapts
+_IMAGES_PER_SIGNAL_COMPONENT = 10  # at their most while the default prior adapts
+_HIGHEST_RANK = PARAMETERS.max_rank + PARAMETERS.max_outliers + 1
 
 
 def recipe_of(settings: Settings) -> PriorRecipe:
@@ -127,5 +128,5 @@ PPXA = Method(
         "Inverse Problems 24:065014 (2008).",
         THESIS,
     ),
-    images_held=lambda n_frames: 11 * n_frames + _IMAGES_PER_SIGNAL_COMPONENT * min(n_frames, _USUAL_RANK),
+    images_held=lambda n_frames: 11 * n_frames + _IMAGES_PER_SIGNAL_COMPONENT * min(n_frames, _HIGHEST_RANK),
 )

@@ -1,5 +1,6 @@
 """From a scan and the `motion` option to the scan with its poses, and a record of how they came about."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -116,7 +117,13 @@ def _in_mu_maps_pose(
 
 
 def with_motion(
-    scan: Scan, motion: str | Motion, grid: ImageGrid, psf_fwhm_mm: float, *, as_given: bool = False
+    scan: Scan,
+    motion: str | Motion,
+    grid: ImageGrid,
+    psf_fwhm_mm: float,
+    memory_bytes: float = math.inf,
+    *,
+    as_given: bool = False,
 ) -> Scan:
     """The scan with `acquisitions` if anything moved, and in any case with the entry `RECORD` in its metadata.
 
@@ -136,7 +143,9 @@ def with_motion(
     if not table and len(spans) == 1 and scan.mu_map is None and scan.survival is None:
         return _recorded(scan, {"corrected": False, "reason": "one frame, without a μ-map, cannot show any"})
     with task("Estimating motion"):
-        survey = Survey(_with_mu_map(scan, cell_mm), spans, min(grid.radius_mm, scan.layout.fov_radius_mm), cell_mm)
+        survey = Survey(
+            _with_mu_map(scan, cell_mm), spans, min(grid.radius_mm, scan.layout.fov_radius_mm), cell_mm, memory_bytes
+        )
         if not table and survey.estimates is None:
             return _recorded(scan, {"corrected": False, "reason": "there are too few counts to look for any"})
         return _posed(scan, survey, spans, table, as_given)

@@ -13,7 +13,6 @@ from petrecon.corrections.motion.mu_map import hardware_mask
 from petrecon.corrections.motion.outline import Lines, Outline, OutlineFit
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, Estimates, estimate_poses, object_mask
 from petrecon.data import Counts, Scan, Sinograms
-from petrecon.data.sinograms import SparseSinogram
 from petrecon.data.spans import in_spans, span_counts
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm
@@ -35,7 +34,7 @@ class Survey:
     noise-equivalent counts.
     """
 
-    def __init__(self, scan: Scan, spans: np.ndarray, radius_mm: float, cell_mm: float) -> None:
+    def __init__(self, scan: Scan, spans: np.ndarray, radius_mm: float, cell_mm: float, memory_bytes: float) -> None:
         self.scan, self.cell_mm, layout = scan, cell_mm, scan.layout
         self._cut = replace(
             in_spans(scan, spans),
@@ -56,7 +55,10 @@ class Survey:
         order = np.argsort(-prompts, kind="stable")
         self.counts = np.zeros(len(spans))
         for number, batch in enumerate(
-            np.split(order, np.flatnonzero(np.diff(np.cumsum(entries[order]) // _ENTRIES_AT_ONCE)) + 1)
+            np.split(
+                order,
+                np.flatnonzero(np.diff(np.cumsum(entries[order]) // min(_ENTRIES_AT_ONCE, memory_bytes / 400))) + 1,
+            )
         ):
             chosen = sorted(batch.tolist())
             data = likelihood_of(lines.select_frames(chosen), whole, 0.0)[0]
@@ -129,14 +131,8 @@ class Survey:
         views = np.arange(0, layout.n_views, max(layout.n_views // _OUTLINE_VIEWS, 1))
         shape, busiest = (layout.n_planes, len(views), layout.n_bins), members[np.argsort(-self.counts[members])]
         counts, background = np.zeros((2, *shape), np.float32)
-        in_views = np.repeat(np.isin(np.arange(layout.n_views), views), layout.n_bins)
         for span in busiest[: np.searchsorted(np.cumsum(self.counts[busiest]), _OUTLINE_COUNTS) + 1].tolist():
-            sparse = scan.counts.sparse(span)
-            per_ray = np.diff(sparse.pointers)
-            kept = np.repeat(in_views, per_ray)
-            counts += SparseSinogram(
-                np.r_[0, np.cumsum(per_ray[in_views])], sparse.columns[kept], sparse.values[kept]
-            ).dense(shape)
+            counts += scan.counts.sparse(span).in_views(views, layout.n_views).dense(shape)
             if scan.expected_background:
                 background += scan.expected_background.summed_over_tof(span)[:, views]
         efficiency = np.ones(shape, np.float32) if scan.factors is None else scan.factors[:, views]

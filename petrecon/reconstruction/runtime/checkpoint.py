@@ -14,6 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from petrecon._hdf5 import writing_hdf5
 from petrecon.data import Scan
 from petrecon.errors import InputError, about, warn
 
@@ -62,7 +63,7 @@ class Checkpoint:
     def __init__(self, path: Path | None = None, identity: Callable[[], str] = str, interval_s: float = 60.0) -> None:
         self.path, self._identity, self._interval_s = path, identity, interval_s
         self.facts: dict[str, Any] = {}
-        self.resumed = self._interrupted = False
+        self.resumed, self._signal = False, 0
         self._due = time.monotonic() + interval_s
 
     @contextmanager
@@ -102,32 +103,42 @@ class Checkpoint:
                 yield _NAMES_IN_VERSION_2.get(name, name), file["arrays"][name][()]
 
     @contextmanager
-    def deferring_interrupts(self) -> Iterator[None]:
-        """A first Ctrl-C waits for the iteration's end, where `offer` saves; a second one stops at once."""
+    def deferring_signals(self) -> Iterator[None]:
+        """A first Ctrl-C or SIGTERM waits for the iteration's end, where `offer` saves; a second one stops at once."""
         if self.path is None or threading.current_thread() is not threading.main_thread():
             yield
             return
 
-        def note(*_: Any) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, before)
+        def restore() -> None:
+            for number, handler in before.items():
+                signal.signal(number, handler)
 
-        before = signal.signal(signal.SIGINT, note)
+        def note(number: int, _: Any) -> None:
+            self._signal = number
+            restore()
+
+        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, before)
+            restore()
+        self._pass_signal_on()
+
+    def _pass_signal_on(self) -> None:
+        number, self._signal = self._signal, 0
+        if number:
+            signal.raise_signal(number)
 
     def offer(self, arrays: Callable[[], Arrays], **facts: Any) -> None:
         """Call between iterations. It saves when that is due, spending at most a tenth of the time on it."""
         started = time.monotonic()
-        if self.path is None or not (self._interrupted or started >= self._due):
+        if self.path is None or not (self._signal or started >= self._due):
             return
         partial, names = _partial(self.path), []
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             identity = self._identity()
-            with h5py.File(partial, "w") as file:
+            with writing_hdf5(partial) as file:
                 file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, identity=identity)
                 for name, values in arrays():
                     file.create_dataset(f"arrays/{name}", data=values, fletcher32=bool(values.size))
@@ -139,5 +150,4 @@ class Checkpoint:
         finally:
             partial.unlink(missing_ok=True)
         self._due = time.monotonic() + max(self._interval_s, 10 * (time.monotonic() - started) * (self._interval_s > 0))
-        if self._interrupted:
-            raise KeyboardInterrupt
+        self._pass_signal_on()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def iterate(
             checkpoint.offer(arrays, residuals=residuals)
 
     reason = "iteration limit"
-    with task("Reconstructing") as update, checkpoint.deferring_interrupts():
+    with task("Reconstructing") as update, checkpoint.deferring_signals() if arrays else nullcontext():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
         for end, allowed in (
             (min(earliest - 1, limit) if settled_after else 0, -1.0),

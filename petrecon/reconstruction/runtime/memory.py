@@ -2,13 +2,18 @@
 
 import math
 import re
+import shutil
+import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
+from petrecon._text import PathLike
 from petrecon.data import Scan
-from petrecon.errors import InputError
+from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
 
 # Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
@@ -39,8 +44,13 @@ class Needs:
     disk: float
 
 
-def estimate(scan: Scan, grid: ImageGrid, images_held: Callable[[int], int], n_subsets: int) -> Needs:
-    """`images_held` gives the number of single images that the method holds at most, for a number of frames."""
+def estimate(
+    scan: Scan, grid: ImageGrid, images_held: Callable[[int], int], n_subsets: int, composites: int = 0
+) -> Needs:
+    """`images_held` gives the number of single images that the method holds at most, for a number of frames.
+
+    `composites` is the number of sums of frames whose bins it holds in memory whatever happens.
+    """
     n_frames = scan.acquisitions.n_frames if scan.acquisitions else scan.n_frames
     counted, layout = scan.counts.n_counted_bins, scan.layout
     seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
@@ -57,14 +67,38 @@ def estimate(scan: Scan, grid: ImageGrid, images_held: Callable[[int], int], n_s
         + 20 * image
     )
     streamed = _PROGRAM_BYTES + held + max(image * solving, reading) + 2 * _BYTES_PER_ENTRY * float(counted.max())
+    streamed += (_BYTES_PER_ENTRY + _BYTES_PER_COUNTED_BIN) * min(
+        float(counted.sum()), composites * math.prod(layout.shape)
+    )
     return Needs(streamed + entries, streamed, entries)
 
 
+def container_limit(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The least memory limit of this process's control groups, as Docker and SLURM set them, in either version."""
+    limits = [math.inf]
+    for line in groups.read_text().splitlines() if groups.is_file() else ():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own = Path(name.lstrip("/"))
+            for folder in (own, *own.parents):
+                path = (
+                    root / "memory" / folder / "memory.limit_in_bytes" if controllers else root / folder / "memory.max"
+                )
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    limits.append(float(path.read_text()))
+    return min(limits)
+
+
+def allowed_bytes(limit: str | float | None) -> float:
+    """Without a limit, it is the memory that is free now, within the container's."""
+    if limit is not None:
+        return min(parse_size(limit), container_limit())
+    return min(psutil.virtual_memory().available + psutil.Process().memory_info().rss, container_limit())
+
+
 def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False) -> bool:
-    """Refuse a job that cannot fit. Without a limit, the memory that is free now is the limit."""
-    allowed = (
-        psutil.virtual_memory().available + psutil.Process().memory_info().rss if limit is None else parse_size(limit)
-    )
+    """Refuse a job that cannot fit."""
+    allowed = allowed_bytes(limit)
     if needs.streamed > allowed:
         raise InputError(
             f"this reconstruction needs about {needs.streamed / 1e9:.2f} GB even with its sinograms on disk, and "
@@ -72,3 +106,15 @@ def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False
             "a smaller --fov or fewer frames"
         )
     return needs.in_memory > allowed and not remote
+
+
+def scratch_folder(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
+    """A folder for streamed sinograms, which lasts as long as the stack."""
+    with about(parent or tempfile.gettempdir()):
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".petrecon-", dir=parent)))
+        if (free := shutil.disk_usage(folder).free) < n_bytes:
+            raise InputError(
+                f"has {free / 1e9:.1f} GB free, and streaming needs about {n_bytes / 1e9:.1f} GB; "
+                "choose another with --scratch"
+            )
+    return folder

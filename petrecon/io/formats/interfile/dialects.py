@@ -11,10 +11,13 @@ def dialect_of(sample: Sample) -> str | None:
     if sample.is_named(".n.hdr"):
         return "Siemens norm"
     header = multi_members(Header(sample.path))[0]
+    form, holds = (header.text(key, "").lower() for key in ("data format", "PET data type"))
+    if "minimum ring difference per segment" in header:
+        return "sinogram"
+    if "image" in (form, holds) or (header.text("matrix axis label[3]", "").lower() == "z" and not form):
+        return "image"
     if header.is_siemens:
-        form = header.text("data format", "").lower()
         if "norm" in form or header.has_key("number of normalization components"):
             return "Siemens norm"
-        if form != "image":
-            return "Siemens list mode" if "list" in form else "Siemens sinogram"
-    return "sinogram" if "minimum ring difference per segment" in header or "matrix size[4]" in header else "image"
+        return "Siemens list mode" if "list" in form else "Siemens sinogram"
+    return "sinogram" if "matrix size[4]" in header else "image"

@@ -4,16 +4,17 @@ import gzip
 import math
 import re
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
-from petrecon._files import MAX_GZIP_RATIO
+from petrecon._files import MAX_GZIP_RATIO, check_interfile_name
 from petrecon._text import PathLike, read_text
 from petrecon.data import Nuclide, nuclide
-from petrecon.errors import InputError, about
+from petrecon.errors import InputError, about, warn
 from petrecon.geometry import Frames
 from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import RAS_SIGNS
@@ -32,14 +33,20 @@ class Header:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._values: dict[str, str] = {}
-        self.is_siemens = False
         for line in re.sub(r"\\[ \t]*\n", "", read_text(path)).split("\n"):
             key, separator, value = line.partition(":=")
             if separator and not key.lstrip().startswith(";"):
-                self.is_siemens |= key.lstrip().startswith("%")
                 self._values[_plain(key)] = value.split(";")[0].strip()
         if not self._values:
             raise InputError("has no 'key := value' lines; give an Interfile header")
+
+    @property
+    def is_siemens(self) -> bool:
+        return any(map(self.has_key, ("SMS-MI header name space", "SMS-MI version number", "axial compression")))
+
+    def keys_like(self, start: str) -> list[str]:
+        """The keys that start so, without their case, spaces, `!` and `%`."""
+        return [key for key in self._values if key.startswith(_plain(start))]
 
     def __contains__(self, key: str) -> bool:
         return bool(self._values.get(_plain(key)))
@@ -119,7 +126,16 @@ class Header:
         try:
             known = nuclide(name)
         except InputError:
-            return Nuclide(name, half_life, fraction) if half_life > 0 and fraction > 0 else None
+            if half_life > 0 and fraction > 0:
+                return Nuclide(name, half_life, fraction)
+            if name.lower() not in ("", "unknown", "none"):
+                warn(f"{self.path.name}: the nuclide {name!r} is not known, so decay is not corrected; give --nuclide")
+            return None
+        if half_life > 0 and abs(half_life / known.half_life_s - 1) > 0.03:
+            raise InputError(
+                f"names {known.name}, whose half-life is {known.half_life_s:g} s, but states {half_life:g} s; "
+                "correct one of them"
+            )
         known = replace(known, half_life_s=half_life) if half_life > 0 else known
         return replace(known, positron_fraction=fraction) if fraction > 0 else known
 
@@ -129,8 +145,13 @@ class Header:
         code += {"supine": "S", "prone": "P"}.get(rotation, "") if len(code) == 2 else ""
         return code if code in RAS_SIGNS else None
 
-    def data(self, n_values: int) -> "Binary":
-        """The data file, checked to hold `n_values` for every frame."""
+    def bed_mm(self) -> tuple[float, float] | None:
+        """The bed's horizontal and vertical position, if the header has them."""
+        keys = [f"start {direction} bed position (mm)" for direction in ("horizontal", "vertical")]
+        return (self.number(keys[0], 0.0), self.number(keys[1], 0.0)) if any(key in self for key in keys) else None
+
+    def data(self, n_values: int, n_volumes: int | None = None) -> "Binary":
+        """The data file, checked to hold `n_values` for every frame, or for so many volumes."""
         kind = _NUMBER_KINDS.get(_plain(self.text("number format")))
         size = self.integer("number of bytes per pixel")
         if kind is None or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
@@ -142,7 +163,7 @@ class Header:
             raise InputError(f"the byte order is {order!r}; write LITTLEENDIAN or BIGENDIAN")
         offsets: list[int] = []
         scales = []
-        for t in range(1, self.n_frames + 1):
+        for t in range(1, (n_volumes or self.n_frames) + 1):
             following = offsets[-1] + n_values * size if offsets else self.integer("data offset in bytes", 0)
             offsets.append(self.integer(f"data offset in bytes[{t}]", following))
             key = self.first_of(f"image scaling factor[{t}]", "image scaling factor", "quantification units")
@@ -179,7 +200,7 @@ class Binary:
                 "the data are truncated or the header's sizes are wrong"
             )
 
-    def blocks(self, frame: int, shapes: list[tuple[int, ...]]) -> Any:
+    def blocks(self, frame: int, shapes: Sequence[tuple[int, ...]]) -> Any:
         """A frame's values as float32 arrays of these shapes, one after the other, before scaling."""
         with about(self.path), (gzip.open if self._is_gzipped else open)(self.path, "rb") as file:
             try:
@@ -200,9 +221,11 @@ def one_line(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029;\\]|:=", " ", str(text)).strip()
 
 
-def study_lines(position: str | None, isotope: Nuclide | None, frames: Frames | None) -> list[str]:
+def study_lines(
+    position: str | None, isotope: Nuclide | None, frames: Frames | None, bed_mm: Sequence[float] | None = None
+) -> list[str]:
     """The header lines that sinograms and images share."""
-    lines = []
+    lines = [f"start {way} bed position (mm) := {mm:.10g}" for way, mm in zip(("horizontal", "vertical"), bed_mm or ())]
     if position:
         lines.append(f"patient orientation := {'head_in' if position[0] == 'H' else 'feet_in'}")
         lines.append(f"patient rotation := {'supine' if position[2] == 'S' else 'prone'}")
@@ -222,8 +245,7 @@ def study_lines(position: str | None, isotope: Nuclide | None, frames: Frames | 
 
 def write_header(path: Path, data_path: Path, system: str | None, lines: list[str]) -> None:
     """A header for little-endian float32 data."""
-    if one_line(data_path.name) != data_path.name:
-        raise InputError(f"Interfile cannot name a data file {data_path.name!r}; choose a name without ; \\ or :=")
+    check_interfile_name(data_path.name)
     head = ["!INTERFILE :=", "!imaging modality := PT", f"name of data file := {data_path.name}"]
     head += [f"originating system := {one_line(system)}"] * bool(system)
     head += ["!version of keys := STIR6.0", "!GENERAL DATA :=", "!GENERAL IMAGE DATA :=", "!type of data := PET"]

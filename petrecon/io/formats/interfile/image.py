@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from petrecon.data import DynamicImage
-from petrecon.errors import InputError, about
+from petrecon.errors import InputError, about, warn
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.interfile.dialects import dialect_of
@@ -18,7 +20,10 @@ from petrecon.io.formats.interfile.header import Header, joined_frames, multi_me
 def _grid(header: Header) -> ImageGrid:
     """STIR counts z from a first plane that is placed so that the image's middle is the scanner's."""
     nx, ny, nz = (header.integer(f"matrix size[{i}]") for i in (1, 2, 3))
-    dx, dy, dz = (header.number(f"scaling factor (mm/pixel)[{i}]") for i in (1, 2, 3))
+    dx, dy, dz = (
+        header.number(header.first_of(f"scaling factor (mm/pixel)[{i}]", f"scale factor (mm/pixel)[{i}]"))
+        for i in (1, 2, 3)
+    )
     centred = ImageGrid((nz, ny, nx), (dz, dy, dx))
     x, y = (header.number(f"first pixel offset (mm)[{i}]", float(centred.axis_mm(3 - i)[0])) for i in (1, 2))
     z = float(centred.axis_mm(0)[0]) + header.number("first pixel offset (mm)[3]", 0.0)
@@ -27,21 +32,34 @@ def _grid(header: Header) -> ImageGrid:
 
 def _read_one(header: Header) -> DynamicImage:
     grid = _grid(header)
-    data = header.data(math.prod(grid.shape))
+    if header.keys_like("$umap origin"):
+        raise InputError("is a Siemens hardware μ-map, which is placed by the bed; resample it to the patient's map")
+    if header.is_siemens:
+        warn(f"{header.path.name} is a Siemens image, whose planes are taken in STIR's order; check its head and feet")
+    # A parametric image has several volumes, one per parameter, and no frames.
+    n_types = header.integer("number of image data types", 1)
+    if not 1 <= n_types <= MAX_FRAMES or (n_types > 1 and header.n_frames > 1):
+        raise InputError(f"has {n_types} image data types in {header.n_frames} frames; give one type, or one frame")
+    data = header.data(math.prod(grid.shape), max(n_types, header.n_frames))
+    slope, intercept = (
+        np.float32(header.number(f"image {key}", usual)) for key, usual in (("slope", 1), ("intercept", 0))
+    )
     if any(len(scales) not in (1, grid.shape[0]) for scales in data.scales):
         raise InputError("'image scaling factor' has neither one value nor one per plane; correct it")
     with np.errstate(all="ignore"):
         frames = [
-            next(data.blocks(t, [grid.shape])) * np.array(data.scales[t], np.float32)[:, None, None]
-            for t in range(header.n_frames)
+            next(data.blocks(t, [grid.shape])) * np.array(data.scales[t], np.float32)[:, None, None] * slope + intercept
+            for t in range(len(data.offsets))
         ]
     position = header.patient_position()
-    metadata = {"PatientPosition": position or "unknown"}
+    metadata: dict[str, Any] = {"PatientPosition": position or "unknown"}
+    metadata |= {"BedPosition": list(bed_mm)} if (bed_mm := header.bed_mm()) else {}
+    unit = header.text("quantification units", "1")
     return DynamicImage(
         np.stack(frames),
         grid.affine(scanner_to_ras(position)),
-        header.frames(),
-        None,
+        header.frames() if n_types == 1 else None,
+        unit if "/" in unit else None,
         None,
         header.nuclide(),
         grid,
@@ -50,7 +68,7 @@ def _read_one(header: Header) -> DynamicImage:
 
 
 def read_image(header: Header) -> DynamicImage:
-    """A static or dynamic image, or those that a Multi header lists. Interfile states no unit or decay state."""
+    """A static or dynamic image, or those that a Multi header lists. Interfile states no decay state."""
     images = []
     for member in multi_members(header):
         with about(member.path):
@@ -79,9 +97,9 @@ def write_image(path: Path, image: DynamicImage) -> None:
         lines.append(f"scaling factor (mm/pixel) [{i}] := {grid.voxel_size_mm[3 - i]:.10g}")
         lines.append(f"first pixel offset (mm) [{i}] := {first:.10g}")
     frames = image.frames and image.frames.shifted(image.metadata.get("InjectionStart", 0.0))
-    lines += study_lines(position, image.nuclide, frames) + [f"number of time frames := {len(image.values)}"] * (
-        not frames
-    )
+    lines += study_lines(position, image.nuclide, frames, image.metadata.get("BedPosition")) + [
+        f"number of time frames := {len(image.values)}"
+    ] * (not frames)
     lines += [f"data offset in bytes[{t + 1}] := {4 * t * math.prod(grid.shape)}" for t in range(len(image.values))]
     write_header(path, path.with_suffix(".v"), None, lines)
     with open(path.with_suffix(".v"), "wb") as file:

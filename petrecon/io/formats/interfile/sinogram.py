@@ -24,6 +24,7 @@ from petrecon.io.formats.interfile.header import (
     study_lines,
     write_header,
 )
+from petrecon.io.formats.interfile.limits import is_arc_correction, stated_corrections, unmodelled_keys
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
 Segments = list[tuple[int, int]]
@@ -47,7 +48,12 @@ def _scanner(header: Header, model: ScannerModel | None) -> Scanner:
     for field, (key, factor) in _SCANNER_KEYS.items():
         if key in header and (header.number(key) > 0 or field in ("doi_mm", "view_offset_deg")):
             found[field] = header.integer(key) if isinstance(factor, int) else round(factor * header.number(key), 9)
-    window = [header.number(f"energy window {end} level[1]", 0) for end in ("lower", "upper")]
+    if "tof_fwhm_ps" not in found and header.number("timing resolution (ps)", 0) > 0:  # STIR's older key
+        found["tof_fwhm_ps"] = header.number("timing resolution (ps)")
+    window = [
+        header.number(header.first_of(f"energy window {end} level[1]", f"energy window {end} level"), 0)
+        for end in ("lower", "upper")
+    ]
     if min(window) > 0:
         found["energy_window_kev"] = tuple(window)
     if model:
@@ -80,23 +86,51 @@ def _segments(header: Header) -> Segments:
     return list(zip(low, high))
 
 
+def _tof_bin_ps(header: Header, model: ScannerModel | None, n_tof: int) -> float:
+    """The unmashed size times the mashing. A scanner model gives the size only if its bins are the unmashed ones."""
+    key = header.first_of("size of unmashed TOF time bins (ps)", "size of timing bin (ps)")
+    mashing = max(header.integer("TOF mashing factor", 1), 1)
+    if header.number(key, 0) > 0 or not (model and model.layout.tof_bin_ps):
+        return float(header.number(key) * mashing)
+    if n_tof == model.layout.n_tof_bins:
+        return model.layout.tof_bin_ps
+    if "TOF mashing factor" not in header or n_tof * mashing >= model.layout.n_tof_bins + mashing:
+        raise InputError(
+            f"has {n_tof} TOF bins where {model.scanner.name} has {model.layout.n_tof_bins}, and not their width; "
+            f"add '{key}' and 'TOF mashing factor'"
+        )
+    return model.layout.tof_bin_ps * mashing
+
+
+def _stored_planes(header: Header, layout: SinogramLayout) -> np.ndarray:
+    """Which planes the file holds. As in STIR, a segment with fewer than its rings give has the middle ones."""
+    sizes, stored = header.integers(f"matrix size[{_axes(header)['axial']}]"), np.zeros(layout.n_planes, bool)
+    order = [layout.segments.index(segment) for segment in _segments(header)]
+    expected = [layout.planes_per_segment[index] for index in order]
+    if len(sizes) != len(expected) or not all(
+        0 < n <= most and (most - n) % 2 == 0 for n, most in zip(sizes, expected)
+    ):
+        raise InputError(
+            f"the axial sizes do not fit {layout.scanner.n_rings} rings, which give {expected}; correct the header"
+        )
+    for index, n, most in zip(order, sizes, expected):
+        stored[np.flatnonzero(layout.plane_segment == index)[(most - n) // 2 : (most + n) // 2]] = True
+    return stored
+
+
 def read_header_facts(header: Header, model: ScannerModel | None = None) -> HeaderFacts:
     """The geometry and facts in a sinogram header, without its data."""
     model = model or known_model(_system(header))
     axes, segments, scanner = _axes(header), _segments(header), _scanner(header, model)
-    corrections = [each.strip() for each in header.text("applied corrections", "").strip("{}").lower().split(",")]
-    bin_size_mm, notes = None, []
+    corrections, bin_size_mm, notes = stated_corrections(header), None, unmodelled_keys(header)
     # STIR takes a header that does not say for arc-corrected.
-    if any(each.startswith("arc") for each in corrections) or not header.has_key("applied corrections"):
+    if any(map(is_arc_correction, corrections)) or not header.has_key("applied corrections"):
         key = header.first_of("effective central bin size (cm)", "default bin size (cm)")
         usual = model and model.arc_bin_size_mm
         bin_size_mm = usual if usual and key not in header else round(10 * header.number(key), 9)
         if not header.has_key("applied corrections"):
             notes.append("the header has no 'applied corrections': the bins are taken as arc-corrected, as STIR does")
     n_tof = header.integer("matrix size[5]") if "timing" in axes else 1
-    tof_bin_ps = model.layout.tof_bin_ps if model else None
-    if n_tof > 1 and ("size of unmashed TOF time bins (ps)" in header or not tof_bin_ps):
-        tof_bin_ps = header.number("size of unmashed TOF time bins (ps)") * header.integer("TOF mashing factor", 1)
     layout = SinogramLayout(
         scanner=scanner,
         segments=tuple(sorted(segments)),
@@ -104,19 +138,17 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         n_bins=header.integer("matrix size[1]"),
         bin_size_mm=bin_size_mm,
         n_tof_bins=n_tof,
-        tof_bin_ps=tof_bin_ps if n_tof > 1 else None,
+        tof_bin_ps=_tof_bin_ps(header, model, n_tof) if n_tof > 1 else None,
     )
-    expected = [layout.planes_per_segment[layout.segments.index(segment)] for segment in segments]
-    if header.integers(f"matrix size[{axes['axial']}]") != expected:
-        raise InputError(
-            f"the axial sizes do not fit {scanner.n_rings} rings, which give {expected}; correct the header"
-        )
+    _stored_planes(header, layout)
     return HeaderFacts(
         layout=layout,
         frames=header.frames(),
         nuclide=header.nuclide(),
         patient_position=header.patient_position(),
-        precorrected=tuple(each for each in corrections if each not in ("", "none") and not each.startswith("arc")),
+        precorrected=tuple(each for each in corrections if not is_arc_correction(each)),
+        bed_mm=header.bed_mm(),
+        data_type=header.text("PET data type", "emission").lower(),
         notes=tuple(notes),
     )
 
@@ -131,7 +163,7 @@ class StoredSinograms(Sinograms):
         self.layout, self._frames = layout, frames
 
     def _dense(self, frame: int) -> np.ndarray:
-        out = np.empty((self.layout.n_tof_bins, *self.layout.shape[-3:]), np.float32)
+        out = np.zeros((self.layout.n_tof_bins, *self.layout.shape[-3:]), np.float32)
         for tof_bin, planes, block in self._frames[frame]():
             out[tof_bin, planes] = block
         return out.reshape(self.layout.shape)
@@ -155,11 +187,20 @@ class StoredSinograms(Sinograms):
 
 
 def frame_reader(
-    data: Binary, frame: int, layout: SinogramLayout, segments: Segments, tof_bins: list[int], view_first: bool
+    data: Binary,
+    frame: int,
+    layout: SinogramLayout,
+    segments: Segments,
+    tof_bins: list[int],
+    view_first: bool,
+    stored: np.ndarray | None = None,
 ) -> Callable[[], Iterator[tuple[int, slice, np.ndarray]]]:
     """Reads a frame whose segments and TOF bins are stored in the given orders."""
-    starts = np.cumsum([0, *layout.planes_per_segment]).tolist()
-    planes = [slice(starts[i], starts[i + 1]) for i in map(layout.segments.index, segments)]
+    held = (
+        np.flatnonzero((layout.plane_segment == layout.segments.index(each)) & (True if stored is None else stored))
+        for each in segments
+    )
+    planes = [slice(int(each[0]), int(each[-1]) + 1) for each in held]
     places = [(tof_bin, part) for tof_bin in tof_bins for part in planes]
     sizes = [(part.stop - part.start, layout.n_views) for _, part in places]
     if len(set(data.scales[frame])) > 1:
@@ -175,29 +216,50 @@ def frame_reader(
     return read
 
 
+def _require_alike(first: HeaderFacts, other: HeaderFacts) -> None:
+    """The members of a Multi header must be frames of one scan."""
+    if first.bed_mm and other.bed_mm and (apart_mm := math.dist(first.bed_mm, other.bed_mm)) > 0.5:
+        raise InputError(
+            f"its bed position is {apart_mm:.0f} mm from the first frame's, and beds cannot be joined; "
+            "reconstruct each bed by itself"
+        )
+    names = {"layout": "geometry", "nuclide": "nuclide", "patient_position": "patient position"}
+    for field, words in (names | {"precorrected": "list of applied corrections"}).items():
+        values = getattr(first, field), getattr(other, field)
+        if None not in values and values[0] != values[1]:
+            raise InputError(f"has another {words} than the first frame; list sinograms of one scan")
+
+
 def read_sinograms(header: Header, model: ScannerModel | None = None) -> RawData:
     """A static or dynamic sinogram, or those that a Multi header lists."""
-    studies, readers = [], []
+    studies, in_all = [], np.ones(0, bool)
+    readers: list = []
     for member in multi_members(header):
         with about(member.path):
             studies.append(read_header_facts(member, model))
             layout = studies[0].layout
-            if studies[-1].layout != layout:
-                raise InputError("has another geometry than the first frame; list sinograms of one scan")
-            data, tof_bins = member.data(math.prod(layout.shape)), list(range(layout.n_tof_bins))
+            stored = _stored_planes(member, studies[-1].layout)
+            _require_alike(studies[0], studies[-1])
+            data = member.data(int(stored.sum()) * math.prod(layout.shape) // layout.n_planes)
+            tof_bins, in_all = list(range(layout.n_tof_bins)), in_all & stored if readers else stored
             if "TOF bin order" in member:
                 tof_bins = [each + layout.n_tof_bins // 2 for each in member.integers("TOF bin order")]
                 if sorted(tof_bins) != list(range(layout.n_tof_bins)):
                     raise InputError("'TOF bin order' does not list each TOF bin once; correct it")
             view_first = _axes(member)["view"] == 3
             readers += [
-                frame_reader(data, t, layout, _segments(member), tof_bins, view_first) for t in range(member.n_frames)
+                frame_reader(data, t, layout, _segments(member), tof_bins, view_first, stored)
+                for t in range(member.n_frames)
             ]
     timings = [each.frames for each in studies]
     # Frames that all start at the same time have no timing to speak of; --frames supplies it.
     untimed = len(timings) > 1 and len({frames and frames.start_s[0] for frames in timings}) == 1
     stated = replace(studies[0], frames=None if untimed else joined_frames(timings))
-    return RawData(header_facts=stated, sinograms=StoredSinograms(stated.layout, readers))
+    return RawData(
+        header_facts=stated,
+        sinograms=StoredSinograms(stated.layout, readers),
+        stored_planes=None if in_all.all() else in_all,
+    )
 
 
 def _braces(values: list[int]) -> str:
@@ -250,7 +312,7 @@ def write_sinograms(path: Path, sinograms: Sinograms, stated: HeaderFacts) -> No
     paths = [path.with_name(f"{path.stem}_f{t + 1}.hs") for t in range(len(sinograms))] if many else [path]
     for t, header in enumerate(paths):
         frames: Frames | None = stated.frames and stated.frames[[t]]
-        lines = [*_layout_lines(layout), *study_lines(stated.patient_position, stated.nuclide, frames)]
+        lines = [*_layout_lines(layout), *study_lines(stated.patient_position, stated.nuclide, frames, stated.bed_mm)]
         write_header(header, header.with_suffix(".s"), layout.scanner.name, lines)
         with open(header.with_suffix(".s"), "wb") as file:
             for tof_bin in sinograms[t].reshape(-1, *layout.shape[-3:]):

@@ -11,10 +11,11 @@ import numpy as np
 
 from petrecon._text import PathLike
 from petrecon.data import nuclide
-from petrecon.errors import InputError, about, missing_extra, warn
+from petrecon.errors import InputError, about, missing_extra
 from petrecon.geometry import SinogramLayout, crystals
 from petrecon.io.formats.format import Format
-from petrecon.io.formats.petsird.scanner import fit_cylinder
+from petrecon.io.formats.petsird.efficiencies import summed_efficiencies
+from petrecon.io.formats.petsird.scanner import fit_cylinder, shift_mm
 from petrecon.io.formats.raw_data import Events, HeaderFacts
 
 _EVENTS_AT_ONCE = 2**18
@@ -93,10 +94,16 @@ class PetsirdListMode:
         with _reading(path) as (reader, _):
             header = reader.read_header()
             self._cylinder = fit_cylinder(header.scanner)
-            self.header_facts = HeaderFacts(layout=self._recorded(reader), **_exam_facts(header.exam))
-            pairs = header.scanner.detection_efficiencies.module_pair_efficiencies_vectors
-            if any(np.ptp(each.values) > 0 for row in pairs for vector in row for each in vector):
-                warn("the file's module-pair efficiencies are not applied; give a full normalisation with --norm")
+            alignment, factor = (
+                header.scanner.gantry_alignment,
+                header.scanner.detection_efficiencies.calibration_factor,
+            )
+            self.header_facts = HeaderFacts(
+                layout=self._recorded(reader),
+                centre_mm=alignment and tuple(shift_mm(alignment, "gantry alignment").tolist()),
+                calibration=1 / float(factor) if 0 < factor < np.inf and factor != 1 else None,
+                **_exam_facts(header.exam),
+            )
 
     def _recorded(self, reader: Any) -> SinogramLayout:
         """The bins that the scanner records at all, which the first delayeds show, since they fill every bin."""
@@ -117,6 +124,11 @@ class PetsirdListMode:
 
     def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
         cylinder = self._cylinder
+        if cylinder.module_pairs:
+            elements = np.zeros(cylinder.efficiencies.shape, int)
+            elements[cylinder.ring, cylinder.crystal] = np.arange(len(cylinder.ring))
+            with _reading(self._path):
+                return summed_efficiencies(layout, cylinder.efficiencies, elements, cylinder.module_pairs)
         regular = not cylinder.has_efficiencies and np.all(cylinder.efficiencies == 1)
         return None if regular else crystals.pair_sums(layout, cylinder.efficiencies)
 
@@ -146,35 +158,60 @@ class PetsirdListMode:
         ]
 
     def events(self, layout: SinogramLayout) -> Iterator[Events]:
-        """An event's time is the middle of its time block."""
+        """A time block's events are spread evenly over it, in their order."""
         kinds: tuple[list, list] = ([], [])
-        time_ms = end_ms = 0
+        live: list[tuple[int, int, float]] = []
+        bed: list[tuple[float, ...]] = []
+        first_ms, end_ms, block_ms, blocks = None, 0, 1, petsird_package().TimeBlock
         with _reading(self._path) as (reader, file):
 
             def flush() -> Events:
-                events = Events(
-                    self._bins(kinds[0], layout),
-                    self._bins(kinds[1], layout.without_tof()),
-                    end_ms,
-                    file.tell() / self._path.stat().st_size,
-                )
-                for rows in kinds:
+                found = self._bins(kinds[0], layout), self._bins(kinds[1], layout.without_tof())
+                fraction = file.tell() / self._path.stat().st_size
+                events = Events(*found, end_ms, fraction, first_ms or 0, block_ms, tuple(live), tuple(bed))
+                for rows in (*kinds, live, bed):
                     rows.clear()
                 return events
 
             reader.read_header()
             for block in reader.read_time_blocks():
-                if isinstance(block, petsird_package().TimeBlock.EventTimeBlock):
-                    interval = block.value.time_interval
-                    time_ms, end_ms = max(time_ms, (interval.start + interval.stop) // 2), max(end_ms, interval.stop)
-                    for rows, stored in zip(kinds, (block.value.prompt_events, block.value.delayed_events)):
+                value, interval = block.value, block.value.time_interval
+                if isinstance(block, blocks.EventTimeBlock):
+                    first_ms = interval.start if first_ms is None else first_ms
+                    start_ms = max(interval.start, end_ms)  # times never go back, even if blocks overlap
+                    length_ms, end_ms = max(interval.stop - start_ms, 0), max(start_ms, interval.stop)
+                    block_ms = max(block_ms, length_ms)
+                    for rows, stored in zip(kinds, (value.prompt_events, value.delayed_events)):
+                        listed = stored[0][0] if stored else ()
                         rows += [
-                            (time_ms, *event.detection_bins, event.tof_idx)
-                            for event in (stored[0][0] if stored else ())
+                            (start_ms + i * length_ms // len(listed), *event.detection_bins, event.tof_idx)
+                            for i, event in enumerate(listed)
                         ]
                     if len(kinds[0]) > _EVENTS_AT_ONCE:
                         yield flush()
+                elif isinstance(block, blocks.DeadTimeTimeBlock):
+                    live.append((interval.start, interval.stop, _live_fraction(value.alive_time_fractions)))
+                elif isinstance(block, blocks.BedMovementTimeBlock):
+                    bed.append((interval.start, *shift_mm(value.transform, "bed").tolist()))
+                elif isinstance(block, blocks.GantryMovementTimeBlock) and not all(
+                    np.allclose(each.matrix, np.eye(3, 4), atol=1e-3) for each in value.transforms
+                ):
+                    raise InputError(
+                        f"its gantry moves at {interval.start / 1000:g} s, which is not modelled; give a still scan"
+                    )
             yield flush()
+
+
+def _live_fraction(fractions: Any) -> float:
+    """The whole scanner's: the mean for single photons, squared, times the mean for pairs of modules."""
+    singles = np.concatenate([np.zeros(0), *map(np.ravel, fractions.singles_alive_time_fractions)])
+    pairs = [
+        each for types in fractions.module_pair_alive_time_fractions for rows in types for row in rows for each in row
+    ]
+    means = [np.mean(working) if len(working := each[each > 0]) else 1.0 for each in (singles, np.array(pairs, float))]
+    if not 0 < (fraction := float(means[0] ** 2 * means[1])) <= 1.001:
+        raise InputError(f"its live fraction is {fraction:g}; the file is damaged")
+    return min(fraction, 1.0)
 
 
 PETSIRD = Format(

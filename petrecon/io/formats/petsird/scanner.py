@@ -13,6 +13,7 @@ from petrecon.errors import InputError, warn
 from petrecon.geometry import Scanner, SinogramLayout, crystals
 from petrecon.geometry.layout import span_segments
 from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.io.formats.petsird.efficiencies import ModulePairs, module_pairs
 
 _FLIP_Z = np.array([1.0, 1.0, -1.0])
 _FOV_SHARE = 0.8  # of the ring's radius
@@ -29,6 +30,20 @@ class Cylinder:
     efficiencies: np.ndarray  # (ring, crystal); 0 where no crystal lies
     has_efficiencies: bool
     n_energy_bins: int
+    module_pairs: ModulePairs | None = None
+
+
+def shift_mm(transform: Any, what: str) -> np.ndarray:
+    """A rigid transform's translation, along our axes."""
+    degrees = math.degrees(math.acos(np.clip((np.trace(transform.matrix[:, :3]) - 1) / 2, -1, 1)))
+    if not degrees < 1:
+        raise InputError(
+            f"its {what} turns by {degrees:.1f} degrees, and only shifts are modelled; resample the μ-map, and "
+            f"remove it"
+        )
+    if degrees > 0.2:
+        warn(f"the file's {what} turns by {degrees:.1f} degrees, which is left out")
+    return transform.matrix[:, 3] * _FLIP_Z
 
 
 def _centres(modules: Any) -> np.ndarray:
@@ -101,10 +116,10 @@ def fit_cylinder(information: Any) -> Cylinder:
     values = np.reshape(stated[0], (len(x), -1)).sum(axis=1) if has_efficiencies else np.ones(len(x))
     efficiencies = np.zeros((n_rings, n_detectors))
     np.add.at(efficiencies, (ring, crystal), values)
-    return Cylinder(layout, ring, crystal, efficiencies, has_efficiencies, len(energy) - 1)
+    return Cylinder(layout, ring, crystal, efficiencies, has_efficiencies, len(energy) - 1, module_pairs(information))
 
 
-def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool) -> Any:
+def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool, calibration: float | None) -> Any:
     """One module per ring, so that the detection bin is ring x real crystals per ring + real crystal."""
     scanner, real = layout.scanner, crystals.real_crystals(layout.scanner)
 
@@ -146,6 +161,7 @@ def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool)
         tof_resolution=[[(scanner.tof_fwhm_ps or 0) * MM_PER_PS if layout.is_tof else 2 * reach_mm]],
         event_energy_bin_edges=[edges(scanner.energy_window_kev or (0, 1022))],
         energy_resolution_at_511=[scanner.energy_resolution or 0.0],
+        detection_efficiencies=petsird.DetectionEfficiencies(calibration_factor=1 / (calibration or 1)),
         prompt_event_policy=policy.REJECT_HIGHER_MULTIPLES,
         delayed_event_policy=policy.REJECT_HIGHER_MULTIPLES if delayeds else policy.NONE,
     )

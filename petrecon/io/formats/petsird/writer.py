@@ -44,7 +44,7 @@ def _draw_events(counts: Counts, frame: int, layout: SinogramLayout, rng: np.ran
 
 
 def write_petsird(path: Path, scan: Scan, delayeds: Counts | None = None) -> None:
-    """The scan's counts as events, spread evenly over each frame. Corrections and truth are not written."""
+    """The scan's counts as events, in order if it kept them. Of the corrections, only the calibration is written."""
     petsird, layout, rng = petsird_package(), scan.layout, np.random.default_rng(0)
     if (
         layout.bin_size_mm
@@ -78,7 +78,7 @@ def write_petsird(path: Path, scan: Scan, delayeds: Counts | None = None) -> Non
                 )
 
     with petsird.BinaryPETSIRDWriter(str(path)) as writer:
-        information = scanner_information(petsird, layout, delayeds=delayeds is not None)
+        information = scanner_information(petsird, layout, delayeds=delayeds is not None, calibration=scan.calibration)
         writer.write_header(petsird.Header(scanner=information, exam=_exam(petsird, scan)))
         writer.write_time_blocks(blocks())
 

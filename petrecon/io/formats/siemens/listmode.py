@@ -51,7 +51,9 @@ class SiemensListMode:
         stated = read_header_facts(header, model)
         self._header, self._stored = header, stated.layout
         if header.integer("LM event and tag words format (bits)", 32) != 32 or stated.layout.is_tof:
-            raise InputError("is 64-bit or TOF list mode; histogram it with Siemens' e7 tools or STIR's lm_to_projdata")
+            raise InputError("is 64-bit or TOF list mode; histogram it with Siemens' e7 tools, and give the sinograms")
+        if header.number("timing tagwords interval (msec)", 1) <= 0:
+            raise InputError("has no time tags, so its events cannot be timed; give sinograms")
         usual = model or known_model(stated.layout.scanner.name)
         span = usual.layout.span if usual and stated.layout.span == 1 else stated.layout.span
         self.header_facts = replace(stated, layout=stated.layout.rebinned(span=span), frames=None)
@@ -85,18 +87,28 @@ class SiemensListMode:
         planes, rays = self._tables(layout)
         path, clock_ms, n_stray = self._header.beside(self._header.text("name of data file")), 0, 0
         out, size = np.empty((2, 2, _WORDS_AT_ONCE), np.int64), path.stat().st_size
+        first_ms = None
         with about(path), open(path, "rb") as file:
             file.seek(min(max(self._header.integer("data offset in bytes", 0), 0), size))
             if (size - file.tell()) % 4:
                 warn(f"{path.name} ends within a word, so it is truncated; the whole words are used")
             while len(words := np.fromfile(file, "<u4", _WORDS_AT_ONCE)):
+                if first_ms is None and len(tags := words[words >> 29 == 4]):
+                    # The scanner's clock need not start with the scan.
+                    first_ms = clock_ms = int(tags[0] & 0x1FFFFFFF)
                 n_delayeds, n_prompts, clock_ms, stray = _decode(words, clock_ms, planes, rays, out)
+                if first_ms:
+                    out[:, 0] -= first_ms
                 if stray > _MAX_STRAY_SHARE * len(words) + 10:
                     raise InputError(
                         "is full of impossible bin addresses or times; it is damaged, or not what its header says"
                     )
                 n_stray += stray
-                yield Events(out[1, :, :n_prompts], out[0, :, :n_delayeds], clock_ms + 1, file.tell() / size)
+                yield Events(
+                    out[1, :, :n_prompts], out[0, :, :n_delayeds], clock_ms - (first_ms or 0) + 1, file.tell() / size
+                )
+        if (first_ms or 0) > 1000:
+            warn(f"{path.name}: the first time tag is {(first_ms or 0) / 1000:g} s, which is taken as the scan's start")
         if n_stray:
             warn(f"{path.name} has {n_stray} words with an impossible bin address or time, which were skipped")
 

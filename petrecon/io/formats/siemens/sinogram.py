@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
@@ -12,6 +13,7 @@ from petrecon.geometry.models import known_model
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import Header
+from petrecon.io.formats.interfile.limits import is_arc_correction, stated_corrections, unmodelled_keys
 from petrecon.io.formats.interfile.sinogram import Segments, StoredSinograms, frame_reader
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
@@ -22,12 +24,26 @@ def stored_segments(layout: SinogramLayout) -> Segments:
 
 
 def _moment(header: Header, event: str) -> datetime | None:
-    date, time = header.text(f"{event} date (yyyy:mm:dd)", ""), header.text(f"{event} time (hh:mm:ss GMT+00:00)", "")
-    try:
-        moment = datetime.strptime(f"{date} {time}", "%Y:%m:%d %H:%M:%S")
-    except ValueError:
+    """The time's key names its zone, as in `study time (hh:mm:ss GMT+02:00)`."""
+    for key in header.keys_like(f"{event} time (hh:mm:ss"):
+        zone = re.search(r"gmt([-+]\d\d:\d\d)", key)
+        text = f"{header.text(f'{event} date (yyyy:mm:dd)', '')} {header.text(key, '')} {zone[1] if zone else '+00:00'}"
+        with suppress(ValueError, OverflowError):
+            moment = datetime.strptime(text, "%Y:%m:%d %H:%M:%S %z")
+            return moment if moment.year > 1970 else None
+    return None
+
+
+def _injection_s(header: Header, started: datetime | None, notes: list[str]) -> float | None:
+    """The form on the scanner keeps the last patient's time when a phantom is scanned with no dose entered."""
+    injected = _moment(header, "tracer injection")
+    seconds = (injected - started).total_seconds() if started and injected else None
+    if seconds and header.number("tracer activity at time of injection (Bq)", None) == 0:
+        notes.append(f"the header's injection time, {seconds:+g} s from the start, is not trusted, since its dose is 0")
         return None
-    return moment if moment.year > 1970 else None
+    if seconds is None and header.number("relative time of tracer injection (sec)", 0):
+        notes.append("the header's 'relative time of tracer injection' is not used, since its sign is not defined")
+    return seconds
 
 
 def read_header_facts(header: Header, model: ScannerModel | None = None) -> HeaderFacts:
@@ -53,7 +69,11 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         n_tof_bins=n_tof,
         tof_bin_ps=usual_ps if n_tof > 1 else None,
     ).rebinned(span=header.integer("axial compression"), max_ring_difference=header.integer("maximum ring difference"))
-    started, injected = _moment(header, "study"), _moment(header, "tracer injection")
+    started, applied, notes = _moment(header, "study"), stated_corrections(header), unmodelled_keys(header)
+    if any(map(is_arc_correction, applied)):
+        usual_cm = model.arc_bin_size_mm and model.arc_bin_size_mm / 10
+        size_cm = header.number("bin size (cm)", usual_cm) if usual_cm else header.number("bin size (cm)")
+        layout = replace(layout, bin_size_mm=round(10 * size_cm, 9))
     facts: dict[str, Any] = {"TimeZero": started.strftime("%H:%M:%S")} if started else {}
     if "radiopharmaceutical" in header:
         facts["TracerName"] = header.text("radiopharmaceutical")
@@ -61,15 +81,17 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         facts |= {"InjectedRadioactivity": dose / 1e6, "InjectedRadioactivityUnits": "MBq"}
     if (weight := header.number("patient weight (kg)", 0)) > 0:
         facts["BodyWeight"] = weight
-    applied = [each.strip() for each in re.split("[,{}]", header.text("applied corrections", "").lower())]
     return HeaderFacts(
         layout=layout,
         frames=header.frames(),
         nuclide=header.nuclide(),
         patient_position=header.patient_position(),
-        injection_s=(injected - started).total_seconds() if started and injected else None,
+        injection_s=_injection_s(header, started, notes),
         facts=facts,
-        precorrected=tuple(each for each in applied if each not in ("", "none")),
+        bed_mm=header.bed_mm(),
+        data_type=header.text("PET data type", "emission").lower(),
+        precorrected=tuple(each for each in applied if not is_arc_correction(each)),
+        notes=tuple(notes),
     )
 
 

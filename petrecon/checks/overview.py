@@ -1,0 +1,96 @@
+"""A scan's sinograms added up over TOF bins and a few frames, and over planes into slabs."""
+
+from functools import cached_property
+
+import numpy as np
+
+from petrecon.data import Scan
+
+_MOST_FRAMES = 5
+_SLAB_BINS = 8  # a slab's thickness, and twice the width over which sinograms are smoothed, in radial bins
+_BODY_LEVEL = 0.25  # of the typical line through the patient. Scatter stays below it
+
+
+def box_sums(values: np.ndarray, axis: int, width: int, *, wraps: bool = False) -> np.ndarray:
+    """Running sums over an odd number of samples, with zeros beyond the ends unless it wraps."""
+    pads = [(width // 2 + 1, width // 2) if each == axis else (0, 0) for each in range(values.ndim)]
+    sums = np.moveaxis(
+        np.cumsum(np.pad(values, pads, "wrap" if wraps else "constant"), axis=axis, dtype=float), axis, 0
+    )
+    return np.moveaxis(sums[width:] - sums[:-width], 0, axis)
+
+
+def smoothed(values: np.ndarray) -> np.ndarray:
+    """Sums over neighbouring views and bins of (slab, view, bin)."""
+    return box_sums(box_sums(values, 1, 3), 2, _SLAB_BINS // 2 + 1)
+
+
+class Overview:
+    """`prompts` and `background` are (frame, slab, view, bin) for the acquisitions `frames`, and `factors` is one such.
+
+    `whole` is those frames' counts in every plane: (plane, view, bin). `pose` is the busiest frame's, and frames in
+    other poses are left out.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        self.scan, layout, totals = scan, scan.layout, scan.counts.totals
+        busiest, usable = int(totals.argmax()), totals > 0.02 * totals.max()
+        self.pose = scan.acquisitions.poses[busiest] if scan.acquisitions else np.eye(4)
+        if scan.acquisitions:
+            usable &= np.abs(scan.acquisitions.poses - self.pose)[:, :3] @ [80, 80, 50, 1] @ np.ones(3) < 5
+        spread = np.flatnonzero(usable)[np.linspace(0, usable.sum() - 1, _MOST_FRAMES - 1).astype(int)]
+        self.frames = sorted({busiest, *spread.tolist()})
+        self.slab_mm, self.first_mm = _SLAB_BINS * layout.central_bin_mm, float(layout.plane_z_mm.min())
+        # Steep lines would smear the slabs.
+        rise_mm = np.abs(layout.segment_rise_mm)
+        is_level = (rise_mm <= max(4 * self.slab_mm, rise_mm.min()))[layout.plane_segment]
+        self._slabs = np.where(is_level, self.slab_of(layout.plane_z_mm), -1)
+        self.whole, prompts, background = np.zeros(layout.shape[-3:], np.float32), [], []
+        for t in self.frames:
+            dense = scan.counts.sparse(t).dense(self.whole.shape)
+            self.whole += dense
+            prompts.append(self.in_slabs(dense))
+            expected = scan.expected_background
+            background.append(self.in_slabs(expected.summed_over_tof(t)) if expected else 0 * prompts[-1])
+        self.prompts, self.background = np.array(prompts), np.array(background)
+        self.factors = self.in_slabs(np.ones_like(self.whole) if scan.factors is None else scan.factors)
+
+    def slab_of(self, z_mm: np.ndarray) -> np.ndarray:
+        return np.floor((z_mm - self.first_mm) / self.slab_mm + 1e-6).astype(int)
+
+    def in_slabs(self, sinogram: np.ndarray) -> np.ndarray:
+        return np.array([sinogram[self._slabs == slab].sum(axis=0) for slab in range(self._slabs.max() + 1)])
+
+    @cached_property
+    def net(self) -> np.ndarray:
+        """(slab, view, bin): prompts less background."""
+        return (self.prompts - self.background).sum(axis=0)
+
+    @cached_property
+    def through_body(self) -> np.ndarray:
+        """(slab, view, bin): the lines whose prompts stand well above the floor that randoms and scatter make."""
+        counts, factors = smoothed(self.prompts.sum(axis=0)), smoothed(self.factors)
+        alive = factors > 1e-6 * factors.max()
+        lines = counts / np.where(alive, factors, np.inf)
+        floor = max(float(np.percentile(np.mean(lines, axis=(0, 1))[alive.any(axis=(0, 1))], 10)), 0.0)
+        excess, typical = lines - floor, 0.0
+        for _ in range(3):
+            above = excess[excess > (_BODY_LEVEL * typical or max(excess.mean(), 0))]
+            typical = float(np.median(above)) if len(above) else 0.0
+        is_clear = counts - floor * factors > 4 * np.sqrt(floor * factors + 0.5) * self.scan.counts.are_whole
+        return (excess > _BODY_LEVEL * typical) & is_clear
+
+    def share_on(self, lines: np.ndarray) -> float:
+        """The share of the patient's counts that lie on some lines."""
+        net = self.net if self.net.sum() > 0.1 * self.prompts.sum() else self.prompts.sum(axis=0)
+        return float(net[lines & self.through_body].sum() / max(net[self.through_body].sum(), 1e-30))
+
+    def lines_through(self, points_mm: np.ndarray, margin_mm: float) -> np.ndarray:
+        """(slab, view, bin): the lines that pass near any of some points (n, 3) of the image, in this pose."""
+        layout, points = self.scan.layout, points_mm @ self.pose[:3, :3].T + self.pose[:3, 3]
+        met, radial_mm = np.zeros(self.factors.shape), layout.radial_mm()
+        slabs = np.clip(self.slab_of(points[:, 2]), 0, len(met) - 1)
+        for view, angle in enumerate(layout.view_angles_rad):
+            bins = np.searchsorted(radial_mm[1:], points[:, :2] @ [np.cos(angle), np.sin(angle)])
+            met[slabs, view, bins] = 1
+        return box_sums(met, 2, 2 * int(np.ceil(margin_mm / layout.central_bin_mm)) + 1) > 0.5
