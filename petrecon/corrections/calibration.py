@@ -32,10 +32,8 @@ def calibration_factor(image: DynamicImage, activity_bq_per_ml: float) -> float:
     applied = image.metadata.get("petrecon", {}).get("corrections", {})
     if applied.get("attenuation") is False:
         raise InputError("is not corrected for attenuation, so the factor would be wrong; reconstruct it with --mu-map")
-    if applied.get("background") is False:
-        warn(
-            "the cylinder is not corrected for scatter and randoms, so the factor suits only scans that are not either"
-        )
+    if applied.get("scatter") is False:
+        warn("the cylinder is not corrected for scatter, so the factor does not suit scans that are")
     volume = np.average(image.values, axis=0, weights=image.frames.duration_s)
     per_plane = ndimage.uniform_filter1d(volume.sum(axis=(1, 2)), 3, mode="nearest")
     planes = np.flatnonzero(per_plane > 0.5 * np.median(per_plane[per_plane >= per_plane.mean()]))

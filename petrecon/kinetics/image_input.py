@@ -10,7 +10,7 @@ from petrecon.data import Blood, DynamicImage, Volume
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, require_positive
 from petrecon.kinetics.blood import blood_from_frames
-from petrecon.kinetics.regions import require_quantitative
+from petrecon.kinetics.regions import as_mask, require_quantitative
 
 _EARLY_S = 150.0
 _REACH_MM = 6.0
@@ -61,7 +61,7 @@ def image_derived_input(
     later = values[min(early[-1] + 2, len(frames) - 1)]
     peak = max(early, key=lambda t: gaussian_blur(values[t] - later, 6.0, size).max())
     artery = (
-        mask.resampled(image.affine, values.shape[1:], labels=True) > 0
+        as_mask(mask, "artery").resampled(image.affine, values.shape[1:], labels=True) > 0
         if mask
         else _find_artery(values[peak] - later, size, diameter_mm)
     )

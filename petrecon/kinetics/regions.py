@@ -22,7 +22,7 @@ def require_quantitative(image: DynamicImage) -> Frames:
 
 def check_corrections(image: DynamicImage) -> None:
     """Warn of an image whose sidecar says that it was not corrected for attenuation."""
-    stated = str(image.metadata.get("AttenuationCorrection")).strip().lower()
+    stated = str(image.metadata.get("AttenuationCorrection", "")).strip().lower()
     if stated in ("none", "no", "false", "nac", "off", "not corrected", "uncorrected"):
         warn("the image is not corrected for attenuation, so deep regions read too low; reconstruct it with a μ-map")
 

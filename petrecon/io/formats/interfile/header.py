@@ -167,7 +167,7 @@ class Header:
             following = offsets[-1] + n_values * size if offsets else self.integer("data offset in bytes", 0)
             offsets.append(self.integer(f"data offset in bytes[{t}]", following))
             key = self.first_of(f"image scaling factor[{t}]", "image scaling factor", "quantification units")
-            is_number = key in self and (key != "quantification units" or re.match(r"[-+.\d]", self.text(key)))
+            is_number = key in self and (key != "quantification units" or re.fullmatch(r"[-+.,\d eE]+", self.text(key)))
             scales.append(self.numbers(key) if is_number else [1.0])
         binary = Binary(
             self.beside(self.text("name of data file")),
