@@ -20,6 +20,13 @@ class Warp(Operator):
         to_source = np.linalg.solve(pose @ source.affine(np.eye(4)), target.affine(np.eye(4)))
         self._to_source = np.round(to_source[:3], 9)  # voxel (x, y, z, 1) to voxel (x, y, z)
 
+    def blur_variances(self) -> np.ndarray:
+        """The variance that interpolation adds along (z, y, x), in squared source voxels: the mean of f (1 - f), where
+        f is the fraction of the way between two samples. It is 0 for a move by whole voxels, and 1/6 for a turn."""
+        voxels = np.random.default_rng(0).integers(self.output_shape[::-1], size=(512, 3))
+        fractions = (voxels @ self._to_source[:, :3].T + self._to_source[:, 3]) % 1
+        return (fractions * (1 - fractions)).mean(axis=0)[::-1]
+
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.output_shape, np.float32) if out is None else out
         _interpolate(np.ascontiguousarray(x, np.float32), self._to_source, out)

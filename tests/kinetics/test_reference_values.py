@@ -234,7 +234,9 @@ def test_the_bids_examples(cli):
     merged = load_blood(next((BIDS / "pet001").rglob("*manual_blood.tsv")))
     frames = load_frames("10x600")
     assert len(merged.whole_blood[0]) > 900
-    assert input_function(merged).prepared("Bq/ml", frames).whole_blood(1 / 60) == pytest.approx(261.16603)
+    assert "read 0.81 times the others, and were scaled" in " ".join(merged.notes)
+    first_second = input_function(merged).prepared("Bq/ml", frames).whole_blood(1 / 60)
+    assert first_second == pytest.approx(261.16603 / 0.81, rel=0.007)
     plasma_only = input_function(load_blood(next((BIDS / "pet003").rglob("*_blood.tsv"))))
     assert "no whole blood was sampled: plasma stands in for it" in plasma_only.notes
 

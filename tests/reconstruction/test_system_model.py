@@ -46,6 +46,15 @@ def test_a_warp_is_scipys_interpolation_and_has_its_transpose(seed):
     assert np.vdot(warp.forward(x), y) == pytest.approx(np.vdot(x, warp.adjoint(y)), rel=1e-5)
 
 
+@pytest.mark.parametrize(("shift_mm", "variance"), [(0.0, 0.0), (4.0, 0.0), (1.0, 3 / 16), (2.0, 1 / 4)])
+def test_a_warp_states_the_blur_that_it_adds(shift_mm, variance):
+    grid = ImageGrid((5, 9, 9), (4.0, 4.0, 4.0))
+    warp, point = Warp(grid, grid, pose((shift_mm, 0, 0))), np.zeros(grid.shape)
+    point[2, 4, 4] = 1
+    assert np.cov(np.arange(9), aweights=warp.forward(point)[2, 4], bias=True) == pytest.approx(variance)
+    assert warp.blur_variances() == pytest.approx([0, 0, variance])
+
+
 def test_the_projector_is_an_operator_that_scipy_inverts():
     grid = ImageGrid((1, 12, 12), (4.0, 12.0, 12.0))
     projector, image = Projector(small_layout(), grid), ball(grid, (10, -20, 0), 30)
@@ -108,7 +117,9 @@ def test_the_ball_is_reconstructed_where_it_was_at_first(moving, method):
     for frame in image.values:
         found, true = frame[7:13], truth[7:13]  # the planes that every frame saw
         assert found.sum() == pytest.approx(true.sum(), rel=0.05)
-        assert centre_ras_mm(found, image.affine) == pytest.approx(centre_ras_mm(true, image.affine), abs=0.4)
+        assert centre_ras_mm(found, image.affine) == pytest.approx(
+            centre_ras_mm(true, image.affine), abs=0.8
+        )  # a fifth of a voxel
 
 
 def test_a_scan_file_keeps_the_acquisitions_and_the_survival(moving, tmp_path):

@@ -19,7 +19,7 @@ _CELLS_PER_RADIUS = 9  # an image does not state its resolution, so a head's 90 
 _UNKNOWN_CELLS = 0.3
 
 
-def _verdict(image: DynamicImage, cell_mm: float | None) -> tuple[Verdict, np.ndarray, float]:
+def _verdict(image: DynamicImage, cell_mm: float | None, *, asks_outline: bool) -> tuple[Verdict, np.ndarray, float]:
     """The verdict in a grid along the image's own axes, the map from that grid's mm to RAS, and the cell."""
     # The planes must be the scanner's, since those at its ends are not trusted: their axis is the one that points up.
     up = int(np.abs(image.affine[2, :3] / image.voxel_size_mm[::-1]).argmax()) if image.values.shape[1] > 1 else 2
@@ -50,7 +50,7 @@ def _verdict(image: DynamicImage, cell_mm: float | None) -> tuple[Verdict, np.nd
     if estimates is None:
         raise InputError("shows no object that could be aligned; give a dynamic PET image")
     to_ras = image.affine @ np.diag([*steps[::-1], 1]) @ np.linalg.inv(grid.affine(np.eye(4)))
-    return judge(estimates, counts, cell_mm, len(values), asks_outline=False), to_ras, cell_mm
+    return judge(estimates, counts, cell_mm, len(values), asks_outline=asks_outline), to_ras, cell_mm
 
 
 def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[DynamicImage, Motion]:
@@ -64,7 +64,7 @@ def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[Dynamic
         raise InputError("is a single or a sheared volume; give two or more frames, on axes at right angles")
     with using_threads(threads):
         with task("Estimating motion"):
-            verdict, to_ras, _ = _verdict(image, None)
+            verdict, to_ras, _ = _verdict(image, None, asks_outline=False)
         poses, values = (
             (to_ras @ verdict.poses @ np.linalg.inv(to_ras))[verdict.groups],
             image.values.astype(np.float32),
@@ -91,12 +91,15 @@ def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[Dynamic
 def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.ndarray:
     """How far the object lies, in each frame, from its usual place: the RMS displacement of a rigid fit.
 
-    Moves within the noise count as none. It is NaN for a frame that shows too little to tell.
+    Moves within the noise, or that the outline does not follow, count as none.
+    It is NaN for a frame that shows too little to tell.
     """
     if len(image.values) < 2 or not image.values.any():
         return np.zeros(len(image.values))
     try:
-        verdict, _, cell_mm = _verdict(image, max(smoothing_fwhm_mm / 0.7, 2 * image.voxel_size_mm[2]))
+        verdict, _, cell_mm = _verdict(
+            image, max(smoothing_fwhm_mm / 0.7, 2 * image.voxel_size_mm[2]), asks_outline=True
+        )
     except InputError:
         return np.full(len(image.values), np.nan)
     from_usual = distance_mm(verdict.poses, verdict.poses[np.bincount(verdict.groups).argmax()], verdict.moments)

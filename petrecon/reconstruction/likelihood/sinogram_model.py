@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from petrecon._filters import FWHM_PER_SIGMA
 from petrecon._jit import kernel
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
@@ -38,6 +39,20 @@ def _within_scanner(grid: ImageGrid, layout: SinogramLayout) -> ImageGrid:
     return ImageGrid.from_first_voxel((last - first + 1, *grid.shape[1:]), grid.voxel_size_mm, (z + first * dz, y, x))
 
 
+def _remaining_psf_mm(scan: Scan, grid: ImageGrid, projected: ImageGrid, psf_fwhm_mm: float) -> float:
+    """The blur that is left for the projector, once moving the image has blurred it: their variances add up.
+
+    Without this a moved scan would be deconvolved more than a still one. One width serves all acquisitions, which
+    count by their prompts.
+    """
+    if not scan.acquisitions:
+        return psf_fwhm_mm
+    warps = (Warp(grid, projected, placement(scan.acquisitions, a)) for a in range(len(scan.acquisitions)))
+    variances = np.average([each.blur_variances() for each in warps], axis=0, weights=scan.counts.totals + 1e-9)
+    added_mm2 = float((variances * np.square(grid.voxel_size_mm))[int(grid.shape[0] == 1) :].mean())
+    return math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * added_mm2, 0))
+
+
 class SinogramModel:
     """A `SystemModel`. It keeps no counts.
 
@@ -57,7 +72,8 @@ class SinogramModel:
         radius = min(grid.radius_mm, layout.fov_radius_mm)
         margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
-        self.projector = Projector(layout, projected, rays=rays, psf_fwhm_mm=psf_fwhm_mm, radius_mm=radius + margin)
+        blur_mm = _remaining_psf_mm(scan, grid, projected, psf_fwhm_mm)
+        self.projector = Projector(layout, projected, rays=rays, psf_fwhm_mm=blur_mm, radius_mm=radius + margin)
         self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
         self.projection: Projection = self._projection
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)

@@ -12,7 +12,7 @@ from petrecon.corrections.attenuation import WATER_PER_MM, efficiency_of
 from petrecon.corrections.motion.mu_map import hardware_mask
 from petrecon.corrections.motion.outline import Lines, Outline, OutlineFit
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, Estimates, estimate_poses, object_mask
-from petrecon.data import Counts, Scan, Sinograms
+from petrecon.data import Scan
 from petrecon.data.spans import in_spans, span_counts
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm
@@ -50,8 +50,8 @@ class Survey:
             2 * math.ceil(radius_mm / size) + 1,
         )
         self.grid = whole = ImageGrid((nz, n, n), (length / (nz - 1) if nz > 1 else size, size, size))
-        prompts, lines = span_counts(scan, spans), self._without_tof_if_dense()
-        entries = np.minimum(prompts, math.prod(lines.layout.shape))
+        prompts = span_counts(scan, spans)
+        entries = np.minimum(prompts, math.prod(layout.shape))
         order = np.argsort(-prompts, kind="stable")
         self.counts = np.zeros(len(spans))
         for number, batch in enumerate(
@@ -61,23 +61,13 @@ class Survey:
             )
         ):
             chosen = sorted(batch.tolist())
-            data = likelihood_of(lines.select_frames(chosen), whole, 0.0)[0]
+            data = likelihood_of(self._cut.select_frames(chosen), whole, 0.0)[0]
             images = em_image(data, _EPOCHS)
             if not number:
                 box = self._crop(images[chosen.index(order[0])])
                 self.images = np.empty((len(spans), *self.grid.shape), np.float32)
             self.images[chosen] = images[(slice(None), *box)]
             self.counts[chosen] = np.minimum(data.expected_trues(images), data.totals) ** 2 / np.maximum(data.totals, 1)
-
-    def _without_tof_if_dense(self) -> Scan:
-        """With many counts TOF adds much time and little precision."""
-        scan, layout = self._cut, self._cut.layout.without_tof()
-        if not scan.layout.is_tof or self.scan.counts.n_counted_bins.sum() < scan.n_frames * math.prod(layout.shape):
-            return scan
-        shape, background = (scan.n_frames, *layout.shape), scan.expected_background
-        counts = Sinograms(shape, lambda t: scan.counts.sparse(t).dense(layout.shape))
-        summed = Sinograms(shape, background.summed_over_tof) if background else None
-        return replace(scan, layout=layout, counts=Counts.of(counts), background=summed)
 
     def _crop(self, image: np.ndarray) -> tuple[slice, ...]:
         grid, margin = self.grid, _MARGIN_CELLS * SAMPLES_PER_CELL
