@@ -22,6 +22,7 @@ nav:
   - index.md
   - tutorial.md
   - reconstructing.md
+  - motion.md
   - simulating.md
   - kinetics.md
   - large-studies.md

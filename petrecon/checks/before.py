@@ -46,9 +46,8 @@ def _check_psf(scan: Scan, psf_fwhm_mm: float) -> None:
     if is_known and psf_fwhm_mm > _WIDEST_PSF * scanner.blur_fwhm_mm:
         warn(
             f"--psf {psf_fwhm_mm:g} is {psf_fwhm_mm / scanner.blur_fwhm_mm - 1:.0%} wider than the scanner's "
-            f"resolution, "
-            f"{scanner.blur_fwhm_mm:.2g} mm, so small hot spots will ring and read too high; lower it, unless the "
-            "positrons' range explains it"
+            f"resolution, {scanner.blur_fwhm_mm:.2g} mm, so small hot spots will ring and read too high; lower it, "
+            "unless the positrons' range explains it"
         )
 
 
@@ -85,14 +84,12 @@ def _check_mu_map(overview: Overview, matter: np.ndarray | None) -> None:
             if short_mm > 1.1 * spacing_mm and is_flat and by_slab[end] > 0.25 * by_slab.max():
                 warn(
                     f"the μ-map does not cover the scanner's whole length: {short_mm:.0f} mm at one end are "
-                    f"taken as air, "
-                    "so the activity there reads far too low; check --centre, or give a longer map"
+                    "taken as air, so the activity there reads far too low; check --centre, or give a longer map"
                 )
     if matter is not None and (share := overview.share_on(~matter)) > _MOST_IN_AIR:
         warn(
             f"{share:.0%} of the patient's counts lie on lines where the μ-map has only air, so the map is "
-            f"misplaced or "
-            "cut off, and the activity reads too low; check --centre, --position and the map's origin"
+            "misplaced or cut off, and the activity reads too low; check --centre, --position and the map's origin"
         )
 
 
@@ -133,8 +130,7 @@ def _check_background(overview: Overview, matter: np.ndarray | None) -> None:
         warn(
             f"the background is {expected / max(measured, 1e-3 * expected):.3g} times the counts "
             f"{'beside the patient ' * is_tails}in {frame}, so the activity reads too low, by "
-            f"{min(error, 1):.0%} or more; "
-            "make it for this scan's frames, in counts and not divided by the norm"
+            f"{min(error, 1):.0%} or more; make it for this scan's frames, in counts and not divided by the norm"
         )
     else:
         cure = (
@@ -144,6 +140,5 @@ def _check_background(overview: Overview, matter: np.ndarray | None) -> None:
         )
         warn(
             f"the background explains only {expected / measured:.0%} of the counts beside the patient in "
-            f"{frame}, so the "
-            f"activity reads too high, by {min(error, 1):.0%} or more; {cure}"
+            f"{frame}, so the activity reads too high, by {min(error, 1):.0%} or more; {cure}"
         )

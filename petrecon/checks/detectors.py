@@ -53,7 +53,7 @@ def weak_crystals(scan: Scan, counts: np.ndarray) -> str | None:
         f"crystals {', '.join(named)}{', ...' * (len(runs) > _MOST_NAMED)} (from 0) count "
         f"{measured[weak].sum() / expected[weak].sum():.0%} of what the norm says, so the image has stripes and reads "
         f"about {2 * (expected - measured)[weak].sum() / expected.sum():.1%} low; give a norm in which these "
-        f"detectors are dead"
+        "detectors are dead"
     )
 
 

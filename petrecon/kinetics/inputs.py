@@ -166,8 +166,7 @@ def input_function(
     if parent[0][0] > _PEAK_IS_OVER_S and parent[1][0] >= 0.8 * parent[1].max():
         raise InputError(
             f"the first blood sample is at {parent[0][0] / 60:.3g} min, after the peak, so the plasma's "
-            f"integral is not "
-            "known; add early samples, or scale a population curve to these with --population"
+            "integral is not known; add early samples, or scale a population curve to these with --population"
         )
     if parent[0][0] > 0:
         notes.append(

@@ -64,8 +64,7 @@ def with_surroundings(scan: Scan, grid: ImageGrid, folder: Path | None) -> Scan:
     if share > _SHARE_TO_TELL:
         warn(
             f"{share:.0%} of the activity lies outside the image; it is modelled coarsely, so the image is "
-            f"right but for "
-            "its rim. To see all of it, widen --fov or drop --like"
+            "right but for its rim. To see all of it, widen --fov or drop --like"
         )
     images *= outside
     before = scan.expected_background

@@ -112,9 +112,9 @@ def test_batch_skips_what_is_done_and_survives_a_bad_file(cli, tmp_path):
     cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 6, "--counts", 1e4, "-o", "a.h5")
     (tmp_path / "b.h5").write_text("broken")
     assert petrecon.cli.main(["batch", "b.h5", "a.h5", "--method", "osem", "-o", "out"]) == 1
-    again = cli("batch", "a.h5", "-o", "out")
-    assert "1 of 1 are done" in again.out and "made with another --method" in again.err
-    assert not cli("batch", "a.h5", "--method", "osem", "-o", "out").err
+    cli("batch", "a.h5", "-o", "out", fails="--method")
+    again = cli("batch", "a.h5", "--method", "osem", "-o", "out")
+    assert "1 of 1 are done" in again.out and not again.err
     cli("batch", "a.h5", "--draws", 2, "--method", "osem", "--workers", 2, "-o", "out")
     first, second = (petrecon.load(f"out/a_draw-{seed}.nii.gz").values for seed in (1, 2))
     assert not np.array_equal(first, second) and first.sum() == pytest.approx(second.sum(), rel=0.1)

@@ -24,7 +24,9 @@ SAMPLES_PER_CELL = 3
 _COARSE_CELLS = 0.8  # the FWHM of the Gaussian that leaves the coarse structure;
 _FINE_CELLS = 0.3  # the fine band is the difference between this one and that
 _OBJECT_LEVEL = 0.2  # of the typical value
-_HAZE_VOLUME, _STABLE_VOLUME = 0.3, 0.75  # shares of the field, and of what was above half the level
+_HAZE_VOLUME = 0.3  # of the field
+_STABLE_VOLUME, _ORGAN_VOLUME = 0.85, 0.15  # of what is above the usual level
+_LEAST_ACTIVITY = 0.7  # scatter is at most the rest
 _UNLIKE_CELLS = 2.0  # the coarse band errs by this much more, times 1 - the correlation with the template
 _MIN_COUNTS_PER_CELL = 5
 _COARSE_FLOOR_CELLS, _FINE_FLOOR_CELLS = 0.07, 0.015  # the error that changes of contrast leave in each band
@@ -61,15 +63,16 @@ class Estimates:
 def _above_haze(image: np.ndarray, typical: float) -> float:
     """The typical value, raised if it is that of uncorrected scatter.
 
-    Such haze fills much of the field and has no edge: each doubling of the level shrinks it. The object is the first
-    thing above it that a doubling hardly shrinks, provided that it holds most of the activity.
+    Such haze fills much of the field, and has no edge: doubling the level shrinks it. The level is then raised for as
+    long as most of the activity stays above it, in more than a hot organ's volume.
     """
     levels = _OBJECT_LEVEL * typical * 2.0 ** np.arange(7)
     volumes = np.array([np.mean(image > each) for each in levels])
-    has_edge = np.flatnonzero(volumes[1:] > _STABLE_VOLUME * volumes[:-1])
-    if volumes[0] < _HAZE_VOLUME or not len(has_edge) or image[image > levels[has_edge[0]]].sum() < 0.5 * image.sum():
+    if volumes[0] < _HAZE_VOLUME or volumes[1] > _STABLE_VOLUME * volumes[0]:
         return typical
-    return float(levels[has_edge[0]] / _OBJECT_LEVEL)
+    shares = np.array([image[image > each].sum() for each in levels]) / image.sum()
+    kept = (shares > _LEAST_ACTIVITY) & (volumes > _ORGAN_VOLUME * volumes[0])
+    return float(levels[kept].max(initial=levels[0]) / _OBJECT_LEVEL)
 
 
 def object_mask(image: np.ndarray, level: float = _OBJECT_LEVEL, matter: np.ndarray | None = None) -> np.ndarray:

@@ -45,8 +45,7 @@ def compare_counts(scan: Scan, stated: HeaderFacts, path: PathLike) -> None:
     for t in np.flatnonzero(np.abs(theirs / own.duration_s - 1) > 0.01)[:1]:
         warn(
             f"{path} states a duration of {theirs[t]:g} s where frame {t + 1} of the data lasts "
-            f"{own.duration_s[t]:g} s; "
-            "its counts are used as they are, so make them for the data's frames"
+            f"{own.duration_s[t]:g} s; its counts are used as they are, so make them for the data's frames"
         )
         return
     late_s = np.abs(stated.frames.start_s - own.start_s) if len(stated.frames) == len(own) else np.zeros(1)

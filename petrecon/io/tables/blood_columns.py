@@ -67,5 +67,5 @@ def _parent_by_shape(name: str, values: np.ndarray) -> str:
         return "parent_plasma"
     raise InputError(
         f"the column {name!r} may be a fraction, a percentage or an activity; "
-        f"name it 'parent fraction', 'parent [%]' or 'parent [kBq/mL]'"
+        "name it 'parent fraction', 'parent [%]' or 'parent [kBq/mL]'"
     )

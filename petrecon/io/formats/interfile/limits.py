@@ -32,7 +32,7 @@ def unmodelled_keys(header: Header) -> list[str]:
         if shape.startswith("blocks"):
             warn(
                 f"{name}: the scanner's flat blocks are taken as a cylinder, which misplaces lines by up to a "
-                f"crystal or so"
+                "crystal or so"
             )
         elif not shape.startswith("cylind"):
             raise InputError(f"the scanner's geometry is {shape!r}; only cylinders, and blocks on them, are modelled")

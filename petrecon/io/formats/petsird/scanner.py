@@ -39,7 +39,7 @@ def shift_mm(transform: Any, what: str) -> np.ndarray:
     if not degrees < 1:
         raise InputError(
             f"its {what} turns by {degrees:.1f} degrees, and only shifts are modelled; resample the μ-map, and "
-            f"remove it"
+            "remove it"
         )
     if degrees > 0.2:
         warn(f"the file's {what} turns by {degrees:.1f} degrees, which is left out")
