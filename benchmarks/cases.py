@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from petrecon import DynamicImage, Scan, reconstruct, simulate
-from petrecon.simulation.comparison import best_on_truth
+from petrecon.simulation.baselines import best_on_truth
 
 PSF_SHARE = 0.9  # every method gets the same resolution model, 10 % too narrow
 RARE = ("washout-lesion", "dip")

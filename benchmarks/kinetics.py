@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from cases import CASES, image_of, options_for, scan_of
 from measuring import fastest
-from quality import show
 from scipy.optimize import least_squares
 
 from petrecon import DynamicImage, Frames, fit, load, save
+from petrecon._tables import aligned
 from petrecon.kinetics import feng_blood, image_derived_input, input_function
 from petrecon.kinetics.prediction import tissue_curves
 from petrecon.reconstruction import reconstruct_patlak
@@ -122,6 +122,10 @@ def speed():
     for model, given in (("patlak", {"input": blood}), ("srtm2", {"reference": reference})):
         seconds = fastest(lambda m=model, g=given: fit(image, m, **g), 3)
         print(f"{model}, a million voxels: {seconds:.2f} s, {seconds / reading:.2f} times reading the .nii.gz")
+
+
+def show(rows):
+    print(aligned({name: [row[name] for row in rows] for name in rows[0]}), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

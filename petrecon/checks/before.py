@@ -25,7 +25,7 @@ def check_scan(scan: Scan, grid: ImageGrid, psf_fwhm_mm: float) -> bool:
     matter = _lines_through_matter(overview)
     _check_mu_map(overview, matter)
     _check_background(overview, matter)
-    if message := weak_crystals(scan, overview.whole):
+    if message := weak_crystals(scan, overview.whole, overview.noise):
         warn(message)
     return overview.share_on(lines_beside(scan, grid)[None]) > _MOST_OUTSIDE
 
@@ -114,7 +114,7 @@ def _check_background(overview: Overview, matter: np.ndarray | None) -> None:
                 (expected - measured) * body.sum() / max(lines.sum(), 1) / max(prompts[body].sum(dtype=float), 1e-30)
             )
             is_significant = abs(expected - measured) > max(
-                5 * np.sqrt(max(expected, measured)) * scan.counts.are_whole, 0.08 * measured
+                5 * np.sqrt(max(expected, measured)) * overview.noise, 0.08 * measured
             )
             if (
                 is_significant

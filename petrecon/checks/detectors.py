@@ -17,7 +17,7 @@ def _running_median(values: np.ndarray, axis: int, reach: int, mode: str) -> np.
     return np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis), axis=-1)
 
 
-def weak_crystals(scan: Scan, counts: np.ndarray) -> str | None:
+def weak_crystals(scan: Scan, counts: np.ndarray, noise: float) -> str | None:
     """A message that names them, if there are any. `counts` are (plane, view, bin).
 
     A crystal's fan of lines sees nearly what its neighbours' do, whatever the patient. So its counts over its factors
@@ -39,7 +39,7 @@ def weak_crystals(scan: Scan, counts: np.ndarray) -> str | None:
     expected, measured, weak = alive * usual * efficiency, alive * measured, np.zeros(real.shape, bool)
     for width in (1, 3, 7):
         seen, due = (box_sums(box_sums(each, 1, width, wraps=True), 0, width) for each in (measured, expected))
-        weak |= alive & (seen < _WEAK * due) & (due - seen > _SIGNIFICANCE * np.sqrt(due) * scan.counts.are_whole)
+        weak |= alive & (seen < _WEAK * due) & (due - seen > _SIGNIFICANCE * np.sqrt(due) * noise)
     weak &= expected > 0.05 * expected.max()
     if not weak.any():
         return None

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from petrecon.data import Scan
+from petrecon.data.dispersion import dispersion
 
 _MOST_FRAMES = 5
 _SLAB_BINS = 8  # a slab's thickness, and twice the width over which sinograms are smoothed, in radial bins
@@ -29,11 +30,12 @@ class Overview:
     """`prompts` and `background` are (frame, slab, view, bin) for the acquisitions `frames`, and `factors` is one such.
 
     `whole` is those frames' counts in every plane: (plane, view, bin). `pose` is the busiest frame's, and frames in
-    other poses are left out.
+    other poses are left out. `noise` is the data's standard deviation over that of counts.
     """
 
     def __init__(self, scan: Scan) -> None:
         self.scan, layout, totals = scan, scan.layout, scan.counts.totals
+        self.noise = float(np.sqrt(dispersion(scan.counts, scan.factors)))
         busiest, usable = int(totals.argmax()), totals > 0.02 * totals.max()
         self.pose = scan.acquisitions.poses[busiest] if scan.acquisitions else np.eye(4)
         if scan.acquisitions:
@@ -77,7 +79,7 @@ class Overview:
         for _ in range(3):
             above = excess[excess > (_BODY_LEVEL * typical or max(excess.mean(), 0))]
             typical = float(np.median(above)) if len(above) else 0.0
-        is_clear = counts - floor * factors > 4 * np.sqrt(floor * factors + 0.5) * self.scan.counts.are_whole
+        is_clear = counts - floor * factors > 4 * np.sqrt(floor * factors + 0.5) * self.noise
         return (excess > _BODY_LEVEL * typical) & is_clear
 
     def share_on(self, lines: np.ndarray) -> float:

@@ -31,7 +31,7 @@ def command(
         list[str] | None,
         option(
             "--methods",
-            "Any --method or --prior of reconstruct; ppxa,osem,sieves,kernel-em,fbp by default.",
+            "Any --method or --prior of reconstruct; ppxa,osem,sieves,kernel-em,rdp,pca-em,fbp by default.",
             metavar="A,B,...",
         ),
     ] = None,

@@ -12,13 +12,16 @@ from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
 def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
     """Two independent Poisson scans that add up to this one; the second has `share` of the counts.
 
-    Each count goes to the second with probability `share` (binomial thinning). A frame is drawn when it is first used.
+    Each count goes to the second with probability `share` (binomial thinning). A value that is not whole is
+    cut into equal pieces near 1, which leaves the two scans uncorrelated. A frame is drawn when it is first used.
     """
 
     @cache
     def drawn(frame: int) -> tuple[SparseSinogram, ...]:
         sparse = scan.counts.sparse(frame)
-        second = np.random.default_rng([seed, frame]).binomial(sparse.values.astype(np.int64), share).astype(np.float32)
+        pieces = np.maximum(np.rint(sparse.values), 1)
+        drawn = np.random.default_rng([seed, frame]).binomial(pieces.astype(np.int64), share).astype(np.float32)
+        second = np.where(drawn == pieces, sparse.values, sparse.values / pieces * drawn)
         return tuple(replace(sparse, values=values).where(values > 0) for values in (sparse.values - second, second))
 
     live = np.ones(scan.n_frames) if scan.live_fraction is None else scan.live_fraction

@@ -38,13 +38,14 @@ def reconstruct(
     choices: Choices | None = None,
     motion: Motion | PathLike = "auto",
     select_frames: Sequence[int] | None = None,
+    component_filters_mm: Sequence[float] | None = None,
     **resources: Any,
 ) -> DynamicImage:
     """Reconstruct all frames of a scan. The defaults need no tuning.
 
     Parameters
     ----------
-    method : "ppxa", "mlem", "osem", "sieves", "kernel-em", "fbp" or "fb-dr".
+    method : "ppxa", "mlem", "osem", "sieves", "kernel-em", "rdp", "pca-em", "fbp" or "fb-dr".
     strength : multiplies the prior's automatic weights: below 1 is sharper, above 1 smoother.
     anatomy : a registered MR or CT image, whose edges make the total variation directional.
     prior : "learned", "published", or a list of `petrecon.proximal` terms and functionals, each with a prox or a
@@ -62,6 +63,7 @@ def reconstruct(
     motion : "auto" finds rigid poses from the counts and corrects them where they explain the counts better; "none"
         leaves them; a `Motion`, or the file of its table, gives them. The image is in the μ-map's pose.
     select_frames : the only frames to reconstruct, counted from 0. All frames still help to find the poses.
+    component_filters_mm : for "pca-em", the FWHM for each component that is kept, in place of its own choice.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
         a Dask address, or `workers`.
@@ -93,6 +95,7 @@ def reconstruct(
         subsets=subsets,
         tolerance=tolerance,
         filter_fwhm_mm=filter_fwhm_mm,
+        component_filters_mm=None if component_filters_mm is None else tuple(map(float, component_filters_mm)),
         seed=seed,
         callback=callback,
         choices=choices or Choices(),

@@ -50,7 +50,8 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
-        scan = _with_poses(in_counts(scan), settings, memory.allowed_bytes(resources.memory))
+        scan = in_counts(scan, by_bin="strength" in METHODS[settings.method].options)
+        scan = _with_poses(scan, settings, memory.allowed_bytes(resources.memory))
         scan = scan.select_frames(frames) if frames else scan
         if scan.counts.totals.any():
             longer, planes = _on_padded_grid(scan, settings)
@@ -146,7 +147,7 @@ def _with_checkpoints(
                 raise InputError("belongs to other poses; repeat the first command exactly, or delete it")
         with ExitStack() as stack:
             load = partial(_load, stack, scan.counts, n_subsets, folder, client, n_shares)
-            problem = Problem(scan, settings, load, checkpoint)
+            problem = Problem(scan, settings, load, checkpoint, method.voxel_means(settings))
             try:
                 outcome = method.reconstruct(problem)
             except cluster.WorkerLost:

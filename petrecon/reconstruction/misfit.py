@@ -3,6 +3,7 @@
 import numpy as np
 
 from petrecon.data import Scan
+from petrecon.data.dispersion import dispersion
 from petrecon.data.scan import applied_and_missing
 from petrecon.errors import warn
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
@@ -30,7 +31,7 @@ def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
     across = (bins * layout.central_bin_mm // block_mm).astype(int)
     blocks = (((tof * (along.max() + 1) + along) * len(views) + view) * (across.max() + 1) + across).ravel()
     y, expected = (np.bincount(blocks, (each * model.seen[:, views]).ravel()) for each in (measured, mean))
-    variance = np.maximum(expected, 1) * model.dispersion(scan.counts)
+    variance = np.maximum(expected, 1) * max(dispersion(scan.counts, scan.factors), 1)
     return float(np.sqrt(np.maximum(np.square(y - expected) - 4 * variance, 0)).sum() / max(y.sum(), 1e-30))
 
 

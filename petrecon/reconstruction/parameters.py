@@ -39,6 +39,7 @@ class Parameters:
 
     # Whitening.
     object_level: float = tuned(0.1, "l₀", "relative activity")  # the object is where the activity is above it
+    hot_level: float = tuned(1.5, "l₃", "relative activity")  # a hotter voxel counts only as much as one at this level
     rim_cells: float = tuned(1.5, "d", "cells")  # counts from outside the image pile up this near to its rim
     quietest_frame: float = tuned(1e-4, "q₀", "of the busiest frame")  # an empty frame is not infinitely precise
     sparse_frame: float = tuned(0.01, "q₁", "of the busiest frame")  # below it, and below its noise, σ is lowered
@@ -69,8 +70,7 @@ class Parameters:
     tv_noise: float = tuned(1.4, "θ", "cell/σ")  # times (2 + √(n - r)) / 3: enough to flatten pure noise
     wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
     wavelet_decay: float = tuned(0.45, "δ", "per level")
-    huber_width: float = tuned(10.0, "h", "σ/cell")
-    huber_limits: tuple[float, float] = tuned((0.25, 0.55), "h/a₀", "1/cell")  # a faint scan's edges exceed h too
+    huber_width: float = tuned(0.2, "h/a₀", "1/cell")
     low_snr: float = tuned(11.5, "a", "σ")  # θ₀ and χ are multiplied by max(a / a₀, 1) ** low_snr_power,
     low_snr_power: float = tuned(0.85, "γ", "1")  # where a₀ is the first component's RMS in the object
     activity_power: float = tuned(-0.4, "q", "1")  # where activity is low, so are its gradients
@@ -86,13 +86,11 @@ class Parameters:
     adapt_at: tuple[int, ...] = tuned((20, 32, 44), "i", "iterations")
     empty_level: float = tuned(0.02, "l₁", "relative activity")  # below it the iterates still oscillate
     rotation_gradient: float = tuned(0.3, "g_r", "Huber widths")  # weaker edges do not rotate the local basis
-    bregman_fraction: float = tuned(0.95, "α_max", "of the weight")  # on the strongest edges
+    bregman_fraction: float = tuned(0.9, "α_max", "of the weight")  # on the strongest edges
     bregman_edge_first: float = tuned(8.0, "e₀", "σ/cell")  # the gradient at which α is half of that,
     bregman_edge_signal: float = tuned(5.0, "eₖ", "σ/cell")  # and the same for the other signal components
     smoothing_before_sizes: float = tuned(0.3, "f₁", "cells")  # of the iterate, before its edges are measured
-    smoothing_of_sizes: float = tuned(0.4, "f₂", "cells")
-    smoothing_of_curves: float = tuned(0.5, "f₃", "cells")
-    smoothing_before_normals: float = tuned(0.5, "f₄", "cells")
+    edge_neighbourhood: float = tuned(0.5, "f₂", "cells")  # over which an edge's size, curve and normal are taken
 
     # The search for the strength.
     held_out: float = tuned(0.2, "π", "of the counts")
@@ -101,8 +99,7 @@ class Parameters:
     iterations_per_trial: int = tuned(24, "i_t", "iterations")
     strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
     rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
-    strength_limits: tuple[float, float] = tuned((0.5, 2.5), "β", "1")
-    scored_frame: float = tuned(0.01, "q₂", "of the busiest frame")  # quieter ones add only noise to the score
+    strength_limits: tuple[float, float] = tuned((0.3, 2.5), "β", "1")
     scored_line: float = tuned(0.4, "l₂", "of the typical line integral")
     min_counts: float = tuned(2000, "n₁", "counts")
 

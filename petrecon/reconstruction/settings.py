@@ -33,6 +33,7 @@ class Settings:
     subsets: int | None = None
     tolerance: float | None = None
     filter_fwhm_mm: float | None = None
+    component_filters_mm: Sequence[float] | None = None
     seed: int = 0
     motion: str | Motion = "auto"
     subspace: np.ndarray | None = None

@@ -21,6 +21,8 @@ def check_settings(scan: Scan, settings: Settings) -> None:
     require_non_negative(tolerance=s.tolerance, filter_fwhm_mm=s.filter_fwhm_mm, seed=s.seed)
     if not 1e-3 <= s.strength <= 1e3 or (s.filter_fwhm_mm or 0) > 200:
         raise InputError("the strength must be from 0.001 to 1000, and the filter at most 200 mm; change them")
+    if s.component_filters_mm is not None and not all(0 <= each <= 1000 for each in s.component_filters_mm or [-1]):
+        raise InputError("the components' filters must be one or more widths from 0 to 1000 mm; change them")
     for option in dict.fromkeys(option for each in METHODS.values() for option in each.options):
         if option not in method.options and getattr(s, option) != getattr(Settings, option):
             users = ", ".join(name for name, each in METHODS.items() if option in each.options)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
 from petrecon._plotting import Plottable
 from petrecon._progress import track
 from petrecon._tables import aligned
@@ -16,6 +15,7 @@ from petrecon.errors import InputError, unknown
 from petrecon.reconstruction import reconstruct
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS
+from petrecon.simulation.baselines import best_on_truth
 from petrecon.simulation.scores import arrived, frame_mse, frame_ssim, region_curves, summary_mse
 
 
@@ -24,6 +24,10 @@ def recipes() -> dict[str, dict[str, Any]]:
     return {name: {"method": name} for name in METHODS} | {
         name: {"prior": name} for name in PRIORS if name != "learned"
     }
+
+
+def _option_text(option: tuple[str, Any]) -> str:
+    return " ".join([option[0], *(f"{number:g}" for number in np.ravel(option[1]))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class Comparison(Plottable):
                     each / table["mse"][table["method"].index("sieves")] for each in table["mse"]
                 ]
             table["ssim"] = [float(each.ssim[:, arrived(truth)].mean()) for each in results]
-        chosen = [", ".join(f"{name} {value:g}" for name, value in each.options.items()) for each in results]
+        chosen = [", ".join(map(_option_text, each.options.items())) for each in results]
         return table | {
             "seconds": [round(each.seconds, 1) for each in results],
             "chosen_on_truth": [each or "nothing" for each in chosen],
@@ -94,58 +98,16 @@ class Comparison(Plottable):
         return aligned(self.summary())
 
 
-def best_on_truth(scan: Scan, truth: Truth, method: str, **options: Any) -> tuple[DynamicImage, dict[str, Any]]:
-    """A baseline at its lowest MSE: one iteration count and one filter width for the whole scan."""
-    best: list[Any] = [np.inf, None, {}]
-    size, compared_at = scan.grid.voxel_size_mm, METHODS[method].compared_at
-    is_filtered = METHODS[method].compared_with_filter
-
-    def consider(iteration: int | None, values: np.ndarray) -> None:
-        if iteration and iteration not in compared_at:
-            return
-        previous, step = np.inf, round(scan.layout.central_bin_mm / 4, 1) or 0.1
-        for fwhm_mm in np.arange(60 if is_filtered else 1) * step:
-            filtered = gaussian_blur(values, fwhm_mm, size)
-            error = summary_mse(frame_mse(scan.image(filtered, scan.grid), truth), truth)
-            if error < best[0]:
-                chosen = {"iterations": iteration} if iteration else {}
-                best[:] = (
-                    error,
-                    filtered,
-                    chosen | ({"filter_fwhm_mm": round(float(fwhm_mm), 2)} if is_filtered else {}),
-                )
-            if error > previous * 1.001:
-                break
-            previous = error
-
-    if not compared_at:
-        image = reconstruct(scan, method, filter_fwhm_mm=0.0, **options)
-        consider(None, image.values)
-    else:
-        image = reconstruct(scan, method, iterations=compared_at[-1], callback=consider, **options)
-    record = (
-        image.metadata["petrecon"]
-        | best[2]
-        | {"settings": image.metadata["petrecon"]["settings"] | best[2], "chosen_on_truth": True}
-    )
-    kept = {
-        key: value
-        for key, value in image.metadata.items()
-        if not key.startswith(("ReconFilter", "ReconMethodParameter"))
-    }
-    return replace(image, values=best[1], metadata=kept | {"petrecon": record}), best[2]
-
-
 def compare(
     scans: Scan | Sequence[Scan],
-    methods: Sequence[str] = ("ppxa", "osem", "sieves", "kernel-em", "fbp"),
+    methods: Sequence[str] = ("ppxa", "osem", "sieves", "kernel-em", "rdp", "pca-em", "fbp"),
     *,
     psf_fwhm_mm: float | None = None,
     threads: int | None = None,
 ) -> Comparison:
     """Reconstruct a scan, or several noise draws of one phantom, by each method, or "published" for that prior.
 
-    Baselines get the iterations and filter that are best on the first draw's truth. Our methods never see it.
+    Baselines get the iterations, filters or strength that are best on the first draw's truth. Our methods never see it.
     """
     scans = [scans] if isinstance(scans, Scan) else list(scans)
     truth = scans[0].truth

@@ -46,14 +46,14 @@ class Painting:
                 found = (shape.coverage(self._axes_mm, voxel_mm) for shape in region.shapes)
                 self._layers += [(each[0], {index: each[1]}) for each in found if each]
 
-        plasma, whole_blood = (
-            Curve.from_zero(samples[0] / 60, samples[1])
-            for samples in (phantom.blood.curves["parent_plasma"], phantom.blood.curves["whole_blood"])
-        )
-        self._blood = whole_blood.on_frames(frames)
-        self._curves = [
-            tissue_curves(self._rate_constants(region), plasma, self._blood, frames) for region in self.regions
-        ]
+        self._blood, self._curves = [], []
+        for region in self.regions:
+            plasma, whole_blood = (
+                Curve.from_zero((samples[0] + region.delay_s) / 60, samples[1])
+                for samples in (phantom.blood.curves["parent_plasma"], phantom.blood.curves["whole_blood"])
+            )
+            self._blood.append(whole_blood.on_frames(frames))
+            self._curves.append(tissue_curves(self._rate_constants(region), plasma, self._blood[-1], frames))
         self._fields = self._smooth_fields() if any(region.variation for region in self.regions) else None
 
     @staticmethod
@@ -96,9 +96,9 @@ class Painting:
     def activity(self, frame: int) -> np.ndarray:
         """Decay-corrected Bq/mL, averaged over the frame."""
         values: list[float | np.ndarray] = []
-        for region, curves in zip(self.regions, self._curves):
+        for region, curves, whole_blood in zip(self.regions, self._curves, self._blood):
             if region.variation and self._fields is not None:
-                blood, nodes = region.vB * float(self._blood[frame]), _VARIATION_NODES
+                blood, nodes = region.vB * float(whole_blood[frame]), _VARIATION_NODES
                 table = (curves[:, frame] - blood).reshape(len(nodes), -1).astype(np.float32)
                 at = (self._fields[1:] - nodes[0]) / (nodes[1] - nodes[0])
                 tissue = ndimage.map_coordinates(table, at, order=1, mode="nearest")

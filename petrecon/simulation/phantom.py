@@ -19,7 +19,7 @@ from petrecon.simulation.shapes import Shape
 
 FORMAT_VERSION = 1
 KINETICS = ("K1", "k2", "k3", "k4", "vB")
-_NUMBERS = (*KINETICS, "activity_bq_per_ml", "mu_per_cm", "variation", "dip_depth", "mr")
+_NUMBERS = (*KINETICS, "activity_bq_per_ml", "mu_per_cm", "variation", "dip_depth", "delay_s", "mr")
 _TOP_KEYS = ["format_version", "extends", "nuclide", "tracer", "frames", "centre_mm", "fov_mm", "label_map", "input"]
 _TOP_KEYS += ["centre_on"]
 _MAX_EXTENSIONS = 8
@@ -31,7 +31,8 @@ class Region:
 
     Activity follows the two-tissue model (rates per minute), plus a constant `activity_bq_per_ml`. `variation` is
     the relative standard deviation of smooth changes in K1, k2 and k3. A region with `dip_depth` only lowers what
-    lies under it, in `dip_frames` (first and last, from 1). One without `mr` does not show in the anatomy.
+    lies under it, in `dip_frames` (first and last, from 1). The blood reaches it `delay_s` late. One without `mr`
+    does not show in the anatomy.
     """
 
     name: str
@@ -48,11 +49,12 @@ class Region:
     variation: float = 0.0
     dip_depth: float = 0.0
     dip_frames: tuple[float, float] = (0, 0)
+    delay_s: float = 0.0
     mr: float | None = None
 
     def __post_init__(self) -> None:
         require_non_negative(**{f"{key} of region {self.name!r}": getattr(self, key) for key in _NUMBERS})
-        limits = {"vB": 1, "dip_depth": 1, "variation": 0.5, "mu_per_cm": 5, "activity_bq_per_ml": 1e12}
+        limits = {"vB": 1, "dip_depth": 1, "variation": 0.5, "mu_per_cm": 5, "delay_s": 1e5, "activity_bq_per_ml": 1e12}
         for key, limit in (dict.fromkeys(KINETICS, 100) | limits).items():
             if getattr(self, key) > limit:
                 raise InputError(f"{key} of region {self.name!r} is {getattr(self, key):g}; give at most {limit:g}")

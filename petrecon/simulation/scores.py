@@ -19,8 +19,8 @@ def _aligned(image: DynamicImage, truth: Truth) -> np.ndarray:
 
 
 def arrived(truth: Truth) -> np.ndarray:
-    """Per frame, whether the tracer has arrived: its mean activity is over 2 % of the largest."""
-    means = truth.image.values.mean(axis=(1, 2, 3))
+    """Per frame, whether the tracer has arrived: its mean activity in the phantom is over 2 % of the largest."""
+    means = truth.image.values[:, truth.labels.values > 0].mean(axis=1)
     return np.maximum.accumulate(means) > _ARRIVED * means.max()
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import relative_error, small_model
-
 from scipy import ndimage
 
 import petrecon
@@ -120,7 +119,9 @@ def test_mu_maps_add_up_and_no_other_option_may_repeat(cylinder, cli):
     for name, share in (("head.nii", 0.75), ("couch.nii", 0.25)):
         petrecon.save(replace(cylinder.mu_map, values=cylinder.mu_map.values * share), name)
     cli("import", "counts.hs", "--mu-map", "head.nii", "--mu-map", "couch.nii", "-o", "scan.h5")
-    assert relative_error(petrecon.load("scan.h5").factors, attenuation_factors(cylinder.mu_map, cylinder.layout)) < 0.01
+    assert (
+        relative_error(petrecon.load("scan.h5").factors, attenuation_factors(cylinder.mu_map, cylinder.layout)) < 0.01
+    )
     cli("import", "counts.hs", "--psf", 4, "--psf", 5, "-o", "other.h5", fails="--psf")
 
 

@@ -15,6 +15,7 @@ from petrecon.data import Counts, Nuclide, Scan, Sinograms, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, require_positive, warn
 from petrecon.geometry import Frames, ScannerModel, load_scanner
+from petrecon.geometry.crystals import pair_counts
 from petrecon.geometry.grid import Triple
 from petrecon.geometry.models import known_model
 from petrecon.io.detect import format_of
@@ -82,6 +83,7 @@ def import_scan(
     subtracted_randoms : the expected randoms, if delayeds were subtracted from the data.
     dead_time : one correction factor, 1 or more, per frame.
     calibration : Bq/mL per (count/s per mm of line).
+    psf_fwhm_mm : the resolution model, in place of a known scanner's own; 0 for none.
     centre_ras_mm : where the scanner's centre is in the coordinates of NIfTI and DICOM images.
     injection_time : seconds after the start of the scan (negative if before), or the time of day as "hh:mm:ss".
     """
@@ -111,6 +113,8 @@ def import_scan(
             scan, measured_delayeds = _from_raw_data(source, model, subtracted_randoms), source.delayeds
             if norm is None:
                 scan = _with_geometric_factors(scan, source, bins)
+            if psf_fwhm_mm is None and bins != "single":
+                scan = _with_resolution(scan, model, is_measured=norm is not None)
         if calibration is not None and scan.calibration is not None:
             raise InputError("is calibrated already; drop --calibration")
         overruled(
@@ -237,6 +241,19 @@ def _with_geometric_factors(scan: Scan, source: RawData, bins: str) -> Scan:
         scan.counts, scan.layout, "summed" if bins == "auto" and source.is_histogram else bins
     )
     return replace(scan, factors=factors, notes=(*scan.notes, note))
+
+
+def _with_resolution(scan: Scan, model: ScannerModel | None, *, is_measured: bool) -> Scan:
+    """A known scanner's own. Bins that are single lines, where a scanner adds several, are simulated and sharp."""
+    own = scan.layout.scanner
+    model = model or known_model(own.name)
+    if model is None or model.scanner.n_detectors != own.n_detectors:
+        return scan
+    if not (is_measured or scan.factors is not None or scan.corrections) and np.ptp(pair_counts(scan.layout)):
+        return scan
+    fwhm_mm = round(model.scanner.blur_fwhm_mm, 2)
+    note = f"the resolution is taken as the scanner's, {fwhm_mm:g} mm (--psf)"
+    return replace(scan, psf_fwhm_mm=fwhm_mm, notes=(*scan.notes, note))
 
 
 def _with_injection(scan: Scan, time: float | str | None, dose_mbq: float | None, weight_kg: float | None) -> Scan:

@@ -14,8 +14,14 @@ def pilot_subsets(n_views: int) -> int:
 
 
 def likelihood_of(
-    scan: Scan, grid: ImageGrid, psf_fwhm_mm: float, rays: int | None = None, folder: Path | None = None
+    scan: Scan,
+    grid: ImageGrid,
+    psf_fwhm_mm: float,
+    rays: int | None = None,
+    folder: Path | None = None,
+    *,
+    voxel_means: bool = False,
 ) -> tuple[PoissonData, SinogramModel]:
     """A scan's data term, in memory or in `folder`, with the pilot's subsets; and its system model."""
-    model = SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm, rays=rays)
+    model = SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm, rays=rays, voxel_means=voxel_means)
     return PoissonData(model, scan.counts, n_subsets=pilot_subsets(model.n_views), folder=folder), model

@@ -80,6 +80,7 @@ class SystemModel(Protocol):
     scales: np.ndarray  # (frame,): duration x decay x live fraction / calibration
     frame_of: np.ndarray  # (acquisition,): the image frame that it measures
     field: np.ndarray  # (z, y, x): True where the model holds
+    air: np.ndarray | None  # (y, x): True where the μ-map, if there is one, has air in every plane
     n_views: int  # subsets and workers divide the entries by view
 
     def groups(self) -> list[slice]:
@@ -93,9 +94,6 @@ class SystemModel(Protocol):
 
     def squared_factors(self) -> np.ndarray:
         """(z, y, x): Aᵀ f² of a typical frame."""
-
-    def dispersion(self, counts: Counts) -> float:
-        """The variance of the counts over their mean."""
 
     def counts_in_dead_bins(self, counts: Counts) -> float:
         """How many counts lie where the efficiency is 0."""

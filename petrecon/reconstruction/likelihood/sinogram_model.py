@@ -8,9 +8,9 @@ import numpy as np
 
 from petrecon._filters import FWHM_PER_SIGMA
 from petrecon._jit import kernel
+from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
-from petrecon.data.dispersion import dispersion
 from petrecon.data.sinograms import ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
@@ -39,18 +39,21 @@ def _within_scanner(grid: ImageGrid, layout: SinogramLayout) -> ImageGrid:
     return ImageGrid.from_first_voxel((last - first + 1, *grid.shape[1:]), grid.voxel_size_mm, (z + first * dz, y, x))
 
 
-def _remaining_psf_mm(scan: Scan, grid: ImageGrid, projected: ImageGrid, psf_fwhm_mm: float) -> float:
-    """The blur that is left for the projector, once moving the image has blurred it: their variances add up.
+def _air(mu_map: Volume, grid: ImageGrid, to_ras: np.ndarray) -> np.ndarray:
+    """(y, x): where the μ-map is below a tenth of water's in every plane."""
+    own = mu_map.scanner_grid(to_ras)
+    is_matter = np.pad(mu_map.on_grid(own, to_ras).max(axis=0) > 0.1 * WATER_PER_MM, 1)
+    nearest = (np.rint((grid.axis_mm(i) - own.axis_mm(i)[0]) / own.voxel_size_mm[i]).astype(int) + 1 for i in (1, 2))
+    return ~is_matter[np.ix_(*(np.clip(index, 0, n - 1) for index, n in zip(nearest, is_matter.shape)))]
 
-    Without this a moved scan would be deconvolved more than a still one. One width serves all acquisitions, which
-    count by their prompts.
-    """
+
+def _warp_variance_mm2(scan: Scan, grid: ImageGrid, projected: ImageGrid) -> float:
+    """How much moving the image blurs it. One value serves all acquisitions, which count by their prompts."""
     if not scan.acquisitions:
-        return psf_fwhm_mm
+        return 0.0
     warps = (Warp(grid, projected, placement(scan.acquisitions, a)) for a in range(len(scan.acquisitions)))
     variances = np.average([each.blur_variances() for each in warps], axis=0, weights=scan.counts.totals + 1e-9)
-    added_mm2 = float((variances * np.square(grid.voxel_size_mm))[int(grid.shape[0] == 1) :].mean())
-    return math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * added_mm2, 0))
+    return float((variances * np.square(grid.voxel_size_mm))[int(grid.shape[0] == 1) :].mean())
 
 
 class SinogramModel:
@@ -58,9 +61,15 @@ class SinogramModel:
 
     Beyond that protocol it gives whole sinograms, for the methods that hold every bin and for quality control. `seen`
     marks the (plane, view, bin) whose lines meet the image and whose efficiency is not 0.
+
+    Variances of blurs add up, so the projector gets only what is left of the PSF once moving the image has blurred it.
+    With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too.
+    Deconvolving either a second time would make small hot spots overshoot.
     """
 
-    def __init__(self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: float, rays: int | None = None) -> None:
+    def __init__(
+        self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: float, rays: int | None = None, voxel_means: bool = False
+    ) -> None:
         layout = self.layout = scan.layout
         self.grid, self.n_views, self.resolution = grid, layout.n_views, Resolution.of(layout, grid, psf_fwhm_mm)
         self.background, self._mu_map = scan.expected_background, scan.mu_map
@@ -72,11 +81,13 @@ class SinogramModel:
         radius = min(grid.radius_mm, layout.fov_radius_mm)
         margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
-        blur_mm = _remaining_psf_mm(scan, grid, projected, psf_fwhm_mm)
+        given_mm2 = _warp_variance_mm2(scan, grid, projected) + voxel_means * grid.voxel_size_mm[2] ** 2 / 12
+        blur_mm = math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else psf_fwhm_mm
         self.projector = Projector(layout, projected, rays=rays, psf_fwhm_mm=blur_mm, radius_mm=radius + margin)
         self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
         self.projection: Projection = self._projection
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)
+        self.air = _air(scan.mu_map, grid, scan.to_ras) if scan.mu_map else None
 
         factors = np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors
         self._unmoved_factors = _in_ray_order(factors.astype(np.float32, copy=False))
@@ -173,9 +184,6 @@ class SinogramModel:
         beds, first = np.unique(self.acquisitions.bed_mm, return_index=True)
         squares = (self._back_projected(self.factors(a) ** 2, np.arange(self.n_views)) for a in first)
         return np.sum([self._projection.warps[a].adjoint(each) for a, each in zip(first, squares)], axis=0) / len(beds)
-
-    def dispersion(self, counts: Counts) -> float:
-        return dispersion(counts, self._unmoved_factors)
 
     def counts_in_dead_bins(self, counts: Counts) -> float:
         dead = self._unmoved_factors == 0

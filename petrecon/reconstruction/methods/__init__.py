@@ -15,6 +15,8 @@ METHODS: "Registry[Method]" = Registry(
         "osem": "petrecon.reconstruction.methods.em:OSEM",
         "sieves": "petrecon.reconstruction.methods.em:SIEVES",
         "kernel-em": "petrecon.reconstruction.methods.kernel_em:KERNEL_EM",
+        "rdp": "petrecon.reconstruction.methods.rdp:RDP",
+        "pca-em": "petrecon.reconstruction.methods.pca_em:PCA_EM",
         "fbp": "petrecon.reconstruction.methods.fbp:FBP",
         "fb-dr": "petrecon.reconstruction.methods.fb_dr:FB_DR",
     },

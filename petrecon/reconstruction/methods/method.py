@@ -28,11 +28,14 @@ class Problem:
     settings: Settings
     load: Callable[[SinogramModel], PoissonData]
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    voxel_means: bool = False  # see `SinogramModel`
 
     @cached_property
     def model(self) -> SinogramModel:
         settings = self.settings
-        return SinogramModel(self.scan, settings.grid, psf_fwhm_mm=settings.psf_fwhm_mm, rays=settings.rays)
+        return SinogramModel(
+            self.scan, settings.grid, psf_fwhm_mm=settings.psf_fwhm_mm, rays=settings.rays, voxel_means=self.voxel_means
+        )
 
     @cached_property
     def data(self) -> PoissonData:
@@ -59,9 +62,11 @@ class Method:
     subsets : of views, into which its data are divided unless `Settings.subsets` is given.
     images_held : the most single images that it holds in memory, for a number of frames.
     composites : the sums of frames that it reconstructs on the way, always in memory.
+    voxel_means : whether, with these settings, its system model takes the voxels' own blur off the PSF.
     follows_motion : whether it works through the system model, and so takes poses.
     compared_at : the iteration counts among which `compare` seeks its best on the truth.
     compared_with_filter : whether `compare` seeks its best Gaussian filter too.
+    compared_with_strength : whether `compare` seeks its best strength instead.
     """
 
     reconstruct: Callable[[Problem], Outcome]
@@ -71,9 +76,11 @@ class Method:
     subsets: int = PARAMETERS.pilot_subsets
     images_held: Callable[[int], int] = lambda n_frames: 4 * n_frames
     composites: int = 0
+    voxel_means: Callable[[Settings], bool] = lambda settings: False
     follows_motion: bool = True
     compared_at: tuple[int, ...] = ()
     compared_with_filter: bool = False
+    compared_with_strength: bool = False
 
     @property
     def is_iterative(self) -> bool:
@@ -82,4 +89,4 @@ class Method:
     @property
     def is_baseline(self) -> bool:
         """Whether `compare` tunes it on the truth."""
-        return bool(self.compared_at) or self.compared_with_filter
+        return bool(self.compared_at) or self.compared_with_filter or self.compared_with_strength

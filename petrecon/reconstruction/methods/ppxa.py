@@ -128,5 +128,6 @@ PPXA = Method(
         "Inverse Problems 24:065014 (2008).",
         THESIS,
     ),
+    voxel_means=lambda settings: recipe_of(settings).voxel_means,
     images_held=lambda n_frames: 11 * n_frames + _IMAGES_PER_SIGNAL_COMPONENT * min(n_frames, _HIGHEST_RANK),
 )

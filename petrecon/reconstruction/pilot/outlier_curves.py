@@ -26,17 +26,21 @@ class OutlierCurves:
         self._inside, self._size, self._cell = whitening.inside[spots], size * strides, cell
         self._voxels = np.argwhere(self._inside) * strides
         self._n_tests = PARAMETERS.tests_per_cell * max(whitening.inside.sum() / whitening.likelihood_weight, 10)
-        curves, levels = [], []
+        curves, levels, self._weights = [], [], whitening.voxel_weights[spots][self._inside]
         for frame, noise in zip(pilot, whitening.noise):
             smooth = gaussian_blur(frame, PARAMETERS.outlier_smoothing * cell, grid.voxel_size_mm)[spots] / np.float32(
                 noise
             )
             curves.append(smooth[self._inside])
             levels.append(gaussian_blur(smooth, cell, self._size)[self._inside])
-        self._busy = np.square(curves).sum(axis=1) > PARAMETERS.gaussian_amplitude**2 * self._inside.sum()
+        self._busy = (
+            np.square(curves * self._weights).sum(axis=1) > PARAMETERS.gaussian_amplitude**2 * self._inside.sum()
+        )
         self._curves, level = np.array(curves)[self._busy].T, np.array(levels)[self._busy].T
-        share = whitening.relative_activity[spots][self._inside]
-        self._precision = np.maximum(level * share.sum() / (share @ level), 0.05) ** (-PARAMETERS.variance_power / 2)
+        share = np.minimum(whitening.relative_activity, 1)[spots][self._inside]
+        self._precision = np.maximum(level * share.sum() / (share * self._weights @ level), 0.05) ** (
+            -PARAMETERS.variance_power / 2
+        )
 
     def _explained(self, known: np.ndarray, spots: slice | np.ndarray) -> np.ndarray:
         """Per spot, an orthonormal basis of the known curves in units of its own noise."""
@@ -52,7 +56,7 @@ class OutlierCurves:
 
     def most_unusual(self, known: np.ndarray) -> np.ndarray | None:
         """The curve of the spot that departs most from the first of `known`, if it does so far more than the rest."""
-        departure = np.square(self._curves @ known[self._busy, 1:]).sum(axis=1)
+        departure = np.square(self._curves @ known[self._busy, 1:]).sum(axis=1) * self._weights**2
         if departure.max() <= PARAMETERS.unusual_departure**2 * departure.mean():
             return None
         curve = known @ (self._curves[departure.argmax()] @ known[self._busy])

@@ -40,9 +40,10 @@ def learn_basis(
     Components whose variance stands out from the median of the later ones are the signal. Outlier curves then join it.
     """
     gram = np.zeros((len(pilot), len(pilot)))
-    for plane, inside in zip(pilot.swapaxes(0, 1), whitening.inside):
-        curves = plane[:, inside] / whitening.noise[:, None]
-        gram += curves @ curves.T / whitening.inside.sum()
+    for plane, weights in zip(pilot.swapaxes(0, 1), whitening.voxel_weights):
+        curves = plane[:, weights > 0] * weights[weights > 0] / whitening.noise[:, None]
+        gram += curves @ curves.T
+    gram /= whitening.inside.sum()
     span = np.eye(len(pilot)) if subspace is None else np.linalg.qr(subspace / whitening.noise[:, None])[0]
     variances, rotation = np.linalg.eigh(span.T @ gram @ span)
     variances, vectors = np.maximum(variances[::-1], 1e-6), span @ rotation[:, ::-1]

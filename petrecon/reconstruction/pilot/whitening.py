@@ -5,10 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur
+from petrecon._filters import FWHM_PER_SIGMA
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
 from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.pilot.extent import relative_activity
+
+_LEAST_MEAN = 0.01  # counts; one count where the pilot expects next to none must not decide alone
+
+
+def _information(frame: int, values: np.ndarray, bins: Bins) -> None:
+    values[:] = bins["counts"] / np.square(np.maximum(values + bins["offsets"], _LEAST_MEAN / bins["factors"]))
+
+
+_INFORMATION = BinOperation(_information, ("counts", "factors", "offsets"))  # back-projects f² y / ȳ²
 
 
 @dataclass(frozen=True)
@@ -23,7 +34,7 @@ class Whitening:
     scales: np.ndarray  # per frame, from u to what is projected
     cell_mm: float
     blur_cells: float  # the FWHM of the resolution model
-    likelihood_weight: float  # w: the voxels in a cell, over the data's dispersion
+    likelihood_weight: float  # w: the voxels in a cell
     typical_line: np.ndarray  # per frame, A x + offset on lines through the object
     typical_factor: float
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
@@ -39,32 +50,38 @@ class Whitening:
         """Where the object is."""
         return self.relative_activity > min(PARAMETERS.object_level, 0.5 * float(self.relative_activity.max()))
 
+    @property
+    def voxel_weights(self) -> np.ndarray:
+        """(z, y, x): 0 outside the object. Inside, they scale the curve of a hot voxel down to a typical one's size."""
+        return self.inside / np.maximum(self.relative_activity / np.float32(PARAMETERS.hot_level), 1)
+
+    def levels(self, images: np.ndarray) -> np.ndarray:
+        """Each frame's typical activity: its median in the object."""
+        return np.array([np.median(frame[self.inside]) for frame in images])
+
 
 def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
-    """Measure each frame's noise level σ from its back-projected counts.
+    """Measure each frame's noise level σ from its Fisher information in the object.
 
-    With ⟨·⟩ the mean over the object, weighted by activity, a frame's Fisher information per mm of line is
-    I = ⟨s⟩² / ⟨Aᵀy⟩, where s is the sensitivity and y the counts. With TOF it is multiplied by Δ / (2 √π σ_t), for bins
+    With ⟨·⟩ the mean over the object, in which no voxel counts for more than a typical one, the information per mm of
+    line is I = ⟨Aᵀ(f² y / ȳ²)⟩, for the factors f, the counts y and the pilot's means ȳ. The noisy lines through a hot
+    organ add little to it, and take nothing away. It is at least ⟨s⟩² / ⟨Aᵀy⟩, with s the sensitivity (Cauchy-Schwarz),
+    which holds up a frame with too few counts to show it. With TOF it is multiplied by Δ / (2 √π σ_t), for bins
     of width Δ and a timing kernel of standard deviation σ_t. Then σ = 1 / (scale x √(w I ℓ)).
     """
     p, grid, resolution = PARAMETERS, data.grid, data.model.resolution
     length = resolution.cell_mm
-    mean_image = np.tensordot(data.scales, pilot, 1)
-    # Counts from outside the image, and background that was not given, pile up on its rim.
-    core = data.support & grid.disc(max(grid.radius_mm - p.rim_cells * length, 0.8 * grid.radius_mm))
-    core = core if core.any() else data.support
-    mean_image *= core
-    if not mean_image.any():
-        mean_image = core.astype(np.float32)
-    level = gaussian_blur(mean_image, length, grid.voxel_size_mm) * core
-    level /= np.float32(np.square(level).sum(dtype=float) / level.sum(dtype=float))
-    mean_image /= mean_image.sum(dtype=float)
+    level = relative_activity(data, pilot)
+    shares = np.minimum(level, 1) * (level > p.object_level)
+    shares /= shares.sum(dtype=float)
 
     def average(image: np.ndarray) -> float:
-        return float((mean_image * image).sum(dtype=float))
+        return float((shares * image).sum(dtype=float))
 
     sensitivity = np.array([average(each) for each in data.sensitivity])
     counted = np.array([average(frame) for frame in data.sweep(COUNTS, None)])
+    observed = np.array([average(frame) for frame in data.sweep(_INFORMATION, pilot)])
+    counted = np.minimum(counted, sensitivity**2 / np.maximum(observed, 1e-30))
     counted = np.maximum(counted, p.quietest_frame * counted.max() or 1.0)
     information, lowest = sensitivity**2 / counted, p.lowest_frequency / grid.radius_mm
     if width := resolution.tof_bin_mm:
@@ -72,11 +89,11 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         information *= min(1.0, width / (2 * math.sqrt(math.pi) * sigma))
         lowest = max(lowest, 1 / (math.sqrt(2 * math.pi) * sigma))
     depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
-    voxels = length**2 * depth / math.prod(grid.voxel_size_mm) / data.model.dispersion(data.counts)
+    voxels = length**2 * depth / math.prod(grid.voxel_size_mm)
     scales = 1 / np.sqrt(voxels * information * length)
     # A nearly empty frame would ring for hundreds of iterations. In smaller units its few counts hold it firmly.
     busiest = int(counted.argmax())
-    amplitude = average(pilot[busiest]) * data.scales[busiest] / scales[busiest]
+    amplitude = average(pilot[busiest] / np.maximum(level, 1)) * data.scales[busiest] / scales[busiest]
     scales *= np.sqrt(np.minimum(counted / counted[busiest] * max(1 / p.sparse_frame, amplitude**2), 1))
     return Whitening(
         noise=scales / data.scales,

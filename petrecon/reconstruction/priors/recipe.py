@@ -34,6 +34,7 @@ class PriorRecipe:
     static_description : the same for a single frame, where it differs.
     searches_strength : whether held-out counts refine the strength.
     uses_time_basis, uses_anatomy : whether `build` takes these inputs.
+    voxel_means : whether the system model takes the voxels' own blur off the PSF.
     solvers : those that can minimise it.
     """
 
@@ -43,4 +44,5 @@ class PriorRecipe:
     searches_strength: bool = False
     uses_time_basis: bool = False
     uses_anatomy: bool = False
+    voxel_means: bool = False
     solvers: tuple[str, ...] = ("circulant",)

@@ -9,6 +9,7 @@ from scipy.special import kl_div
 
 from petrecon._progress import task
 from petrecon.data import Scan
+from petrecon.data.dispersion import dispersion
 from petrecon.data.rebinning import direct_planes
 from petrecon.data.resampling import thinned
 from petrecon.geometry import ImageGrid
@@ -31,7 +32,7 @@ def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan,
     scanner, length = layout.scanner, Resolution.of(layout, grid, settings.psf_fwhm_mm).cell_mm
     n_rings = max(math.ceil(PARAMETERS.slab_cells * length / scanner.ring_spacing_mm), 3)
     if scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1:
-        centre = np.average(grid.axis_mm(0), weights=activity.sum(axis=(1, 2)) ** 4)
+        centre = np.average(grid.axis_mm(0), weights=np.minimum(activity, 1).sum(axis=(1, 2)) ** 4)
         first = int(
             np.clip(
                 round(centre / scanner.ring_spacing_mm + (scanner.n_rings - n_rings) / 2), 0, scanner.n_rings - n_rings
@@ -51,15 +52,23 @@ def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan,
 
 
 class _HeldOut:
-    """Counts in the bins that hold much of the object. The others would judge how far the solver has got around it."""
+    """Counts in the bins that hold much of the object, but not those in which a hot organ outweighs the rest.
+
+    The others would judge how far the solver has got around the object, or how well the model fits that organ's edge.
+    """
 
     def __init__(self, scan: Scan, model: SinogramModel, whitening: Whitening) -> None:
         self._scan, self._model, totals = scan, model, model.acquisitions.summed(scan.counts.totals)
-        body = np.broadcast_to(whitening.relative_activity * whitening.inside, (len(totals), *model.grid.shape))
-        lines = model.projector.forward(model.in_scanner(body, int(scan.counts.totals.argmax())))
+
+        def projected(image: np.ndarray) -> np.ndarray:
+            frames = np.broadcast_to(image, (len(totals), *model.grid.shape))
+            return model.projector.forward(model.in_scanner(frames, int(scan.counts.totals.argmax())))
+
+        lines = projected(whitening.relative_activity * whitening.voxel_weights)
         typical = np.square(lines).sum(dtype=float)
         self._kept = (lines * lines.sum(dtype=float) >= PARAMETERS.scored_line * typical) & model.seen
-        self._scored = np.flatnonzero(totals[model.frame_of] > PARAMETERS.scored_frame * totals.max()).tolist()
+        self._kept &= projected(whitening.relative_activity * whitening.inside) <= 2 * lines
+        self._scored = np.flatnonzero(totals[model.frame_of] > PARAMETERS.sparse_frame * totals.max()).tolist()
         # A count where the image is exactly 0 must not decide alone.
         self._floors = 2e-3 * whitening.typical_line[model.frame_of] * PARAMETERS.held_out * model.shares
 
@@ -101,13 +110,13 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     A parabola in ln β through the smaller part's divergences has its minimum at β*, and the factor is β* to the power
     `strength_power`.
     """
-    if not scan.counts.are_whole:
-        return {"factor": 1.0, "by": "the rule alone: the data are not whole counts, so they cannot be thinned"}
+    if not dispersion(scan.counts, scan.factors):
+        return {"factor": 1.0, "by": "the rule alone: the data have no noise, and are taken as the counts' means"}
     sample, grid, z_mm = _sample(scan, settings, activity)
     if sample.counts.totals.sum() < PARAMETERS.min_counts:
         return {"factor": 1.0, "by": "the rule alone: there are too few counts to hold any out"}
     larger, smaller = thinned(sample, PARAMETERS.held_out, settings.seed)
-    training, model = likelihood_of(larger, grid, settings.psf_fwhm_mm)
+    training, model = likelihood_of(larger, grid, settings.psf_fwhm_mm, voxel_means=recipe.voxel_means)
     pilot = pilot_image(training)
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))

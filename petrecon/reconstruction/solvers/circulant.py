@@ -21,9 +21,9 @@ from petrecon.reconstruction.solvers.prior import Prior
 
 def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     """The RMS, in the object, of the whitened curves' length."""
-    energy = sum(
-        np.square(frame[whitening.inside]).mean(dtype=float) / noise**2 for frame, noise in zip(pilot, whitening.noise)
-    )
+    weights = whitening.voxel_weights
+    energy = sum(np.square(frame * weights).sum(dtype=float) / noise**2 for frame, noise in zip(pilot, whitening.noise))
+    energy /= whitening.inside.sum()
     return max(float(np.sqrt(energy)), 1.0)
 
 
@@ -59,7 +59,11 @@ class CirculantPpxa:
         self, data: PoissonData, whitening: Whitening, prior: Prior, start: np.ndarray, max_activity: float | None
     ) -> None:
         self.data, self.prior, self.iteration = data, prior, 0
-        self._noise, self._upper, self._inside = per_frame(whitening.noise), max_activity or np.inf, whitening.inside
+        self._noise, self._upper, self._inside = (
+            per_frame(whitening.noise),
+            max_activity or np.inf,
+            np.square(whitening.voxel_weights),
+        )
         # Stronger signals have larger steps to take, so the box must hold them back less.
         box_step = PARAMETERS.box_step / np.sqrt(signal_to_noise(start, whitening))
         self._spectrum = Spectrum(data, whitening, box_step / 5)

@@ -33,9 +33,9 @@ class LearnedPrior(Prior):
              + θ Σⱼ ρⱼ ‖(∇cₖ)ⱼ for all k ≥ r‖          vectorial TV of the others (`SharedTv`)
              + Σᵢ χᵢ |(W c₀)ᵢ|                         wavelet ℓ1 of the first
 
-    j is the voxel, and ∇ is per resolution element. ρ = max(relative activity, l₀)^q, and τ is proportional to it.
-    Vectorial TV does not change when its components are rotated, which matters because noise alone orients them.
-    `anatomy`, (z, y, x), makes the first TV directional.
+    j is the voxel, and ∇ is per resolution element. ρ = (relative activity, kept within l₀ to l₃)^q, and τ is
+    proportional to it. Vectorial TV does not change when its components are rotated, which matters because noise alone
+    orients them. `anatomy`, (z, y, x), makes the first TV directional.
 
     The local basis, τ and b are estimated from the iterate at the iterations `adapt_at`. After that R is fixed and
     convex. docs/method.md states all the weights.
@@ -50,11 +50,16 @@ class LearnedPrior(Prior):
         spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
         psf_gain = p.gain_without_psf ** (1 - (whitening.blur_cells / p.usual_psf) ** 2)
         low_snr_gain = max(p.low_snr / max(amplitudes[0], 1.0), 1.0) ** p.low_snr_power
-        self._signal = np.array([p.tv_first * low_snr_gain, *[p.tv_signal] * (rank - 1)])
-        self._signal *= strength * psf_gain * (1 if anatomy is None else p.anatomy_gain)
-        self._rho = np.maximum(whitening.relative_activity, np.float32(p.object_level)) ** np.float32(p.activity_power)
+        self._rule = np.array([p.tv_first * low_snr_gain, *[p.tv_signal] * (rank - 1)])
+        self._rule *= psf_gain * (1 if anatomy is None else p.anatomy_gain)
+        self._strength = strength
+        self._rho = np.clip(whitening.relative_activity, np.float32(p.object_level), p.hot_level) ** np.float32(
+            p.activity_power
+        )
+        # Around a hot organ the iterate rings, and the Bregman term would take that for edges.
+        self._calm = np.square(p.hot_level / np.maximum(self._blur(whitening.relative_activity, 1), p.hot_level))
         self._occupied = whitening.relative_activity > p.empty_level
-        self._huber = float(np.clip(p.huber_width, *np.multiply(p.huber_limits, max(amplitudes[0], 1.0))))
+        self._huber = p.huber_width * max(float(amplitudes[0]), 1.0)
 
         # A step size η is best near the weight over the gradients that its component has.
         steps = np.minimum(p.signal_step[0] * self._signal / amplitudes[:rank], p.signal_step[1])
@@ -77,6 +82,11 @@ class LearnedPrior(Prior):
             steps = np.r_[steps, np.full(n - rank, step)]
         self.basis, self.blocks, self.settled_after = basis.vectors, blocks, p.adapt_at[-1]
         self.laplacian, self.constant = steps, wavelet_step * (np.arange(n) == 0)
+
+    @property
+    def _signal(self) -> np.ndarray:
+        """θₖ. A strength below 1 acts on the first component alone: on the weaker ones it would let the noise in."""
+        return self._rule * np.r_[self._strength, np.full(len(self._rule) - 1, max(self._strength, 1))]
 
     def _tv_weights(self) -> np.ndarray:
         """Per signal component and voxel. They are lowered around an outlier curve, which is barely above the noise."""
@@ -105,7 +115,7 @@ class LearnedPrior(Prior):
         curves[0] = 1
         for _ in range(3):
             change = np.einsum("k...,ka...->a...", curves, gradients)
-            curves = self._blur(np.einsum("a...,ka...->k...", change, gradients), PARAMETERS.smoothing_of_curves)
+            curves = self._blur(np.einsum("a...,ka...->k...", change, gradients), PARAMETERS.edge_neighbourhood)
             curves[0] = np.maximum(curves[0], 0) + np.float32((PARAMETERS.rotation_gradient * self._huber) ** 2)
             curves /= np.sqrt(np.einsum("k...,k...->...", curves, curves))
         return curves
@@ -129,17 +139,17 @@ class LearnedPrior(Prior):
         )
         squared[0] = others / np.float32(PARAMETERS.bregman_edge_first**2)
         del gradients, local, units
-        squared = self._blur(squared, PARAMETERS.smoothing_of_sizes)
+        squared = self._blur(squared, PARAMETERS.edge_neighbourhood)
         tv.set_bregman_term(
-            self._blur(signal, PARAMETERS.smoothing_before_normals),
-            PARAMETERS.bregman_fraction * squared / (1 + squared),
+            self._blur(signal, PARAMETERS.edge_neighbourhood),
+            PARAMETERS.bregman_fraction * squared / (1 + squared) * self._calm,
         )
 
     def rescale(self, factor: float) -> None:
-        """Change the strength on the signal components during a run."""
-        self._signal *= factor
-        self._tv.thresholds *= factor
-        self._tv.linear_term *= factor
+        """Change the strength on the signal components, before the prior first adapts."""
+        before = self._signal
+        self._strength *= factor
+        self._tv.thresholds *= per_frame(self._signal / before)
         self._sparsity.weight = self._sparsity.weight * factor
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -166,4 +176,5 @@ LEARNED = PriorRecipe(
     searches_strength=True,
     uses_time_basis=True,
     uses_anatomy=True,
+    voxel_means=True,
 )
