@@ -1,10 +1,13 @@
 import os
+import signal
 from types import SimpleNamespace
 
 import pytest
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers are the parallelism
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts background jobs with it ignored
 
 from helpers import small_model  # noqa: E402
 

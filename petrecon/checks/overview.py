@@ -10,6 +10,7 @@ from petrecon.data.dispersion import dispersion
 _MOST_FRAMES = 5
 _SLAB_BINS = 8  # a slab's thickness, and twice the width over which sinograms are smoothed, in radial bins
 _BODY_LEVEL = 0.25  # of the typical line through the patient. Scatter stays below it
+_RAW_BODY_LEVEL = 0.7  # the same without attenuation correction, where scatter is a larger part
 
 
 def box_sums(values: np.ndarray, axis: int, width: int, *, wraps: bool = False) -> np.ndarray:
@@ -80,7 +81,12 @@ class Overview:
             above = excess[excess > (_BODY_LEVEL * typical or max(excess.mean(), 0))]
             typical = float(np.median(above)) if len(above) else 0.0
         is_clear = counts - floor * factors > 4 * np.sqrt(floor * factors + 0.5) * self.noise
-        return (excess > _BODY_LEVEL * typical) & is_clear
+        body = (excess > _BODY_LEVEL * typical) & is_clear
+        # A misplaced μ-map leaves the patient's own lines uncorrected, and so faint beside the corrected ones.
+        uncorrected = counts / np.percentile(factors, 95, axis=(1, 2), keepdims=True).clip(1e-30) - floor
+        return (
+            body | (is_clear & (uncorrected > _RAW_BODY_LEVEL * np.median(uncorrected[body]))) if body.any() else body
+        )
 
     def share_on(self, lines: np.ndarray) -> float:
         """The share of the patient's counts that lie on some lines."""

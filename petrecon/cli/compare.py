@@ -24,6 +24,9 @@ def write_comparison(comparison: Any, folder: Path) -> None:
         figure.savefig(folder / f"{name}.png", dpi=110)
 
 
+_METHODS = ("ppxa", "osem", "sieves", "kernel-em", "rdp", "pca-em", "fbp")
+
+
 def command(
     scans: Annotated[list[Path], argument("SCAN...", "A scan, or several noise draws of one simulation.")],
     output: Annotated[Path, option("-o --output", "A folder.", metavar="DIR")],
@@ -31,7 +34,7 @@ def command(
         list[str] | None,
         option(
             "--methods",
-            "Any --method or --prior of reconstruct; ppxa,osem,sieves,kernel-em,rdp,pca-em,fbp by default.",
+            f"Any --method or --prior of reconstruct; {','.join(_METHODS)} by default.",
             metavar="A,B,...",
         ),
     ] = None,
@@ -62,7 +65,7 @@ def command(
     with about(scans[0]):
         seeds = [(each.metadata.get("Simulation", {}).get("arguments") or {}).get("seed", 0) for each in loaded]
         loaded += [redraw(loaded[0], max(seeds) + 1 + i) for i in range(draws - len(loaded))]
-        comparison = compare(loaded, *filter(None, [chosen]), psf_fwhm_mm=psf, threads=threads)
+        comparison = compare(loaded, chosen or _METHODS, psf_fwhm_mm=psf, threads=threads)
     with staged(output, force=force) as folder:
         write_comparison(comparison, folder)
         write_report({scans[0].name: comparison}, folder / "report.html")

@@ -142,7 +142,9 @@ Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default
 Scanner = Annotated[
     str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")
 ]
-Psf = Annotated[float | None, option("--psf", "Gaussian resolution model; a known scanner's by default.", "Scan", "FWHM_MM")]
+Psf = Annotated[
+    float | None, option("--psf", "Gaussian resolution model; a known scanner's by default.", "Scan", "FWHM_MM")
+]
 Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
 Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
 MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note), 1/mm or 1e-4/cm.", "Corrections")]

@@ -50,7 +50,7 @@ class ReconstructionJob:
     >>> petrecon.save(petrecon.simulate("cylinder", "prt-1-2d", voxel_size_mm=6), "cylinder.h5")
     >>> done = ReconstructionJob(data="cylinder.h5", options={"method": "osem"}).run()
     >>> [path.name for path in done.files], done.result.unit
-    (['cylinder.nii.gz'], 'Bq/mL')
+    (['cylinder.nii.gz', 'cylinder_motion.tsv'], 'Bq/mL')
     """
 
     data: PathLike

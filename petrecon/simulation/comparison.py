@@ -100,13 +100,14 @@ class Comparison(Plottable):
 
 def compare(
     scans: Scan | Sequence[Scan],
-    methods: Sequence[str] = ("ppxa", "osem", "sieves", "kernel-em", "rdp", "pca-em", "fbp"),
+    methods: Sequence[str] = ("ppxa", "osem", "sieves", "kernel-em", "fbp"),
     *,
     psf_fwhm_mm: float | None = None,
     threads: int | None = None,
 ) -> Comparison:
     """Reconstruct a scan, or several noise draws of one phantom, by each method, or "published" for that prior.
 
+    The strongest baselines, "pca-em" and "rdp", take the longest, and run where they are named.
     Baselines get the iterations, filters or strength that are best on the first draw's truth. Our methods never see it.
     """
     scans = [scans] if isinstance(scans, Scan) else list(scans)

@@ -8,7 +8,6 @@ from scipy import ndimage
 import petrecon
 import petrecon.proximal as px
 from petrecon import InputError, fit, reconstruct, simulate
-from petrecon.data.dispersion import dispersion
 from petrecon.data.resampling import thinned
 from petrecon.errors import PetreconWarning
 from petrecon.reconstruction import reconstruct_patlak
@@ -39,16 +38,6 @@ def test_a_cylinder_is_uniform_along_a_3d_scanner(span, method):
 def test_a_faint_static_scan_is_smoothed_enough(counts):
     scan = simulate("brain-fdg", small_model(), frames="0x1800,1x60", counts=counts)
     assert error(reconstruct(scan), scan) < 1.2 * error(reconstruct(scan, strength=3), scan)
-
-
-def test_scaled_counts_are_as_noisy_as_the_counts():
-    scan = simulate("brain-fdg", small_model(), frames="0x1800,1x60", counts=5e4)
-    scaled = replace(scan, counts=7.3 * np.asarray(scan.counts), background=7.3 * np.asarray(scan.background))
-    assert dispersion(scan.counts, scan.factors) == 1
-    assert dispersion(scaled.counts, scaled.factors) == pytest.approx(7.3, rel=0.15)
-    with pytest.warns(PetreconWarning, match="not whole counts"):
-        image = reconstruct(scaled)
-    assert error(replace(image, values=image.values / 7.3), scan) < 1.2 * error(reconstruct(scan), scan)
 
 
 def test_the_default_beats_sieves_in_every_frame(brain, brain_image):

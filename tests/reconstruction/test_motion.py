@@ -90,7 +90,7 @@ def test_poses_in_3d_are_found_shared_and_used(moved_3d):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "kernel-em"}, {"method": "fb-dr", "iterations": 30}, {"prior": "published", "iterations": 30}],
+    [{"method": "kernel-em"}, {"method": "fb-dr", "iterations": 60}, {"prior": "published", "iterations": 30}],
 )
 def test_every_iterative_method_follows_the_poses(moved, options):
     late = moved.select_frames([8, 9, 14, 15])

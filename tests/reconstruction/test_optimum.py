@@ -115,7 +115,7 @@ def test_the_learned_criterion_with_anatomy(rings):
     local, sparse, shared = prior.blocks
     shared.thresholds *= 0.05
     solver = CirculantPpxa(data, whitening, prior, pilot, UPPER)
-    px.solve(solver.steps(), tolerance=0, max_iterations=3000)
+    px.solve(solver.steps(), tolerance=0, max_iterations=6000)
     assert np.abs(local.householder[1:]).max() > 0.01 and local.linear_term.any(), "the prior must have adapted"
 
     x, rank, n_axes = cp.Variable((7, data.support.size)), basis.rank, len(local.spacing)

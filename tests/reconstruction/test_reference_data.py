@@ -104,4 +104,4 @@ def test_the_utah_sinogram(cli):
     assert correlation(ours, theirs) > max(
         0.95, correlation(ours[..., ::-1], theirs), correlation(ours[..., ::-1, :], theirs)
     )
-    assert "not whole counts" in json.loads(Path("utah.json").read_text())["petrecon"]["weights"]["by"]
+    assert "held out" in json.loads(Path("utah.json").read_text())["petrecon"]["weights"]["by"]

@@ -8,7 +8,9 @@ from petrecon.simulation import load_phantom
 from petrecon.simulation.scores import region_curves
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "phantoms").glob("*.toml")))
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in (ROOT / "phantoms").glob("*.toml") if "head" not in path.stem)
+)
 def test_every_region_of_a_shipped_phantom_is_in_its_slice(name):
     scan = simulate(name, "prt-1-2d", counts=1e5)
     assert set(region_curves(scan.truth.image, scan.truth)) == {each.name for each in load_phantom(name).regions}

@@ -87,8 +87,10 @@ class Band:
     def likeness(self, index: int, others: list[int], pose: np.ndarray) -> float:
         """The correlation of an image, in a pose, with the mean of some aligned ones."""
         (templates, known), (values, seen) = self._templates(others), self.sample(index, pose)
+        if not (known & seen).any():
+            return 0.0
         a, b = (each - each.mean() for each in (values[known & seen], templates[0][known & seen]))
-        return float(a @ b / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-30)) if len(a) else 0.0
+        return float(a @ b / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-30))
 
     def fit(
         self, index: int, others: list[int], pose: np.ndarray, free: list[int], floor_cells: float
