@@ -18,14 +18,15 @@ def per_frame(values: np.ndarray) -> np.ndarray:
 
 
 @kernel(parallel=True)
-def _mix_rows(matrix: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
+def _mix_rows(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, adds: bool) -> None:
     n_out, width = out.shape[1:]
     n_chunks = -(-width // 2048)
     for job in prange(len(source) * n_chunks):
         outer, start = job // n_chunks, job % n_chunks * 2048
         for i in range(n_out):
             target = out[outer, i, start : start + 2048]
-            target[:] = 0
+            for x in range(0 if adds else len(target)):
+                target[x] = 0
             for j in range(matrix.shape[1]):
                 weight = matrix[i, j]
                 if weight != 0:
@@ -60,13 +61,15 @@ def mix_last_axis(band: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np
     return out.reshape(*values.shape[:-1], -1)
 
 
-def mix(matrix: np.ndarray, values: np.ndarray, axis: int = 0, out: np.ndarray | None = None) -> np.ndarray:
-    """Multiply by a small matrix along one axis. Zeros in the matrix cost next to nothing."""
+def mix(
+    matrix: np.ndarray, values: np.ndarray, axis: int = 0, out: np.ndarray | None = None, *, adds: bool = False
+) -> np.ndarray:
+    """Multiply by a small matrix along one axis; if it `adds`, onto `out`. Zeros in the matrix cost next to nothing."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
     if out is None:
         out = np.empty((*before, len(matrix), *after), values.dtype)
     source = np.ascontiguousarray(values).reshape(math.prod(before), values.shape[axis], -1)
-    _mix_rows(np.ascontiguousarray(matrix, values.dtype), source, out.reshape(len(source), len(matrix), -1))
+    _mix_rows(np.ascontiguousarray(matrix, values.dtype), source, out.reshape(len(source), len(matrix), -1), adds)
     return out
 
 

@@ -45,6 +45,18 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def withheld_warnings() -> Iterator[list[str]]:
+    """Keep the warnings given inside the block from the user and from every record: it is a trial."""
+    messages: list[str] = []
+    token = _collectors.set((messages,))
+    try:
+        with warnings.catch_warnings(action="ignore", category=PetreconWarning):
+            yield messages
+    finally:
+        _collectors.reset(token)
+
+
+@contextmanager
 def about(path: str | os.PathLike[str]) -> Iterator[None]:
     """Put the file's name in front of input and system errors raised inside the block."""
     try:

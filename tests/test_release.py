@@ -86,18 +86,9 @@ def test_maps_and_blood_open(cli):
     cli("report", STORED / "tof-image-v1.nii.gz", STORED / "image-v1.nii.gz", STORED / "maps-v1", "-o", "report.html")
 
 
-def test_a_checkpoint_is_gone_on_from(cli):
-    """It was written at iteration 35, after the prior had adapted twice."""
-    shutil.copy(STORED / "tof-scan-v1.checkpoint", "run.checkpoint")
-    scan, counted = load(STORED / "tof-scan-v1.h5"), []
-    image = petrecon.reconstruct(
-        scan, checkpoint="run.checkpoint", resume=True, callback=lambda i, _: counted.append(i)
-    )
-    assert counted[0] == 36 and relative_error(image.values, petrecon.reconstruct(scan).values) < 1e-3
-
-
-def test_a_checkpoint_that_cannot_be_gone_on_from_is_left_intact(cli, tmp_path):
+def test_a_checkpoint_of_the_earlier_solver_is_left_intact(cli, tmp_path):
     shutil.copy(STORED / "tof-scan-v1.checkpoint", "image.nii.checkpoint")
-    done = cli("reconstruct", STORED / "tof-scan-v1.h5", "--method", "osem", "--resume", "-o", "image.nii")
-    assert "starts afresh" in done.err and load("image.nii").metadata["petrecon"]["iterations"] == 4
+    done = cli("reconstruct", STORED / "tof-scan-v1.h5", "--resume", "-o", "image.nii")
+    assert "starts afresh" in done.err
+    assert np.array_equal(load("image.nii").values, petrecon.reconstruct(load(STORED / "tof-scan-v1.h5")).values)
     assert (tmp_path / "image.nii.checkpoint").read_bytes() == (STORED / "tof-scan-v1.checkpoint").read_bytes()

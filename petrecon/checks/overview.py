@@ -82,11 +82,11 @@ class Overview:
             typical = float(np.median(above)) if len(above) else 0.0
         is_clear = counts - floor * factors > 4 * np.sqrt(floor * factors + 0.5) * self.noise
         body = (excess > _BODY_LEVEL * typical) & is_clear
+        if not body.any():
+            return body
         # A misplaced μ-map leaves the patient's own lines uncorrected, and so faint beside the corrected ones.
         uncorrected = counts / np.percentile(factors, 95, axis=(1, 2), keepdims=True).clip(1e-30) - floor
-        return (
-            body | (is_clear & (uncorrected > _RAW_BODY_LEVEL * np.median(uncorrected[body]))) if body.any() else body
-        )
+        return body | (is_clear & (uncorrected > _RAW_BODY_LEVEL * np.median(uncorrected[body])))
 
     def share_on(self, lines: np.ndarray) -> float:
         """The share of the patient's counts that lie on some lines."""

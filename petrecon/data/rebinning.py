@@ -46,9 +46,10 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
 
     def counts(frame: int) -> SparseSinogram:
         found = scan.counts.sparse(frame)
-        found = found.where(columns[found.columns] >= 0)
-        flat = found.rays.astype(np.int64) * n_columns + columns[found.columns]
-        return SparseSinogram.from_unsorted(flat, found.values, n_rays, n_columns)
+        found = found.where((columns >= 0)[found.columns])
+        table = scipy.sparse.csr_array((found.values, columns[found.columns], found.pointers), (n_rays, n_columns))
+        table.sum_duplicates()
+        return SparseSinogram(table.indptr.astype(np.int64), table.indices.astype(np.int32), table.data)
 
     background, mu_map, acquisitions = scan.background, scan.mu_map, scan.acquisitions
     if acquisitions:  # the patient is where it was, as seen from the new middle
@@ -76,22 +77,23 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
     )
 
 
+def summed_counts(scan: Scan, frames: list[int]) -> SparseSinogram:
+    """The sum of some frames' counts."""
+    layout = scan.layout
+    shape = layout.n_views * layout.n_bins, layout.n_planes * layout.n_tof_bins
+    parts = map(scan.counts.sparse, frames)
+    total = functools.reduce(
+        operator.add,
+        (scipy.sparse.csr_array((each.values, each.columns, each.pointers), shape=shape) for each in parts),
+    )
+    return SparseSinogram(total.indptr.astype(np.int64), total.indices.astype(np.int32), total.data)
+
+
 def summed_frames(scan: Scan, members: np.ndarray) -> Scan:
     """A scan whose frames are the sums that the rows of `members` mark. Its images are in arbitrary units."""
     chosen, layout, background = [np.flatnonzero(row).tolist() for row in members], scan.layout, scan.background
-    n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_planes * layout.n_tof_bins
-
-    def counts(frame: int) -> SparseSinogram:
-        parts = map(scan.counts.sparse, chosen[frame])
-        matrices = (
-            scipy.sparse.csr_array((each.values, each.columns, each.pointers), shape=(n_rays, n_columns))
-            for each in parts
-        )
-        total = functools.reduce(operator.add, matrices)
-        return SparseSinogram(total.indptr.astype(np.int64), total.indices.astype(np.int32), total.data)
-
     return Scan(
-        counts=Counts((len(chosen), *layout.shape), counts).cached(),
+        counts=Counts((len(chosen), *layout.shape), lambda k: summed_counts(scan, chosen[k])).cached(),
         layout=layout,
         frames=Frames.from_durations(np.ones(len(chosen))),
         factors=scan.factors,

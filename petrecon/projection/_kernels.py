@@ -3,7 +3,10 @@
 The image is packed as (y, x, z, frame) with a border of zeros, so a pixel is one contiguous *row*. Along a ray,
 linear interpolation in z makes every segment's weights piecewise linear in the distance travelled. The ray's rows
 are therefore summed, exactly, into a few *nodes* at the kinks, and each segment is then a short sum of shifted
-nodes. Where kinks are denser than steps, and with time of flight, every step is its own node.
+nodes. The timing kernel is taken as linear between nodes, which lie close enough for that. Where kinks are denser
+than steps, every step is its own node.
+
+The packed images may be temporal components. The counted bins of each frame then take their own mix of the sums.
 """
 
 import math
@@ -13,7 +16,7 @@ import numpy as np
 from numba import prange
 
 from petrecon._jit import kernel
-from petrecon.projection._simd import load, splat, store
+from petrecon.projection._simd import lane_sum, load, splat, store
 
 Array = np.ndarray
 LANES = 8
@@ -115,7 +118,7 @@ def _place_nodes(plan: Plan, ray: _Ray, n_steps: int, start: float, step: float)
         return 0
     end = start + (n_steps - 1) * step
     low, high = _count_below(plan.kinks, start + 1e-7), _count_below(plan.kinks, end - 1e-7)
-    if len(plan.tof_table) or high - low + 2 >= n_steps:
+    if high - low + 2 >= n_steps:
         n_nodes = n_steps
         for k in range(n_steps):
             ray.node_at[k], ray.node_step[k] = start + k * step, k
@@ -241,6 +244,29 @@ def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_ta
         store(target, at + i, low)
 
 
+@kernel(inline=True, allocates=False)
+def _mix_into_bins(sums: Array, column_at: Array, columns: Array, weights: Array, out: Array) -> None:
+    """out[i] += Σₖ weights[k] x component k's sum at columns[i]. The weights are padded with zeros to whole vectors."""
+    for k in range(0, len(weights), LANES):
+        weight = load(weights, k, LANES)
+        for i in range(len(out)):
+            out[i] += lane_sum(weight * load(sums, column_at[np.uint32(columns[i])] + k, LANES))
+
+
+@kernel(inline=True, allocates=False)
+def _mix_from_bins(sums: Array, column_at: Array, columns: Array, weights: Array, group: int, values: Array) -> None:
+    """The transpose of `_mix_into_bins`. No vector may overlap the next column's: a load would wait for the store."""
+    for k in range(0, group, 4 if group >= 4 else 1):
+        weight, target, single = load(weights, k, 4), sums[k:], weights[k]
+        if group >= 4:
+            for i in range(len(values)):
+                at = column_at[np.uint32(columns[i])]
+                store(target, at, load(target, at, 4) + splat(values[i], 4) * weight)
+        else:
+            for i in range(len(values)):
+                target[np.uint64(column_at[np.uint32(columns[i])])] += single * values[i]
+
+
 @kernel()
 def _scratch(plan: Plan, group: int, row: int) -> Any:
     """Nodes and segment sums, each with zeros on both sides as wide as the largest shift."""
@@ -274,9 +300,11 @@ def _forward(
     scratch: Any,
     pointers: Array,
     columns: Array,
+    mixing: Array,
+    group: int,
     out: Array,
 ) -> None:
-    group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
+    n_bins, n_segments = len(plan.radial), len(plan.rise)
     ray, nodes, sums, column_at, margin, pitch, length = scratch
     for tile in range(0, len(share), _TILE):
         for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
@@ -303,10 +331,12 @@ def _forward(
                             n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + k * pitch + first, group)
                     at = margin + (tof_bin * n_segments + segment) * pitch + first
                     _combine(sums, at, nodes, (plan.last_z[segment] + 1) * group - first, ray, n_taps)
-            for frame in range(group):
+            for frame in range(len(pointers)):
                 begin, end = pointers[frame, r], pointers[frame, r + 1]
                 target, source = out[begin:end], sums[frame:]
-                if len(columns):
+                if len(mixing):
+                    _mix_into_bins(sums, column_at, columns[begin:end], mixing[frame], target)
+                elif len(columns):
                     wanted = columns[begin:end]
                     for i in range(len(target)):
                         target[i] = source[np.uint64(column_at[np.uint32(wanted[i])])]
@@ -325,9 +355,11 @@ def _back(
     scratch: Any,
     pointers: Array,
     columns: Array,
+    mixing: Array,
+    group: int,
     values: Array,
 ) -> None:
-    group, n_bins, n_segments = len(pointers), len(plan.radial), len(plan.rise)
+    n_bins, n_segments = len(plan.radial), len(plan.rise)
     _clear(image)
     ray, nodes, sums, column_at, margin, pitch, length = scratch
     for tile in range(0, len(share), _TILE):
@@ -343,10 +375,12 @@ def _back(
                 continue
             if len(columns):
                 _clear(sums)
-            for frame in range(group):
+            for frame in range(len(pointers)):
                 begin, end = pointers[frame, r], pointers[frame, r + 1]
                 source, target = values[begin:end], sums[frame:]
-                if len(columns):
+                if len(mixing):
+                    _mix_from_bins(sums, column_at, columns[begin:end], mixing[frame], group, source)
+                elif len(columns):
                     wanted = columns[begin:end]
                     for i in range(len(source)):
                         target[np.uint64(column_at[np.uint32(wanted[i])])] = source[i]
@@ -385,25 +419,46 @@ def _has_entries(pointers: Array, ray: int) -> bool:
 
 @kernel(parallel=True)
 def forward(
-    packed: Array, views: Array, order: Array, pointers: Array, columns: Array, out: Array, n_threads: int, *plan: Any
+    packed: Array,
+    views: Array,
+    order: Array,
+    pointers: Array,
+    columns: Array,
+    mixing: Array,
+    group: int,
+    out: Array,
+    n_threads: int,
+    *plan: Any,
 ) -> None:
     """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them.
 
-    `order` sorts the views by angle. Each thread takes a run of it.
+    `packed` holds `group` images. They are the frames; or, if `mixing` has rows, frame t is Σₖ mixing[t, k] imageₖ,
+    which is added to `out`. `order` sorts the views by angle. Each thread takes a run of it.
     """
     for thread in prange(n_threads):
-        share = order[thread * len(order) // n_threads : (thread + 1) * len(order) // n_threads]
-        scratch = _scratch(Plan(*plan), len(pointers), packed.shape[2])
-        _forward(Plan(*plan), packed.ravel(), packed.shape[2], views, share, scratch, pointers, columns, out)
+        share, row = order[thread * len(order) // n_threads : (thread + 1) * len(order) // n_threads], packed.shape[2]
+        scratch = _scratch(Plan(*plan), group, row)
+        _forward(Plan(*plan), packed.ravel(), row, views, share, scratch, pointers, columns, mixing, group, out)
 
 
 @kernel(parallel=True)
-def back(copies: Array, views: Array, order: Array, pointers: Array, columns: Array, values: Array, *plan: Any) -> None:
+def back(
+    copies: Array,
+    views: Array,
+    order: Array,
+    pointers: Array,
+    columns: Array,
+    mixing: Array,
+    group: int,
+    values: Array,
+    *plan: Any,
+) -> None:
     """The adjoint of `forward`. Each thread fills its own copy of the packed image."""
     for thread in prange(len(copies)):
         share = order[thread * len(order) // len(copies) : (thread + 1) * len(order) // len(copies)]
-        scratch = _scratch(Plan(*plan), len(pointers), copies.shape[3])
-        _back(Plan(*plan), copies[thread].ravel(), copies.shape[3], views, share, scratch, pointers, columns, values)
+        image, row = copies[thread].ravel(), copies.shape[3]
+        scratch = _scratch(Plan(*plan), group, row)
+        _back(Plan(*plan), image, row, views, share, scratch, pointers, columns, mixing, group, values)
 
 
 @kernel(parallel=True)

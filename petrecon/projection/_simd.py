@@ -67,6 +67,20 @@ def splat(typing_context: Any, value: Any, lanes: Any) -> Any:
     return Vector(n)(types.float32, lanes), build
 
 
+@intrinsic
+def lane_sum(typing_context: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes, which number a power of 2."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, n = args[0], vector.lanes
+        while n := n // 2:
+            low, high = (ir.Constant(ir.VectorType(cgutils.int32_t, n), list(range(i, i + n))) for i in (0, n))
+            value = builder.fadd(builder.shuffle_vector(value, value, low), builder.shuffle_vector(value, value, high))
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    return types.float32(vector), build
+
+
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing_context: Any, left: Any, right: Any) -> Any:

@@ -46,7 +46,7 @@ def make_plan(
         last_z=np.array([each.max() for each in in_segment]),
         column_row=(np.arange(layout.n_tof_bins)[:, None] * len(rise) + layout.plane_segment).ravel(),
         column_z=np.tile(column_z, layout.n_tof_bins),
-        kinks=_kinks(rise, z_fraction),
+        kinks=_kinks(rise, z_fraction, _widest_gap(layout)),
         tof_centres=layout.tof_centres_mm,
         tof_table=tof_table,
         tof_samples_per_mm=tof_samples_per_mm,
@@ -101,14 +101,23 @@ def _axial_matrix(
     return None if matrix.shape == (nz, nz) and np.array_equal(matrix, np.eye(nz)) else matrix.astype(np.float32)
 
 
-def _kinks(rise: np.ndarray, z_fraction: float) -> np.ndarray:
-    """Where, along a chord, any segment's lines cross a packed plane."""
-    crossings = [np.zeros(0)]
+def _widest_gap(layout: SinogramLayout) -> float:
+    """Between nodes, as a fraction of the chord. At σ / 4 the timing kernel is within 0.8 % of its peak."""
+    if not (layout.is_tof and layout.scanner.tof_fwhm_ps):
+        return math.inf
+    return layout.scanner.tof_fwhm_ps * MM_PER_PS / FWHM_PER_SIGMA / 4 / (2 * layout.scanner.line_radius_mm)
+
+
+def _kinks(rise: np.ndarray, z_fraction: float, widest_gap: float) -> np.ndarray:
+    """Where, along a chord, any segment's lines cross a packed plane; and as many more as close the wider gaps."""
+    crossings = [np.array([-1.0, 1.0])]
     for each in rise[rise != 0]:
         planes = np.arange(-math.ceil(abs(each) / 2) - 1, math.ceil(abs(each) / 2) + 2)
         crossings.append((planes - z_fraction) / each)
     kinks = np.sort(np.concatenate(crossings))
-    return kinks[np.diff(kinks, prepend=-np.inf) > 1e-7]
+    kinks = kinks[np.diff(kinks, prepend=-np.inf) > 1e-7]
+    parts = np.maximum(np.ceil(np.diff(kinks) / widest_gap), 1).astype(int)
+    return np.concatenate([at + gap * np.arange(n) / n for at, gap, n in zip(kinks, np.diff(kinks), parts)])
 
 
 def _tof_kernel(layout: SinogramLayout) -> tuple[np.ndarray, float]:

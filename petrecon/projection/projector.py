@@ -19,6 +19,7 @@ MAX_RAYS = 32
 _ALL_COLUMNS = np.zeros(0, np.int32)
 _GROUP_BYTES = 5e6  # a packed image that stays in cache, with a copy per thread on the way back
 _MAX_GROUP = 32
+_KEPT_BUFFERS = 6
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -26,6 +27,13 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     buffer = np.zeros(math.prod(shape) + 16, np.float32)
     start = -buffer.ctypes.data % 64 // 4
     return buffer[start : start + math.prod(shape)].reshape(shape)
+
+
+def _in_vectors(mixing: np.ndarray | None) -> np.ndarray:
+    """Rows of whole vectors, or none."""
+    if mixing is None:
+        return np.zeros((0, 0), np.float32)
+    return np.ascontiguousarray(np.pad(mixing, ((0, 0), (0, -mixing.shape[1] % _kernels.LANES))), np.float32)
 
 
 class Projector(Operator):
@@ -114,30 +122,44 @@ class Projector(Operator):
         columns: np.ndarray,
         out: np.ndarray,
         scales: np.ndarray | None = None,
+        *,
+        mixing: np.ndarray | None = None,
     ) -> np.ndarray:
         """Project one group of frames, times `scales`, into listed bins only. `out` must start as zeros.
 
         The entries of (frame, ray) are `pointers[frame, ray] : pointers[frame, ray + 1]`, with rays counted
         through `views`, and `columns` gives each entry's TOF bin x planes + plane.
+
+        With `mixing`, (frame, image), the images are components: frame t is Σₖ mixing[t, k] imageₖ, and its
+        projection is added to `out`.
         """
         image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
         packed = self._buffer(0, len(frames))[0]
         image = image if self._axial is None else mix(self._axial, image, 1)
         scales = np.ones(len(frames), np.float32) if scales is None else scales
         _kernels.pack(image, scales, packed, self._plan.n_pixels[2])
-        _kernels.forward(packed, views, np.argsort(views), pointers, columns, out, thread_count(), *self._plan)
+        bins = (views, np.argsort(views), pointers, columns, _in_vectors(mixing), len(frames))
+        _kernels.forward(packed, *bins, out, thread_count(), *self._plan)
         return out
 
     def adjoint_at(
-        self, values: np.ndarray, views: np.ndarray, pointers: np.ndarray, columns: np.ndarray, out: np.ndarray
+        self,
+        values: np.ndarray,
+        views: np.ndarray,
+        pointers: np.ndarray,
+        columns: np.ndarray,
+        out: np.ndarray,
+        *,
+        mixing: np.ndarray | None = None,
     ) -> None:
         """The transpose of `forward_at`, into `out`."""
-        copies = self._buffer(min(thread_count(), len(views)), len(pointers))
-        _kernels.back(copies, views, np.argsort(views), pointers, columns, values, *self._plan)
+        copies = self._buffer(min(thread_count(), len(views)), len(out))
+        bins = (views, np.argsort(views), pointers, columns, _in_vectors(mixing), len(out))
+        _kernels.back(copies, *bins, values, *self._plan)
         if self._axial is None and not self.psf_fwhm_mm:
             _kernels.unpack(copies, out, self._plan.n_pixels[2])
             return
-        image = np.empty((len(pointers), self._plan.nz, *self.grid.shape[1:]), np.float32)
+        image = np.empty((len(out), self._plan.nz, *self.grid.shape[1:]), np.float32)
         _kernels.unpack(copies, image, self._plan.n_pixels[2])
         if self._axial is not None:
             image = mix(self._axial.T, image, 1)
@@ -146,6 +168,8 @@ class Projector(Operator):
     def _buffer(self, n_copies: int, n_frames: int) -> np.ndarray:
         """Packed images. Number 0 is for projecting: nothing ever writes to its border."""
         if (n_copies, n_frames) not in self._buffers:
+            if len(self._buffers) >= _KEPT_BUFFERS:
+                self._buffers.clear()
             ny, nx, border = self._plan.n_pixels
             row = -(-self._plan.nz * n_frames // _kernels.LANES) * _kernels.LANES
             self._buffers[n_copies, n_frames] = _aligned_zeros((n_copies or 1, ny + 2 * border, nx + 2 * border, row))

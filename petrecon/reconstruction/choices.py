@@ -14,9 +14,10 @@ from petrecon.reconstruction.pilot.time_basis import TimeBasis
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """The time basis, the factor on the prior's weights, and the poses. What is None is learned anew.
+    """The time basis, the factor on the prior's weights, the poses, and each frame's pool.
 
-    Held fixed, they make the method treat another noise draw of the same scan in the same way, and save their search.
+    What is None is learned anew. Held fixed, they make the method treat another noise draw of the same scan in the same
+    way, and save their search.
 
     Examples
     --------
@@ -32,6 +33,7 @@ class Choices:
     time_basis: TimeBasis | None = None
     strength_factor: float | None = None
     motion: Motion | None = None
+    pools: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, result: DynamicImage | Mapping[str, Any]) -> "Choices":
@@ -48,26 +50,31 @@ class Choices:
                 raise ValueError
             poses = record.get("motion", {}).get("poses")
             motion = Motion(np.transpose([poses[name] for name in PARAMETER_NAMES]), poses["time"]) if poses else None
-            return cls(basis, factor, motion)
+            pools = tuple(map(int, record["pools"])) if "pools" in record else None
+            if pools is not None and (pools[0] != 0 or not np.isin(np.diff(pools), (0, 1)).all()):
+                raise ValueError
+            return cls(basis, factor, motion, pools)
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
             raise InputError("has a damaged record of its reconstruction; restore the sidecar") from None
 
 
 def basis_record(basis: TimeBasis) -> dict[str, Any]:
-    """Only the signal components are kept: the prior treats all bases of the others alike."""
+    """The components that are solved for are kept. Any basis of the others serves as well."""
     return {
         "rank": basis.rank,
         "amplitudes": basis.amplitudes.tolist(),
-        "components": np.round(basis.vectors[:, : basis.rank].T, 7).tolist(),
+        "components": np.round(basis.vectors[:, : basis.n_solved].T, 7).tolist(),
         "spots": [[list(voxel), list(shares)] for voxel, shares in basis.spots],
     }
 
 
 def basis_from_record(record: dict[str, Any]) -> TimeBasis:
     signal, amplitudes = np.array(record["components"], float).T, np.array(record["amplitudes"], float)
-    if not (np.isfinite(amplitudes).all() and np.allclose(signal.T @ signal, np.eye(record["rank"]), atol=1e-3)):
+    if not (np.isfinite(amplitudes).all() and np.allclose(signal.T @ signal, np.eye(signal.shape[1]), atol=1e-3)):
+        raise ValueError
+    if not 1 <= record["rank"] <= signal.shape[1]:
         raise ValueError
     vectors, triangle = np.linalg.qr(signal, mode="complete")
-    vectors[:, : record["rank"]] *= np.sign(np.diag(triangle))
+    vectors[:, : signal.shape[1]] *= np.sign(np.diag(triangle))
     spots = [([int(i) for i in voxel], [float(s) for s in shares]) for voxel, shares in record.get("spots", [])]
     return TimeBasis(vectors[:, : len(amplitudes)], amplitudes, record["rank"], spots)

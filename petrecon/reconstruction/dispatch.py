@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from petrecon._filters import mix
 from petrecon._jit import using_threads
 from petrecon._progress import task
 from petrecon.checks.before import check_scan
@@ -17,17 +18,20 @@ from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
 from petrecon.reconstruction.likelihood.model import SystemModel
 from petrecon.reconstruction.likelihood.padding import padded_grid
-from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES, PoissonData
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome, Problem
 from petrecon.reconstruction.misfit import misfit, warn_of_misfit
-from petrecon.reconstruction.motion.correcting import with_motion
+from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.pooling.pools import Pools
+from petrecon.reconstruction.pooling.unpooling import frame_mixing
+from petrecon.reconstruction.preparing import prepared, wants_pools
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
 from petrecon.reconstruction.settings import Resources, Settings
 from petrecon.reconstruction.surroundings import is_shorter_than_scanner, with_surroundings
-from petrecon.reconstruction.validation import check_settings, follows_motion
+from petrecon.reconstruction.validation import check_settings
 
 _MAX_WORKER_LOSSES = 10
 
@@ -38,50 +42,60 @@ def _n_subsets(scan: Scan, settings: Settings) -> int:
 
 def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
     method = METHODS[settings.method]
-    return memory.estimate(scan, settings.grid, method.images_held, _n_subsets(scan, settings), method.composites)
+    return memory.estimate(
+        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), method.composites
+    )
 
 
 def run_method(scan: Scan, settings: Settings, resources: Resources, frames: list[int] | None = None) -> DynamicImage:
-    """Reconstruct these `frames`, or all. The poses are found from all of them, since the first are in the μ-map's."""
+    """Reconstruct these `frames`, or all."""
     check_settings(scan, settings)
-    remote = resources.scheduler is not None or resources.workers is not None
-    remote &= METHODS[settings.method].is_iterative
-    memory.must_stream(memory_needs(scan.select_frames(frames) if frames else scan, settings), resources.memory)
+    _admit(scan.select_frames(frames) if frames else scan, settings, resources)
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
         scan = in_counts(scan, by_bin="strength" in METHODS[settings.method].options)
-        scan = _with_poses(scan, settings, memory.allowed_bytes(resources.memory))
-        scan = scan.select_frames(frames) if frames else scan
+        new_store = partial(memory.store_for_pools, stack, resources.scratch, scan)
+        scan, pools = prepared(scan, settings, frames, memory.allowed_bytes(resources.memory), new_store)
         if scan.counts.totals.any():
-            longer, planes = _on_padded_grid(scan, settings)
-            needs = memory_needs(scan, longer)
-            streams = memory.must_stream(needs, resources.memory, remote=remote)
-            folder = (
-                memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
-            )
-            is_cropped = check_scan(scan, settings.grid, settings.psf_fwhm_mm) or is_shorter_than_scanner(
-                scan, longer.grid
-            )
-            if is_cropped and METHODS[settings.method].is_iterative:
-                scan = with_surroundings(scan, longer.grid, folder / "surroundings" if folder and streams else None)
-            client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
-            outcome = _with_checkpoints(scan, longer, resources, folder, client)
-            outcome = replace(outcome, images=np.ascontiguousarray(outcome.images[:, planes]))
+            outcome = _outcome(stack, scan, pools, settings, resources)
         else:
             warn("the scan has no counts, so the image is zero")
             outcome = Outcome(np.zeros((len(scan.image_frames or [None]), *settings.grid.shape), np.float32), {})
     return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, frames))
 
 
-def _with_poses(scan: Scan, settings: Settings, memory_bytes: float) -> Scan:
-    if not scan.counts.totals.any():
-        return scan
-    held = settings.choices.motion if settings.motion == "auto" else None
-    motion = (held or settings.motion) if follows_motion(settings) else "none"
-    if not follows_motion(settings) and settings.motion == "auto" and scan.n_frames > 1:
-        scan = replace(scan, notes=(*scan.notes, "this method does not look for motion, or correct it"))
-    return with_motion(scan, motion, settings.grid, settings.psf_fwhm_mm, memory_bytes, as_given=held is not None)
+def _admit(scan: Scan, settings: Settings, resources: Resources) -> None:
+    """Refuse at once what cannot fit. Pools are not known yet, and count as the fewest that there can be."""
+    if wants_pools(settings, n_frames := len(scan.image_frames or [None])):
+        scan = scan.select_frames(range(min(round(1 / PARAMETERS.largest_pool), n_frames)))
+    memory.must_stream(memory_needs(scan, settings), resources.memory)
+
+
+def _outcome(stack: ExitStack, scan: Scan, pools: Pools | None, settings: Settings, resources: Resources) -> Outcome:
+    """The frames, on the grid that was asked for."""
+    is_iterative, solved = METHODS[settings.method].is_iterative, pools.scan if pools else scan
+    remote = is_iterative and (resources.scheduler is not None or resources.workers is not None)
+    longer, planes = _on_padded_grid(solved, settings)
+    if callback := settings.callback:
+        shown = pools.of_frame if pools else slice(None)
+        longer = replace(longer, callback=lambda iteration, images: callback(iteration, images[shown, planes]))
+    needs = memory_needs(solved, longer)
+    streams = memory.must_stream(needs, resources.memory, remote=remote)
+    folder = memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
+    is_cropped = check_scan(scan, settings.grid, settings.psf_fwhm_mm) or is_shorter_than_scanner(scan, longer.grid)
+    if is_cropped and is_iterative:
+        solved = with_surroundings(solved, longer.grid, folder / "surroundings" if folder and streams else None)
+    client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
+    group_entries = memory.group_entries(needs, resources.memory) if streams else GROUP_ENTRIES
+    outcome = _with_checkpoints(solved, pools, longer, resources, folder, group_entries, client)
+    images = np.ascontiguousarray(outcome.images[:, planes])
+    if outcome.mixing is not None:
+        frames = memory.room_for_result((len(outcome.mixing), *images.shape[1:]), resources.memory, resources.scratch)
+        for weights, frame in zip(outcome.mixing, frames):
+            np.clip(mix(weights[None], images)[0], 0, settings.max_activity, out=frame)
+        images = frames
+    return Outcome(images, outcome.record)
 
 
 def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:
@@ -89,9 +103,7 @@ def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:
     grid, planes = padded_grid(scan, settings.grid)
     if grid == settings.grid or not isinstance(settings.prior, str):
         return settings, slice(None)
-    callback = settings.callback
-    cropping = (lambda iteration, images: callback(iteration, images[:, planes])) if callback else None
-    return replace(settings, grid=grid, callback=cropping), planes
+    return replace(settings, grid=grid), planes
 
 
 def _identity(scan: Scan, settings: Settings, n_shares: int) -> str:
@@ -112,6 +124,7 @@ def _load(
     counts: Counts,
     n_subsets: int,
     folder: Path | None,
+    group_entries: float,
     client: Any,
     n_shares: int,
     model: SystemModel,
@@ -122,13 +135,19 @@ def _load(
                 closing(cluster.ClusterData(client, n_shares, model, counts, n_subsets=n_subsets))
             )
         else:
-            data = PoissonData(model, counts, n_subsets=n_subsets, folder=folder)
+            data = PoissonData(model, counts, n_subsets=n_subsets, folder=folder, group_entries=group_entries)
     data.warn_of_unexplained_counts()
     return data
 
 
 def _with_checkpoints(
-    scan: Scan, settings: Settings, resources: Resources, folder: Path | None, client: Any
+    scan: Scan,
+    pools: Pools | None,
+    settings: Settings,
+    resources: Resources,
+    folder: Path | None,
+    group_entries: float,
+    client: Any,
 ) -> Outcome:
     """When a worker dies, go on from the last checkpoint with those that are left."""
     method, n_subsets = METHODS[settings.method], _n_subsets(scan, settings)
@@ -146,7 +165,7 @@ def _with_checkpoints(
             with about(str(checkpoint.path)):
                 raise InputError("belongs to other poses; repeat the first command exactly, or delete it")
         with ExitStack() as stack:
-            load = partial(_load, stack, scan.counts, n_subsets, folder, client, n_shares)
+            load = partial(_load, stack, scan.counts, n_subsets, folder, group_entries, client, n_shares)
             problem = Problem(scan, settings, load, checkpoint, method.voxel_means(settings))
             try:
                 outcome = method.reconstruct(problem)
@@ -162,5 +181,8 @@ def _with_checkpoints(
             profiles = record.profiles(problem.model, scan.counts, outcome.images)
             outcome.record.update(rays=problem.model.projector.rays, profiles=profiles, misfit=round(share, 4))
             warn_of_misfit(scan, share, is_cut_short=settings.iterations is not None)
+        if pools:
+            mixing = frame_mixing(pools, problem.model, outcome.images, outcome.record["time_basis"]["rank"])
+            return Outcome(outcome.images, outcome.record | {"pools": pools.of_frame.tolist()}, mixing)
         return outcome
     raise InputError(f"workers died {_MAX_WORKER_LOSSES} times; look at their logs, and give them more memory")

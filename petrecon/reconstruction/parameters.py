@@ -31,6 +31,12 @@ class Parameters:
     cell_psf: float = tuned(2, "ℓ/FWHM", "PSF widths")
     cell_pixels: float = derived(2, "ℓ/Δx", "pixels")  # the shortest period that a grid holds
 
+    # Pools of frames.
+    frames_without_pools: int = tuned(32, "n_p", "frames")
+    pooling_loss: float = tuned(0.05, "ε_p", "of a curve's energy")
+    largest_pool: float = tuned(1 / 12, "s_p", "of the counts, and of the frames")
+    curve_threshold: float = tuned(1.5, "λ_p", "standard deviations")
+
     # The pilot image.
     pilot_subsets: int = tuned(6, "S", "subsets")
     pilot_epochs: int = tuned(2, "E", "passes")
@@ -47,10 +53,10 @@ class Parameters:
 
     # The time basis.
     signal_variance: float = tuned(2.9, "κ", "noise variances")  # noise components' own spread stays below it
+    residual_variance: float = tuned(4.0, "κ_r", "noise variances")  # the same for the residuals during the run
     empty_variance: float = tuned(0.2, "κ₀", "noise variances")  # a component below it lies in nearly empty frames
     frames_to_see_noise: int = tuned(6, "n_min", "frames")
     usual_noise_variance: float = tuned(0.25, "v₀", "σ²")  # of the pilot, where too few frames show it
-    max_rank: int = tuned(8, "r_max", "components")
     max_outliers: int = tuned(3, "m_max", "components")
 
     # Outlier time-activity curves.
@@ -67,7 +73,7 @@ class Parameters:
     # The penalty's weights.
     tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
     tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
-    tv_noise: float = tuned(1.4, "θ", "cell/σ")  # times (2 + √(n - r)) / 3: enough to flatten pure noise
+    tv_noise: float = tuned(1.4, "θ", "cell/σ")  # on the rest, where the frames are too few to test them
     wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
     wavelet_decay: float = tuned(0.45, "δ", "per level")
     huber_width: float = tuned(0.2, "h/a₀", "1/cell")
@@ -113,7 +119,6 @@ class Parameters:
     sparse_mean: float = tuned(0.25, "ȳ₀", "counts")  # in emptier bins the metric stops following 1 / mean
     first_step: tuple[float, float] = tuned((0.7, 0.04), "η₀", "1")  # η = min(first x weight / amplitude, second)
     signal_step: tuple[float, float] = tuned((0.14, 0.02), "ηₖ", "1")  # a weak component may be one steep spot
-    noise_step: tuple[float, float] = tuned((0.7, 0.5), "η", "1")
     wavelet_step: tuple[float, float] = tuned((0.3, 0.1), "η_w", "1")  # η = min(first / amplitude, second)
     tolerance: float = tuned(3.5e-3, "ε_r", "of the image")
     iterations_after_adapting: int = tuned(26, "i_s", "iterations")  # edges sharpen for so long, at a small residual

@@ -36,7 +36,7 @@ def quality_figure(record: dict[str, Any]) -> Figure:
     if "time_basis" in parts:
         each, basis = next(panel), record["time_basis"]
         each.plot(np.arange(len(basis["components"][0])) + 1, np.transpose(basis["components"]), ".-")
-        each.set(title="Time basis: signal components", xlabel="frame")
+        each.set(title="Time basis: signal components", xlabel="pool of frames" if "pools" in record else "frame")
         each.xaxis.get_major_locator().set_params(integer=True)
         each = next(panel)
         each.bar(

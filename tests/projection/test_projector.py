@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from helpers import STIR, needs_reference, relative_error, small_layout
+from helpers import STIR, needs_reference, relative_error, small_layout, small_model
 from scipy import ndimage
 
 import petrecon
 from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur
 from petrecon._jit import using_threads
+from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
 
@@ -107,3 +108,21 @@ def test_project_matches_parallelproj(cli, name, file, tolerance):
         relative_error(np.fromfile("ours.s", "<f4") / voxel_mm, np.fromfile(theirs.with_suffix(".s"), "<f4"))
         < tolerance
     )
+
+
+@pytest.mark.parametrize("n_components", [1, 3, 5, 11])
+@pytest.mark.parametrize("options", [{}, {"rings": 3, "span": 3}, {"rings": 2, "tof": True}])
+def test_components_mixed_at_the_bins_are_the_frames(options, n_components):
+    rng, model = np.random.default_rng(n_components), small_model(pixels=24, **options)
+    projector, views = Projector(model.layout, model.grid, psf_fwhm_mm=5), np.arange(model.layout.n_views)
+    components, mixing = rng.random((n_components, *model.grid.shape), np.float32), rng.normal(size=(4, n_components))
+    frames = [SparseSinogram.from_dense(each) for each in rng.poisson(0.5, (4, *model.layout.shape))]
+    ends = np.cumsum([0, *(len(each.values) for each in frames)])
+    pointers = np.array([each.pointers + first for each, first in zip(frames, ends)])
+    columns, values = (np.concatenate([getattr(each, name) for each in frames]) for name in ("columns", "values"))
+    dense = projector.forward(np.tensordot(mixing, components, 1))
+    found = projector.forward_at(components, views, pointers, columns, np.zeros_like(values), mixing=mixing)
+    assert relative_error(found, np.concatenate([each.sample(own) for each, own in zip(frames, dense)])) < 1e-5
+    back, by_frame = np.empty_like(components), np.array([each.dense(model.layout.shape) for each in frames])
+    projector.adjoint_at(values, views, pointers, columns, back, mixing=mixing)
+    assert relative_error(back, np.tensordot(mixing.T, projector.adjoint(by_frame), 1)) < 1e-5

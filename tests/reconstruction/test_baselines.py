@@ -6,20 +6,24 @@ import numpy as np
 import pytest
 from helpers import relative_error
 from scipy.optimize import minimize
-from test_optimum import data_term, system_matrix, tiny_scan
+from tiny_problems import data_term, system_matrix, tiny_scan
 
 from petrecon import reconstruct
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.methods.rdp import neighbour_weights, rdp_derivatives
 from petrecon.simulation.scores import frame_mse, summary_mse
 
-# STIR 6.3.1's RelativeDifferencePrior, with gamma 2 and epsilon 0.1, on `IMAGE`: its value, and its gradient's first planes.
+# What STIR 6.3.1's RelativeDifferencePrior gives on `IMAGE`, with gamma 2 and epsilon 0.1. Two planes of the gradient.
 GRID, IMAGE = ImageGrid((3, 3, 4), (3.0, 2.0, 2.0)), 1.0 + np.arange(36).reshape(3, 3, 4) ** 2 % 7
 STIR_VALUE = 60.36445
 STIR_GRADIENT = [
-    [[-2.13171, -1.2599, 1.88983, 0.31715], [0.18396, 2.56991, -1.90697, -3.07236], [-1.15264, 1.74709, -0.07038, 0.22088]],
-    [[1.62877, -1.8932, -4.39647, -1.12685], [2.43206, 0.48189, 0.48189, 2.43206], [-1.12685, -4.39647, -1.8932, 1.62877]],
-]  # fmt: skip
+    [-2.13171, -1.2599, 1.88983, 0.31715],
+    [0.18396, 2.56991, -1.90697, -3.07236],
+    [-1.15264, 1.74709, -0.07038, 0.22088],
+    [1.62877, -1.8932, -4.39647, -1.12685],
+    [2.43206, 0.48189, 0.48189, 2.43206],
+    [-1.12685, -4.39647, -1.8932, 1.62877],
+]
 
 
 def rdp_value(image, grid, epsilon):
@@ -36,7 +40,7 @@ def test_the_prior_is_stirs():
     found = np.empty((2, 1, *GRID.shape), np.float32)
     rdp_derivatives(IMAGE[None].astype(np.float32), neighbour_weights(GRID), np.float32([0.1]), found)
     assert rdp_value(IMAGE, GRID, 0.1) == pytest.approx(STIR_VALUE, rel=1e-5)
-    assert found[0, 0, :2] == pytest.approx(np.array(STIR_GRADIENT), abs=1e-4)
+    assert found[0, 0, :2] == pytest.approx(np.reshape(STIR_GRADIENT, (2, 3, 4)), abs=1e-4)
 
 
 @pytest.mark.parametrize("rings", [1, 2])

@@ -3,15 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import small_layout
 from scipy.sparse.linalg import aslinearoperator
+from tiny_problems import data_term, system_matrix, tiny_scan
 
 import petrecon
 import petrecon.proximal as px
-from petrecon.geometry import ImageGrid
-from petrecon.projection import Projector
-from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
@@ -23,37 +19,8 @@ from petrecon.reconstruction.solvers.row_groups import partition, row_norms_squa
 UPPER = 2.2
 
 
-def tiny_scan(rings=1, n_frames=4, **options):
-    rng, layout = np.random.default_rng(0), small_layout(rings, 3, detectors=16, bins=9, radius_mm=40.0, **options)
-    grid = ImageGrid((2 * rings - 1, *[7 if rings == 1 else 5] * 2), (4.0, 7.0, 7.0))
-    activity = rng.uniform(0, 3, (n_frames, *grid.shape)) * (rng.random(grid.shape) > 0.4) * grid.disc(grid.radius_mm)
-    frames, factors = (
-        petrecon.Frames.from_durations(np.geomspace(0.2, 2, n_frames)),
-        rng.uniform(0.5, 1.5, layout.shape[-3:]).astype(np.float32),
-    )
-    background = np.full((n_frames, *layout.shape[-3:]), 0.3, np.float32)
-    trues = (Projector(layout, grid).forward(activity).T * frames.duration_s).T * factors
-    return petrecon.Scan(
-        counts=rng.poisson(trues + 0.3 / layout.n_tof_bins),
-        layout=layout,
-        frames=frames,
-        factors=factors,
-        background=background,
-        grid=grid,
-    )
-
-
-def data_term(scan, grid, psf_fwhm_mm):
-    return PoissonData(SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm), scan.counts)
-
-
 def dense(operator):
     return aslinearoperator(operator) @ np.eye(operator.shape[1])
-
-
-def system_matrix(data):
-    n = int(np.prod(data.grid.shape))
-    return data.model.projector.forward(np.eye(n).reshape(n, *data.grid.shape)).reshape(n, -1).T.astype(float)
 
 
 def likelihood(scan, data, x):
@@ -65,13 +32,15 @@ def likelihood(scan, data, x):
     )
 
 
-def check(objective, x, data, found):
+def check(objective, x, data, found, variable=None):
+    """`found` is our value of the `variable` that the frames x follow from, or of x itself."""
+    variable = x if variable is None else variable
     best = cp.Problem(cp.Minimize(objective), [x >= 0, x <= UPPER * data.support.reshape(1, -1)]).solve(
         solver=cp.CLARABEL
     )
     inside = x.value[:, data.support.ravel()]
     assert inside.min() < 1e-5 and inside.max() > UPPER - 1e-5, "both ends of the box must be active"
-    x.value = found.reshape(x.shape).astype(float)
+    variable.value = found.reshape(variable.shape).astype(float)
     assert objective.value == pytest.approx(best, rel=1e-4)
 
 
@@ -112,14 +81,15 @@ def test_the_learned_criterion_with_anatomy(rings):
     whitening = whiten(data, pilot)
     basis = learn_basis(pilot, whitening, grid)
     prior = LearnedPrior(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
-    local, sparse, shared = prior.blocks
-    shared.thresholds *= 0.05
+    local, sparse = prior.blocks
     solver = CirculantPpxa(data, whitening, prior, pilot, UPPER)
     px.solve(solver.steps(), tolerance=0, max_iterations=6000)
     assert np.abs(local.householder[1:]).max() > 0.01 and local.linear_term.any(), "the prior must have adapted"
 
-    x, rank, n_axes = cp.Variable((7, data.support.size)), basis.rank, len(local.spacing)
-    components = (basis.vectors.T / whitening.noise) @ x
+    rank, n_axes = basis.rank, len(local.spacing)
+    assert 1 < rank < 7, "the frames must be confined to a few components"
+    components = cp.Variable((rank, data.support.size))
+    x = (whitening.noise[:, None] * prior.basis) @ components
     gradient = dense(px.Gradient(grid.shape, local.spacing)).reshape(n_axes, data.support.size, -1)
     normals = local.normals.reshape(n_axes, -1, 1)
     guided = gradient - normals * (normals * gradient).sum(axis=0)
@@ -136,9 +106,9 @@ def test_the_learned_criterion_with_anatomy(rings):
         if k == 0:
             size = cp.multiply(widths[0] / 2, cp.huber(cp.multiply(1 / widths[0], size), 1))
         penalty += thresholds[k] @ size
-    rest = cp.vstack([each @ components[k] for k in range(rank, 7) for each in gradient])
-    penalty += (shared.scales[0] * shared.thresholds.ravel()) @ cp.norm(rest, axis=0)
-    check(likelihood(scan, data, x) + penalty / whitening.likelihood_weight, x, data, solver.images())
+    objective = likelihood(scan, data, x) + penalty / whitening.likelihood_weight
+    check(objective, x, data, solver.x, components)
+    assert x.value.min() > -1e-3 and (x.value - UPPER * data.support.ravel()).max() < 1e-3
 
 
 class Differences(px.Functional):

@@ -63,12 +63,24 @@ class Projection(Protocol):
         """For each acquisition of these frames: its image frame, and the range of its entries in these views."""
 
     def forward(
-        self, images: np.ndarray, scales: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
+        self, images: np.ndarray, weights: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
     ) -> None:
-        """Add scales[t] A Mₐ images[t] to `out`, which has a value per entry. Images are of all frames."""
+        """Add A Mₐ xₜ to `out`, which has a value per entry.
 
-    def adjoint(self, values: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray) -> None:
-        """Overwrite out[t] with the sum of Mₐᵀ Aᵀ values over its acquisitions."""
+        With `weights` (frame,), xₜ = weights[t] images[t]. With (frame, image), the images are components, and
+        xₜ = Σₖ weights[t, k] images[k].
+        """
+
+    def adjoint(
+        self,
+        values: np.ndarray,
+        mixing: np.ndarray | None,
+        frames: slice,
+        entries: Entries,
+        views: Views,
+        out: np.ndarray,
+    ) -> None:
+        """Set out[t] to gₜ = Σₐ Mₐᵀ Aᵀ values; or, with `mixing`, add Σₜ mixing[t, k] gₜ to out[k]."""
 
 
 class SystemModel(Protocol):
@@ -82,9 +94,6 @@ class SystemModel(Protocol):
     field: np.ndarray  # (z, y, x): True where the model holds
     air: np.ndarray | None  # (y, x): True where the μ-map, if there is one, has air in every plane
     n_views: int  # subsets and workers divide the entries by view
-
-    def groups(self) -> list[slice]:
-        """Ranges of frames that are best projected together."""
 
     def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
         """The entries of a group of frames, in the order of `views`; and the counts there that nothing can explain."""

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import fft
 
 from petrecon.data import Scan
 from petrecon.geometry import ImageGrid
@@ -21,6 +20,4 @@ def padded_grid(scan: Scan, grid: ImageGrid) -> tuple[ImageGrid, slice]:
     before, after = (
         max(math.ceil(each.max() / dz - 0.2), 0) for each in (z_mm[0] - low + tilt_mm, high + tilt_mm - z_mm[-1])
     )
-    # The cosine transform takes several times as long at a prime length.
-    after = fft.next_fast_len(grid.shape[0] + before + after) - grid.shape[0] - before if before + after else 0
     return grid.padded(before, after), slice(before, before + grid.shape[0])

@@ -10,9 +10,20 @@ import numpy as np
 from petrecon.data import Counts
 from petrecon.errors import InputError, warn
 from petrecon.reconstruction.likelihood.model import SystemModel
-from petrecon.reconstruction.likelihood.shard import BinOperation, Shard
+from petrecon.reconstruction.likelihood.shard import BinOperation, Pass, Shard
 
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
+GROUP_ENTRIES = 2**26
+
+
+def _groups(entries: np.ndarray, limit: float) -> list[slice]:
+    """Runs of frames that have at most `limit` entries together, or one frame that has more."""
+    groups, size = [slice(0, 0)], 0
+    for t, n in enumerate(entries.tolist()):
+        if size and size + n > limit:
+            groups, size = [*groups, slice(t, t)], 0
+        groups[-1], size = slice(groups[-1].start, t + 1), size + n
+    return groups
 
 
 class PoissonData:
@@ -20,17 +31,27 @@ class PoissonData:
 
     Images are (frame, z, y, x), in the scan's unit, and zero outside `support`. `sensitivity` is (frame, z, y, x), or
     (1, z, y, x) if all frames have the same. `totals` are the counts per image frame. View v belongs to subset
-    v mod `n_subsets`. `folder` keeps the entries on disk.
+    v mod `n_subsets`. `folder` keeps the entries on disk. They are worked on in groups of frames with at most
+    `group_entries`, and the frames of a group share their components' projections.
     """
 
     n_shares = 1  # of the views, each with its own shard
 
-    def __init__(self, model: SystemModel, counts: Counts, *, n_subsets: int = 1, folder: Path | None = None) -> None:
+    def __init__(
+        self,
+        model: SystemModel,
+        counts: Counts,
+        *,
+        n_subsets: int = 1,
+        folder: Path | None = None,
+        group_entries: float = GROUP_ENTRIES,
+    ) -> None:
         if not 1 <= n_subsets <= model.n_views:
             raise InputError(f"{n_subsets} subsets do not fit {model.n_views} views; give 1 to {model.n_views}")
         self.model, self.counts, self.n_subsets, self.folder = model, counts, n_subsets, folder
         self.grid, self.scales, self.shape = model.grid, model.scales, (len(model.scales), *model.grid.shape)
         self.totals, self.unexplained_counts = np.bincount(model.frame_of, counts.totals), 0.0
+        self._groups = _groups(np.bincount(model.frame_of, counts.n_counted_bins) / self.n_shares, group_entries)
         self._load()
         self.sensitivity = model.sensitivity(np.arange(model.n_views))
         self.support = model.field & (self.sensitivity.max(axis=0) > 1e-6 * self.sensitivity.max())
@@ -47,7 +68,7 @@ class PoissonData:
 
     def _fill(self, share: int, views: np.ndarray) -> None:
         """Read the counts into a shard, a group of frames at a time."""
-        for frames in self.model.groups():
+        for frames in self._groups:
             entries, unexplained = self.model.entries(self.counts, frames, views)
             self._ask(share, "add_group", frames, entries)
             self.unexplained_counts += unexplained
@@ -71,28 +92,25 @@ class PoissonData:
         operation: BinOperation,
         images: np.ndarray | None,
         *,
-        scales: np.ndarray | None = None,
+        mixing: np.ndarray | None = None,
+        by_frame: bool = False,
         subset: int | None = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         """One pass over the entries: project, apply the operation, and back-project if it has a result.
 
-        What is projected is `images` times `scales`, which default to the model's.
+        Frame t is projected as scales[t] images[t], and its back-projection gₜ is returned as it is; `out` may then be
+        `images`. With `mixing`, (frame, component), frame t is Σₖ mixing[t, k] images[k], and image k of the result is
+        Σₜ mixing[t, k] gₜ, unless it is wanted `by_frame`.
         """
+        weights = self.scales if mixing is None else mixing.astype(np.float32)
         if operation.backward and out is None:
-            out = np.empty(self.shape, np.float32)
-        self._sweep(images, self.scales if scales is None else scales.astype(np.float32), operation, subset, out)
+            out = np.empty((len(weights) if by_frame else weights.shape[-1], *self.grid.shape), np.float32)
+        self._sweep(images, Pass(weights, None if by_frame or mixing is None else weights, operation, subset), out)
         return np.empty(0, np.float32) if out is None else out
 
-    def _sweep(
-        self,
-        images: np.ndarray | None,
-        scales: np.ndarray,
-        operation: BinOperation,
-        subset: int | None,
-        out: np.ndarray | None,
-    ) -> None:
-        self._shard.sweep(images, scales, operation, subset, out)
+    def _sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
+        self._shard.sweep(images, what, out)
 
     def _ask(self, share: int, method: str, *args: Any) -> Any:
         """Call a method of one share's shard."""
@@ -100,13 +118,12 @@ class PoissonData:
 
     def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
         """The solver's variables at the entries, for a checkpoint."""
-        groups = range(len(self.model.groups()))
-        for share, group, name in itertools.product(range(self.n_shares), groups, ("metric", "state")):
-            yield f"{share}/{group}/{name}", self._ask(share, "get", group, name)
+        for share, frame, name in itertools.product(range(self.n_shares), range(self.shape[0]), ("metric", "state")):
+            yield f"{share}/{frame}/{name}", self._ask(share, "of_frame", frame, name)
 
     def restore_bins(self, key: str, values: np.ndarray) -> None:
-        share, group, name = key.split("/")
-        self._ask(int(share), "put", int(group), name, values)
+        share, frame, name = key.split("/")
+        self._ask(int(share), "put", int(frame), name, values)
 
     def expected_trues(self, images: np.ndarray) -> np.ndarray:
         """Per frame, the counts that the images would give without background."""

@@ -25,6 +25,16 @@ class BinOperation:
     backward: bool = True
 
 
+@dataclass(frozen=True)
+class Pass:
+    """The `weights` of `Projection.forward`, the `mixing` of its `adjoint`, and a subset of the views, or all."""
+
+    weights: np.ndarray
+    mixing: np.ndarray | None
+    operation: BinOperation
+    subset: int | None
+
+
 class DiskArrays(MutableMapping[str, np.ndarray]):
     """Arrays in files, mapped into memory only while someone holds them."""
 
@@ -62,29 +72,27 @@ class Shard:
         firsts = np.cumsum([0, *map(len, subsets)]).tolist()
         self._subsets = [Views(numbers, first) for numbers, first in zip(subsets, firsts)]
         self._groups: list[tuple[slice, MutableMapping[str, np.ndarray]]] = []
+        self._values = np.empty(0, np.float32)  # one per entry of a group, kept because fresh memory is slow
 
     def add_group(self, frames: slice, entries: Bins) -> None:
         """Keep the entries of the next group of frames."""
         store: MutableMapping[str, np.ndarray] = DiskArrays(self.folder / str(frames.start)) if self.folder else {}
         store.update({name: np.require(values, requirements="W") for name, values in entries.items()})
         self._groups.append((frames, store))
+        self._values = np.empty(max(len(self._values), len(entries["counts"])), np.float32)
 
-    def sweep(
-        self,
-        images: np.ndarray | None,
-        scales: np.ndarray,
-        operation: BinOperation,
-        subset: int | None,
-        out: np.ndarray | None,
-    ) -> None:
-        """Project scales x images, apply the operation, and back-project into `out`, which may be `images`."""
+    def sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
+        """Project the weighted images, apply the operation, and back-project into `out`."""
+        weights, mixing, operation, subset = what.weights, what.mixing, what.operation, what.subset
+        if mixing is not None and out is not None:
+            out[...] = 0
         views = Views(self.views) if subset is None else self._subsets[subset]
         for frames, store in self._groups:
-            values, spans = np.empty(len(store["counts"]), np.float32), self.projection.spans(frames, store, views)
+            values, spans = self._values[: len(store["counts"])], self.projection.spans(frames, store, views)
             for _, span in spans:
                 values[span] = 0
             if images is not None:
-                self.projection.forward(images, scales, frames, store, views, values)
+                self.projection.forward(images, weights, frames, store, views, values)
             for name in operation.arrays:
                 if name not in store:
                     store[name] = np.zeros(len(values), np.float32)
@@ -92,10 +100,13 @@ class Shard:
             for frame, span in spans:
                 operation.apply(frame, values[span], {name: array[span] for name, array in arrays.items()})
             if out is not None:
-                self.projection.adjoint(values, frames, store, views, out)
+                self.projection.adjoint(values, mixing, frames, store, views, out)
 
-    def get(self, group: int, name: str) -> np.ndarray:
-        return self._groups[group][1][name]
+    def of_frame(self, frame: int, name: str) -> np.ndarray:
+        """A view of one array, at the entries of one frame."""
+        frames, store = next(each for each in self._groups if frame < each[0].stop)
+        own = [span for t, span in self.projection.spans(frames, store, Views(self.views)) if t == frame]
+        return store[name][own[0].start : own[-1].stop]
 
-    def put(self, group: int, name: str, values: np.ndarray) -> None:
-        self._groups[group][1][name] = np.require(values, requirements="W")
+    def put(self, frame: int, name: str, values: np.ndarray) -> None:
+        self.of_frame(frame, name)[:] = values

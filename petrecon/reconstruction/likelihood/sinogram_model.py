@@ -97,7 +97,7 @@ class SinogramModel:
         # Acquisitions in one pose and bed position share their attenuation and sensitivity.
         placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
         _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)
-        self._first_alike: list[int] = first[inverse.ravel()].tolist()
+        self.first_alike: list[int] = first[inverse.ravel()].tolist()
         self._factors: dict[int, np.ndarray] = {}
 
     @cached_property
@@ -130,7 +130,7 @@ class SinogramModel:
 
     def factors(self, acquisition: int) -> np.ndarray:
         """(plane, view, bin): efficiency x survival, without the acquisition's share of its frame."""
-        first = self._first_alike[acquisition]
+        first = self.first_alike[acquisition]
         if self._mu_map is None or (placement(self.acquisitions, first) == np.eye(4)).all():
             return self._unmoved_factors
         if first not in self._factors:
@@ -138,9 +138,6 @@ class SinogramModel:
                 self._factors.popitem()
             self._factors[first] = self.efficiency * np.exp(-self._mu_projector.forward(self.mu_map_in(first).values))
         return self._factors[first]
-
-    def groups(self) -> list[slice]:
-        return self._projection.groups()
 
     def _seen_in(self, acquisition: int) -> np.ndarray:
         """Without a background, nothing explains the counts on lines that the image has moved away from."""
@@ -150,19 +147,23 @@ class SinogramModel:
 
     def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
         rays = (views[:, None] * self.layout.n_bins + np.arange(self.layout.n_bins)).ravel()
-        parts: dict[str, list] = {name: [] for name in ("pointers", "columns", "counts", "factors", "offsets")}
-        start, unexplained = 0, 0.0
-        for a in range(len(counts))[self.acquisitions.of_frames(frames)]:
+        own = range(len(counts))[self.acquisitions.of_frames(frames)]
+        # There is room for every counted bin. The pages that stay unused never take memory.
+        most = int(counts.n_counted_bins[own].sum())
+        pointers, columns = np.empty((len(own), len(rays) + 1), np.int64), np.empty(most, np.int32)
+        y, f, offsets = (np.empty(most, np.float32) for _ in range(3))
+        n, unexplained, placed = 0, 0.0, -1
+        for a, ends in zip(own, pointers):
             sparse = counts.sparse(a)
             background = self.background.at(a, sparse) if self.background else np.zeros_like(sparse.values)
-            factors, seen = (np.ascontiguousarray(ray_major(each)) for each in (self.factors(a), self._seen_in(a)))
-            *found, lost = _select(*vars(sparse).values(), background, rays, factors, seen, np.float32(self.shares[a]))
-            found[0] += start
-            start, unexplained = found[0][-1], unexplained + lost
-            for name, array in zip(parts, found):
-                parts[name].append(array)
-        joined = {name: (np.stack if name == "pointers" else np.concatenate)(each) for name, each in parts.items()}
-        return joined, unexplained
+            if placed != self.first_alike[a]:
+                placed = self.first_alike[a]
+                factors, seen = (np.ascontiguousarray(ray_major(each)) for each in (self.factors(a), self._seen_in(a)))
+            ends[0], model = n, (background, rays, factors, seen, np.float32(self.shares[a]))
+            unexplained += _select(*vars(sparse).values(), *model, ends, columns, y, f, offsets)
+            n = ends[-1]
+        found = {"columns": columns, "counts": y, "factors": f, "offsets": offsets}
+        return {"pointers": pointers} | {name: each[:n] for name, each in found.items()}, unexplained
 
     def _back_projected(self, factors: np.ndarray, views: np.ndarray) -> np.ndarray:
         return self._lines.adjoint(factors[:, views] * self.seen[:, views], views)
@@ -171,9 +172,9 @@ class SinogramModel:
         if self._projection.is_still:
             return self._back_projected(self._unmoved_factors, views)[None]
         out = np.zeros((len(self.scales), *self.grid.shape), np.float32)
-        for first in dict.fromkeys(self._first_alike):
+        for first in dict.fromkeys(self.first_alike):
             image = self._projection.warps[first].adjoint(self._back_projected(self.factors(first), views))
-            for a in np.flatnonzero(np.equal(self._first_alike, first)):
+            for a in np.flatnonzero(np.equal(self.first_alike, first)):
                 out[self.frame_of[a]] += np.float32(self.shares[a]) * image
         return out
 
@@ -232,20 +233,26 @@ def _select(
     factors: np.ndarray,
     seen: np.ndarray,
     share: float,
-) -> tuple:
-    """The entries on `rays` whose lines are seen, and the counts on the others that have no background either."""
-    n, lost, n_planes = 0, 0.0, factors.shape[1]
-    ends, kept = np.zeros(len(rays) + 1, np.int64), np.empty(len(columns), np.int32)
-    out = np.empty((3, len(columns)), np.float32)
+    ends: np.ndarray,
+    kept: np.ndarray,
+    y: np.ndarray,
+    f: np.ndarray,
+    offsets: np.ndarray,
+) -> float:
+    """Put the entries on `rays` whose lines are seen in the last four arrays, from place ends[0] on.
+
+    Returns the counts on the other lines that have no background either.
+    """
+    n, lost, n_planes = ends[0], 0.0, factors.shape[1]
     for r, ray in enumerate(rays):
         for i in range(pointers[ray], pointers[ray + 1]):
             column = columns[i]
             plane = column if column < n_planes else column % n_planes
             if seen[ray, plane]:
                 factor = share * factors[ray, plane]
-                kept[n], out[0, n], out[1, n], out[2, n] = column, counts[i], factor, background[i] / factor
+                kept[n], y[n], f[n], offsets[n] = column, counts[i], factor, background[i] / factor
                 n += 1
             elif background[i] == 0:
                 lost += counts[i]
         ends[r + 1] = n
-    return ends, kept[:n], out[0, :n], out[1, :n], out[2, :n], lost
+    return lost

@@ -1,7 +1,11 @@
 """Frames of an image to the bins of a cylindrical scanner's sinograms."""
 
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
 import numpy as np
 
+from petrecon._filters import mix
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
@@ -20,6 +24,7 @@ class SinogramProjection:
     """A `Projection`. Its entries have "pointers", (acquisition, ray + 1), and "columns", as `Projector.forward_at`.
 
     Images are moved before they are projected, so acquisitions in different poses still share one tracing of the rays.
+    Where more acquisitions share a pose than there are components, the components are projected in their place.
     """
 
     def __init__(self, projector: Projector, grid: ImageGrid, acquisitions: Acquisitions) -> None:
@@ -27,59 +32,89 @@ class SinogramProjection:
         self.acquisitions = Acquisitions(acquisitions.frame, acquisitions.poses, acquisitions.bed_mm)
         placements = np.array([placement(acquisitions, a) for a in range(len(acquisitions))])
         self.warps = [Warp(grid, projector.grid, each) for each in placements]
+        changes = np.flatnonzero(np.diff(placements, axis=0).any(axis=(1, 2))) + 1
+        self._runs = [range(*ends) for ends in itertools.pairwise([0, *changes.tolist(), len(placements)])]
         self.is_still = (
             grid == projector.grid and len(acquisitions) == acquisitions.n_frames and (placements == np.eye(4)).all()
         )
-
-    def groups(self) -> list[slice]:
-        """Whole frames, with as many acquisitions as the projector takes at once, or one frame that has more."""
-        groups, size = [slice(0, 0)], 0
-        for t, n in enumerate(np.bincount(self.acquisitions.frame).tolist()):
-            if size and size + n > self.projector.frames_per_group:
-                groups, size = [*groups, slice(t, t)], 0
-            groups[-1], size = slice(groups[-1].start, t + 1), size + n
-        return groups
 
     def _pointers(self, entries: Entries, views: Views) -> np.ndarray:
         n_bins = self.projector.layout.n_bins
         rays = slice(views.first * n_bins, (views.first + len(views.numbers)) * n_bins + 1)
         return entries["pointers"][:, rays]
 
-    def _batches(self, frames: slice, entries: Entries, views: Views) -> list[tuple[range, np.ndarray]]:
-        """The acquisitions that are projected at once, with their pointers."""
-        own, pointers = range(len(self.warps))[self.acquisitions.of_frames(frames)], self._pointers(entries, views)
-        return [(own[part], np.ascontiguousarray(pointers[part])) for part in self.projector.groups(len(own))]
+    def _batches(
+        self, frames: slice, entries: Entries, views: Views, n_components: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+        """The acquisitions that are projected at once, their pointers, and whether they share the components' sums."""
+        own, pointers, singles = self.acquisitions.of_frames(frames), self._pointers(entries, views), []
+        for run in self._runs:
+            batch = np.arange(max(run.start, own.start), min(run.stop, own.stop))
+            if len(batch) > n_components:
+                yield batch, np.ascontiguousarray(pointers[batch[0] - own.start :][: len(batch)]), True
+            else:
+                singles += batch.tolist()
+        for part in self.projector.groups(len(singles)):
+            batch = np.array(singles[part])
+            yield batch, pointers[batch - own.start], False
+
+    def _warped(self, images: Iterable[np.ndarray], batch: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Each image in the place of an acquisition, on the projector's grid."""
+        out = np.empty((len(batch), *self.projector.grid.shape), np.float32)
+        for a, image, target in zip(batch, images, out):
+            self.warps[a].forward(image, target)
+        return out
 
     def moved(self, images: np.ndarray, batch: range) -> np.ndarray:
         """Mₐ xₜ for some acquisitions, on the projector's grid."""
         if self.is_still:
             return images[batch.start : batch.stop]
-        out = np.empty((len(batch), *self.projector.grid.shape), np.float32)
-        for a, target in zip(batch, out):
-            self.warps[a].forward(images[self.acquisitions.frame[a]], target)
-        return out
+        return self._warped((images[self.acquisitions.frame[a]] for a in batch), batch)
 
     def spans(self, frames: slice, entries: Entries, views: Views) -> list[tuple[int, slice]]:
         measured = self.acquisitions.frame[self.acquisitions.of_frames(frames)].tolist()
         return [(t, slice(*ends)) for t, ends in zip(measured, self._pointers(entries, views)[:, [0, -1]].tolist())]
 
     def forward(
-        self, images: np.ndarray, scales: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
+        self, images: np.ndarray, weights: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
     ) -> None:
-        for batch, pointers in self._batches(frames, entries, views):
-            own_scales = scales[self.acquisitions.frame[batch]]
-            self.projector.forward_at(
-                self.moved(images, batch), views.numbers, pointers, entries["columns"], out, own_scales
-            )
+        are_components = weights.ndim == 2
+        for batch, pointers, is_shared in self._batches(
+            frames, entries, views, len(images) if are_components else np.inf
+        ):
+            measured, bins = self.acquisitions.frame[batch], (views.numbers, pointers, entries["columns"], out)
+            if is_shared:
+                moved = images if self.is_still else self._warped(images, [batch[0]] * len(images))
+                self.projector.forward_at(moved, *bins, mixing=weights[measured])
+                continue
+            own = mix(weights[measured], images) if are_components else images[measured]
+            moved = own if self.is_still else self._warped(own, batch)
+            self.projector.forward_at(moved, *bins, None if are_components else weights[measured])
 
-    def adjoint(self, values: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray) -> None:
-        if self.is_still:
-            pointers = np.ascontiguousarray(self._pointers(entries, views))
-            self.projector.adjoint_at(values, views.numbers, pointers, entries["columns"], out[frames])
-            return
-        out[frames] = 0
-        for batch, pointers in self._batches(frames, entries, views):
-            back = np.empty((len(batch), *self.projector.grid.shape), np.float32)
-            self.projector.adjoint_at(values, views.numbers, pointers, entries["columns"], back)
-            for a, image in zip(batch, back):
-                self.warps[a].adjoint(image, out[self.acquisitions.frame[a]])
+    def adjoint(
+        self,
+        values: np.ndarray,
+        mixing: np.ndarray | None,
+        frames: slice,
+        entries: Entries,
+        views: Views,
+        out: np.ndarray,
+    ) -> None:
+        if mixing is None and not self.is_still:
+            out[frames] = 0
+        for batch, pointers, is_shared in self._batches(frames, entries, views, np.inf if mixing is None else len(out)):
+            measured, bins = self.acquisitions.frame[batch], (values, views.numbers, pointers, entries["columns"])
+            if mixing is None and self.is_still:
+                self.projector.adjoint_at(*bins, out[batch[0] : batch[-1] + 1])
+                continue
+            back = np.empty((len(out) if is_shared else len(batch), *self.projector.grid.shape), np.float32)
+            weights = None if mixing is None else mixing[measured]
+            self.projector.adjoint_at(*bins, back, mixing=weights if is_shared else None)
+            if weights is None:
+                for a, t, image in zip(batch, measured, back):
+                    self.warps[a].adjoint(image, out[t])
+                continue
+            if not self.is_still:
+                places = [batch[0]] * len(out) if is_shared else batch
+                back = np.stack([self.warps[a].adjoint(image) for a, image in zip(places, back)])
+            mix(np.eye(len(out)) if is_shared else weights.T, back, out=out, adds=True)

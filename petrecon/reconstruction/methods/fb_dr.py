@@ -68,5 +68,5 @@ FB_DR = Method(
     options=("iterations", "tolerance", "strength", "max_activity"),
     description="jointly, by nested forward-backward and Douglas-Rachford iterations, with space-time wavelets [1]",
     references=(THESIS,),
-    images_held=lambda n_frames: 16 * n_frames,
+    images_held=lambda settings, n_frames: 16 * n_frames,
 )

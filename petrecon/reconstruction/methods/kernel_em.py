@@ -137,7 +137,9 @@ KERNEL_EM = Method(
     options=("iterations", "filter_fwhm_mm"),
     description="by kernel EM [1]",
     references=("Wang G, Qi J. PET image reconstruction using kernel method. IEEE Trans Med Imaging 34:61 (2015).",),
-    images_held=lambda n_frames: 7 * n_frames + 7 * N_NEIGHBOURS,  # K and Kᵀ, with the arrays that K is made from
+    images_held=lambda settings, n_frames: (
+        7 * n_frames + 7 * N_NEIGHBOURS
+    ),  # K and Kᵀ, with the arrays that K is made from
     composites=N_COMPOSITES,
     compared_at=(20, 40, 70, 120),
 )

@@ -44,10 +44,14 @@ class Problem:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's images, (frame, z, y, x), and what it chose and how it went."""
+    """A method's images, (frame, z, y, x), and what it chose and how it went.
+
+    With `mixing`, (frame, image), the frames are those mixes of the images.
+    """
 
     images: np.ndarray
     record: dict[str, Any]
+    mixing: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +64,10 @@ class Method:
     options : those of `Settings` that it uses, of the ones that not all methods use. It is refused any other.
     description, references : complete "The frames were reconstructed ..." in a report; [1] is the first reference.
     subsets : of views, into which its data are divided unless `Settings.subsets` is given.
-    images_held : the most single images that it holds in memory, for a number of frames.
+    images_held : the most single images that it holds in memory, for these settings and a number of frames.
     composites : the sums of frames that it reconstructs on the way, always in memory.
     voxel_means : whether, with these settings, its system model takes the voxels' own blur off the PSF.
+    pools_frames : whether, with these settings, it is given pools in place of many short frames.
     follows_motion : whether it works through the system model, and so takes poses.
     compared_at : the iteration counts among which `compare` seeks its best on the truth.
     compared_with_filter : whether `compare` seeks its best Gaussian filter too.
@@ -74,9 +79,10 @@ class Method:
     description: str
     references: tuple[str, ...] = ()
     subsets: int = PARAMETERS.pilot_subsets
-    images_held: Callable[[int], int] = lambda n_frames: 4 * n_frames
+    images_held: Callable[[Settings, int], int] = lambda settings, n_frames: 4 * n_frames
     composites: int = 0
     voxel_means: Callable[[Settings], bool] = lambda settings: False
+    pools_frames: Callable[[Settings], bool] = lambda settings: False
     follows_motion: bool = True
     compared_at: tuple[int, ...] = ()
     compared_with_filter: bool = False

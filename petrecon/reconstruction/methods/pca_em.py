@@ -69,6 +69,6 @@ PCA_EM = Method(
     description="by ML-EM [1], with a Gaussian filter for each principal component in time",
     references=MLEM.references,
     subsets=1,
-    images_held=lambda n_frames: 5 * n_frames,
+    images_held=lambda settings, n_frames: 5 * n_frames,
     compared_at=(15, 25, 50, 100, 200),
 )

@@ -8,10 +8,12 @@ import numpy as np
 from petrecon._filters import per_frame
 from petrecon._progress import task
 from petrecon.errors import InputError, warn
+from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.choices import basis_record
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
+from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.priors import PRIORS
@@ -25,8 +27,7 @@ from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 
 SOLVERS = ("circulant", "row-groups")
-_IMAGES_PER_SIGNAL_COMPONENT = 10  # at their most while the default prior adapts
-_HIGHEST_RANK = PARAMETERS.max_rank + PARAMETERS.max_outliers + 1
+_USUAL_RANK = 8  # or fewer, in all but a bolus on its way
 
 
 def recipe_of(settings: Settings) -> PriorRecipe:
@@ -34,7 +35,7 @@ def recipe_of(settings: Settings) -> PriorRecipe:
 
 
 def _time_basis(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> TimeBasis:
-    """The one that was given, or that a checkpoint holds, or a new one."""
+    """The one that a checkpoint holds, or that was given, or a new one."""
     settings, facts = problem.settings, problem.checkpoint.facts
     if given := settings.choices.time_basis:
         n_components = len(pilot) if settings.subspace is None else settings.subspace.shape[1]
@@ -43,11 +44,13 @@ def _time_basis(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> Ti
                 f"the choices are for {len(given.vectors)} frames, and this run has {len(pilot)} or another model; "
                 "take them from a run like it"
             )
-        return given
     if "basis" not in facts:
-        found = learn_basis(pilot, whitening, settings.grid, settings.subspace)
-        facts["basis"] = vars(found) | {"vectors": found.vectors.tolist(), "amplitudes": found.amplitudes.tolist()}
+        _keep(given or learn_basis(pilot, whitening, settings.grid, settings.subspace), facts)
     return TimeBasis(**facts["basis"] | {name: np.array(facts["basis"][name]) for name in ("vectors", "amplitudes")})
+
+
+def _keep(basis: TimeBasis, facts: dict[str, Any]) -> None:
+    facts["basis"] = vars(basis) | {"vectors": basis.vectors.tolist(), "amplitudes": basis.amplitudes.tolist()}
 
 
 def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> dict[str, Any]:
@@ -62,9 +65,8 @@ def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> di
     return facts["choice"]
 
 
-def _prior(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> tuple[Prior, dict[str, Any]]:
+def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> tuple[Prior, dict[str, Any]]:
     settings, recipe = problem.settings, recipe_of(problem.settings)
-    basis = _time_basis(problem, whitening, pilot) if recipe.uses_time_basis else None
     choice = _strength(problem, recipe, whitening) if recipe.searches_strength else {}
     inputs = PriorInputs(
         data=problem.data,
@@ -90,13 +92,29 @@ def _by_row_groups(problem: Problem, whitening: Whitening, prior: Prior, pilot: 
     return Outcome(images(), record | {"row_groups": n_groups})
 
 
-def _ppxa(problem: Problem) -> Outcome:
+class _BasisHasGrown(Exception):
+    """The run must start again, with the basis that the checkpoint's facts now hold."""
+
+
+def _tested_steps(solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> Solver:
+    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks."""
+    for step in solver.steps():
+        if basis and basis.n_solved < len(basis.amplitudes) and solver.iteration == PARAMETERS.shared_iterations:
+            grown = with_residual_curves(basis, solver.residual_frames(), whitening, problem.settings.grid)
+            if grown.rank > basis.rank:
+                _keep(grown, problem.checkpoint.facts)
+                raise _BasisHasGrown
+        yield step
+
+
+def _from_pilot(problem: Problem) -> Outcome:
     """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
     data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
     with task("Making a first image"):
         pilot = pilot_image(data)
         whitening = whiten(data, pilot)
-    prior, record = _prior(problem, whitening, pilot)
+    basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
+    prior, record = _prior(problem, whitening, basis)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
         outcome = _by_row_groups(problem, whitening, prior, pilot)
@@ -107,7 +125,7 @@ def _ppxa(problem: Problem) -> Outcome:
     if checkpoint.resumed:
         solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
     record |= iterate(
-        solver.steps(),
+        _tested_steps(solver, problem, whitening, basis),
         settings,
         checkpoint,
         solver.images,
@@ -117,6 +135,22 @@ def _ppxa(problem: Problem) -> Outcome:
         arrays=solver.arrays,
     )
     return Outcome(solver.images(), record)
+
+
+def _ppxa(problem: Problem) -> Outcome:
+    while True:
+        try:
+            return _from_pilot(problem)
+        except _BasisHasGrown:
+            problem.checkpoint.resumed = False
+            problem.checkpoint.facts.pop("residuals", None)
+
+
+def _images_held(settings: Settings, n_frames: int) -> int:
+    """The default's are at their most while its prior adapts."""
+    if recipe_of(settings).uses_time_basis:
+        return 2 * n_frames + 22 * min(n_frames, _USUAL_RANK)
+    return 14 * n_frames
 
 
 PPXA = Method(
@@ -129,5 +163,6 @@ PPXA = Method(
         THESIS,
     ),
     voxel_means=lambda settings: recipe_of(settings).voxel_means,
-    images_held=lambda n_frames: 11 * n_frames + _IMAGES_PER_SIGNAL_COMPONENT * min(n_frames, _HIGHEST_RANK),
+    pools_frames=lambda settings: recipe_of(settings).uses_time_basis and settings.subspace is None,
+    images_held=_images_held,
 )

@@ -135,6 +135,6 @@ RDP = Method(
         "Nuyts J, Bequé D, Dupont P, Mortelmans L. A concave prior penalizing relative differences for maximum-a-"
         "posteriori reconstruction in emission tomography. IEEE Trans Nucl Sci 49:56 (2002).",
     ),
-    images_held=lambda n_frames: 9 * n_frames,
+    images_held=lambda settings, n_frames: 9 * n_frames,
     compared_with_strength=True,
 )

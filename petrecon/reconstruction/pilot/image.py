@@ -7,6 +7,8 @@ from petrecon.reconstruction.likelihood.em import EM_RATIO, em_update, subset_se
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
 
+_FRAMES_AT_ONCE = 4  # are smoothed, which takes two copies of them
+
 
 def pilot_image(data: PoissonData, fwhm_mm: float | None = None, epochs: int | None = None) -> np.ndarray:
     """(frame, z, y, x) by OSEM with smoothed updates: x ← x G Aᵀ(f y / ȳ) / G s.
@@ -23,7 +25,7 @@ def pilot_image(data: PoissonData, fwhm_mm: float | None = None, epochs: int | N
     ]
     for subset in list(range(data.n_subsets)) * epochs:
         data.sweep(EM_RATIO, images, subset=subset, out=back)
-        for frames in data.model.groups():
+        for frames in (slice(t, t + _FRAMES_AT_ONCE) for t in range(0, len(images), _FRAMES_AT_ONCE)):
             sensitivity = sensitivities[subset][frames if len(data.sensitivity) > 1 else slice(1)]
             if len(data.sensitivity) > 1:
                 back[frames] *= seen[frames]

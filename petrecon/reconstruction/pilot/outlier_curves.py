@@ -46,12 +46,18 @@ class OutlierCurves:
         """Per spot, an orthonormal basis of the known curves in units of its own noise."""
         return np.linalg.qr(self._precision[spots, :, None] * known)[0]
 
+    def _fitted(self, known: np.ndarray, spots: slice, curves: np.ndarray) -> np.ndarray:
+        """The part of each spot's curve, in units of its own noise, that the known curves explain: least squares."""
+        precision, n = self._precision[spots], known.shape[1]
+        normal = (np.square(precision) @ (known[:, :, None] * known[:, None]).reshape(len(known), -1)).reshape(-1, n, n)
+        amounts = np.linalg.solve(normal + 1e-9 * np.eye(n), ((curves * precision) @ known)[..., None])
+        return precision * (amounts[..., 0] @ known.T)
+
     def _local_mean(self, values: np.ndarray) -> np.ndarray:
         images = np.zeros((2, *self._inside.shape), np.float32)
         images[0, self._inside], images[1, self._inside] = values, 1
-        total, weight = gaussian_blur(images, PARAMETERS.noise_smoothing * self._cell, self._size * (4, 1, 1))[
-            :, self._inside
-        ]
+        # Each plane has its own: the end planes are far noisier than their neighbours.
+        total, weight = gaussian_blur(images, PARAMETERS.noise_smoothing * self._cell, self._size[1:])[:, self._inside]
         return total / weight
 
     def most_unusual(self, known: np.ndarray) -> np.ndarray | None:
@@ -83,8 +89,7 @@ class OutlierCurves:
         residuals = self._curves * self._precision
         for start in range(0, len(residuals), _CHUNK):
             chunk = slice(start, start + _CHUNK)
-            explained = self._explained(known[busy], chunk)
-            residuals[chunk] -= (explained @ (residuals[chunk, None] @ explained).swapaxes(1, 2))[..., 0]
+            residuals[chunk] -= self._fitted(known[busy], chunk, residuals[chunk])
         # What is left of the noise level changes slowly, and a spot must not raise its own threshold.
         energy = np.square(residuals).sum(axis=1)
         noise = np.maximum(self._local_mean(np.minimum(energy, 2.5 * self._local_mean(energy))) / n, 1e-12)

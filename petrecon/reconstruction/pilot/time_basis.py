@@ -1,7 +1,7 @@
 """An orthonormal basis for time, learned from the scan."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class TimeBasis:
     """Columns of `vectors` are the components, with their RMS `amplitudes` in the object.
 
     The first `rank` stand out from the noise, over the whole object or in one spot; where one spot is far
-    more unusual than all others, the second component completes its curve. The rest are kept too. `spots` pairs the
+    more unusual than all others, the second component completes its curve. `spots` pairs the
     voxel (z, y, x) of each outlier curve with the share of that curve in every signal component.
     """
 
@@ -24,6 +24,19 @@ class TimeBasis:
     amplitudes: np.ndarray
     rank: int
     spots: Sequence[tuple[Sequence[int], Sequence[float]]] = ()
+
+    @property
+    def n_solved(self) -> int:
+        """The components that are solved for: the signal, or all where the frames are too few to test the rest."""
+        return self.rank if len(self.amplitudes) >= PARAMETERS.frames_to_see_noise else len(self.amplitudes)
+
+    def grown(self, curves: np.ndarray, amplitudes: np.ndarray) -> "TimeBasis":
+        """With orthonormal `curves`, (frame, curve), from outside the signal as further signal components."""
+        vectors, sizes, rank = self.vectors.copy(), self.amplitudes.copy(), self.rank
+        for k, curve in enumerate(curves.T, rank):
+            vectors[:, k:] = _led_by(curve, vectors[:, k:])
+        sizes[rank : rank + len(amplitudes)] = amplitudes
+        return replace(self, vectors=vectors, amplitudes=sizes, rank=rank + len(amplitudes))
 
 
 def _led_by(curve: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -54,7 +67,7 @@ def learn_basis(
     elif subspace is None:
         noise_variance = np.median(variances[rank // 3 :])
         standing_out = int((variances > PARAMETERS.signal_variance * noise_variance).sum())
-        rank = min(max(standing_out, 2), PARAMETERS.max_rank)
+        rank = max(standing_out, 2)
         search = OutlierCurves(pilot, whitening, grid)
         for _ in range(PARAMETERS.max_outliers):
             outlier = search.most_significant(vectors[:, :rank])

@@ -20,7 +20,6 @@ from petrecon.errors import InputError, about, warn
 
 FORMAT = "petrecon checkpoint"
 FORMAT_VERSION = 3
-_NAMES_IN_VERSION_2 = {"mirror": "householder", "tilt": "linear_term"}
 Arrays = Iterable[tuple[str, np.ndarray]]
 
 
@@ -85,7 +84,7 @@ class Checkpoint:
             version, is_same_run = file.attrs["format_version"], file.attrs["identity"] == self._identity()
             if file.attrs["format"] != FORMAT or version > FORMAT_VERSION:
                 raise InputError("is not a checkpoint that this release can go on from; delete it and start again")
-            if is_same_run and version >= 2:
+            if is_same_run and version == FORMAT_VERSION:
                 self.facts, self.resumed = json.loads(file["facts"][()].tobytes()), True
                 return
             if version == FORMAT_VERSION:
@@ -100,7 +99,7 @@ class Checkpoint:
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         with self._opened() as file:
             for name in self.facts["arrays"]:
-                yield _NAMES_IN_VERSION_2.get(name, name), file["arrays"][name][()]
+                yield name, file["arrays"][name][()]
 
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:

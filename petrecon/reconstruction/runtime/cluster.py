@@ -12,7 +12,7 @@ import numpy as np
 from petrecon._jit import thread_count, using_threads
 from petrecon.errors import InputError, missing_extra
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.shard import BinOperation, Shard
+from petrecon.reconstruction.likelihood.shard import Pass, Shard
 
 _WAIT_S = 120
 _shards: dict[str, Shard] = {}  # on a worker
@@ -82,14 +82,14 @@ def _compute(key: str, threads: int, method: str, *args: Any) -> Any:
     with using_threads(threads):
         if method != "sweep":
             return getattr(_shards[key], method)(*args)
-        images, scales, operation, subset = args
-        out = np.empty((len(scales), *_shards[key].projection.grid.shape), np.float32) if operation.backward else None
-        _shards[key].sweep(images, scales, operation, subset, out)
+        images, what, shape = args
+        out = None if shape is None else np.empty(shape, np.float32)
+        _shards[key].sweep(images, what, out)
         return out
 
 
 class ClusterData(PoissonData):
-    """Per pass, each of `n_shares` gets the images and returns its back-projection; bins never travel again."""
+    """Per pass, each of `n_shares` gets the components and returns their back-projection. Bins travel once."""
 
     def __init__(self, client: Any, n_shares: int, *args: Any, **options: Any) -> None:
         self._client, self.n_shares, self._token = client, n_shares, uuid.uuid4().hex
@@ -121,15 +121,9 @@ class ClusterData(PoissonData):
             self._gather([self._submit(share, _keep, shard)])
             self._fill(share, shard.views)
 
-    def _sweep(
-        self,
-        images: np.ndarray | None,
-        scales: np.ndarray,
-        operation: BinOperation,
-        subset: int | None,
-        out: np.ndarray | None,
-    ) -> None:
-        futures = [self._on(share, "sweep", images, scales, operation, subset) for share in range(self.n_shares)]
+    def _sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
+        shape = None if out is None else out.shape
+        futures = [self._on(share, "sweep", images, what, shape) for share in range(self.n_shares)]
         results = self._gather(futures)
         if out is not None:
             out[...] = sum(results)

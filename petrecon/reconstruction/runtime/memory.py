@@ -4,22 +4,26 @@ import math
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from petrecon._text import PathLike
 from petrecon.data import Scan
 from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.likelihood.shard import DiskArrays
 
 # Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
 _SERIES_WHILE_READING = 4
 _HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
-_BYTES_PER_ENTRY = 24
+_BYTES_PER_ENTRY = 28
+_LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is
+_SMALL_SINOGRAM_BYTES = 2**20
 _BYTES_PER_COUNTED_BIN = 8
 _CACHE_BYTES = 2**30
 _PROGRAM_BYTES = 4e8
@@ -66,7 +70,12 @@ def estimate(
         + sinogram * _HELD_SINOGRAMS * (2 if scan.acquisitions else 1)
         + 20 * image
     )
-    streamed = _PROGRAM_BYTES + held + max(image * solving, reading) + 2 * _BYTES_PER_ENTRY * float(counted.max())
+    streamed = (
+        _PROGRAM_BYTES
+        + held
+        + max(image * solving, reading)
+        + _BYTES_PER_ENTRY * max(2 * float(counted.max()), min(float(counted.sum()), _LEAST_GROUP))
+    )
     streamed += (_BYTES_PER_ENTRY + _BYTES_PER_COUNTED_BIN) * min(
         float(counted.sum()), composites * math.prod(layout.shape)
     )
@@ -106,6 +115,31 @@ def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False
             "a smaller --fov or fewer frames"
         )
     return needs.in_memory > allowed and not remote
+
+
+def group_entries(needs: Needs, limit: str | float | None) -> float:
+    """How many streamed entries can be worked on at once."""
+    return _LEAST_GROUP + (allowed_bytes(limit) - needs.streamed) / _BYTES_PER_ENTRY
+
+
+def store_for_pools(stack: ExitStack, parent: PathLike | None, scan: Scan) -> MutableMapping[str, np.ndarray]:
+    """For the sinograms of a scan's pools: on disk, unless they are small."""
+    sinogram = 4 * math.prod(scan.layout.shape)
+    if sinogram < _SMALL_SINOGRAM_BYTES:
+        return {}
+    return DiskArrays(scratch_folder(stack, parent, _BYTES_PER_COUNTED_BIN * float(scan.counts.n_counted_bins.max())))
+
+
+def room_for_result(shape: tuple[int, ...], limit: str | float | None, parent: PathLike | None) -> np.ndarray:
+    """An empty array. One that would take over half of the memory is mapped to a file that has no name."""
+    n_bytes = 4 * math.prod(shape)
+    if n_bytes < allowed_bytes(limit) / 2:
+        return np.empty(shape, np.float32)
+    with ExitStack() as stack:
+        scratch_folder(stack, parent, n_bytes)
+        return np.asarray(
+            np.memmap(stack.enter_context(tempfile.TemporaryFile(dir=parent)), np.float32, "w+", shape=shape)
+        )
 
 
 def scratch_folder(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:

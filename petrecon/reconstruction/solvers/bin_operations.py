@@ -90,6 +90,10 @@ def _prox_kernel(
             s[i], a[i] = v - relaxation * (line - b[i]), z[i] / line
 
 
+def _dual(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    _prox(relaxation, frame, values, bins | {"state": bins["state"].copy()})
+
+
 WEIGH = BinOperation(_weigh, ("metric",))
 
 
@@ -107,3 +111,8 @@ def start_ppxa(gains: np.ndarray, typical_line: np.ndarray, relaxation: float) -
 
 def ppxa_step(relaxation: float) -> BinOperation:
     return BinOperation(partial(_prox, relaxation), ("counts", "offsets", "metric", "state"))
+
+
+def ppxa_dual(relaxation: float) -> BinOperation:
+    """What `ppxa_step` would back-project, y / (line + offset), without taking the step."""
+    return BinOperation(partial(_dual, relaxation), ("counts", "offsets", "metric", "state"))

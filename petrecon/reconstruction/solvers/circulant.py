@@ -9,12 +9,12 @@ from numba import prange
 from petrecon._filters import mix, per_frame
 from petrecon._jit import kernel
 from petrecon.proximal.driver import Solver
-from petrecon.proximal.parallel import run_blocks
+from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.reconstruction.likelihood.em import EM_RATIO
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.solvers.blocks import BoxBlock, DataBlock, OnFrames
+from petrecon.reconstruction.solvers.blocks import BoxBlock, DataBlock
 from petrecon.reconstruction.solvers.preconditioner import Spectrum
 from petrecon.reconstruction.solvers.prior import Prior
 
@@ -69,11 +69,9 @@ class CirculantPpxa:
         self._spectrum = Spectrum(data, whitening, box_step / 5)
         multiplier, active_share = _initial_multiplier(data, whitening, start)
         box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
-        self._box = BoxBlock(data.support, self._upper / whitening.noise, box_step)
-        self._blocks = [
-            OnFrames([DataBlock(data, whitening, self._spectrum, PARAMETERS.data_step), self._box], prior.basis),
-            *prior.blocks,
-        ]
+        self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step)
+        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step)
+        self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
             [np.full(len(prior.constant), PARAMETERS.data_step), prior.laplacian, prior.constant + box_step], axis=1
         )
@@ -95,6 +93,11 @@ class CirculantPpxa:
             ahead, size = _sums_of_squares(x, self._e, self._inside)
             step = float(np.sqrt(ahead / max(size, 1.0))) * relaxation / (2 - relaxation)
             yield x, max(step, gap * self.prior.checks_gaps)
+
+    def residual_frames(self) -> np.ndarray:
+        """(frame, z, y, x): the Newton step of each whitened frame alone, on its likelihood."""
+        descent = self._data_block.descent_by_frame(self._e, PARAMETERS.relaxation)
+        return self._spectrum.solve(descent, np.tile([1, 0, 0], (len(descent), 1)))
 
     def unclipped(self) -> np.ndarray:
         """The iterate as activity. It meets the box only in the limit."""

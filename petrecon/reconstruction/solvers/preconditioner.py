@@ -2,14 +2,14 @@
 
 import numpy as np
 from numba import prange
-from scipy import fft
 from scipy.linalg import eigvalsh_tridiagonal
 
 from petrecon._filters import FWHM_PER_SIGMA, per_frame
-from petrecon._jit import kernel, thread_count
+from petrecon._jit import kernel
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.bin_operations import WEIGH
+from petrecon.reconstruction.solvers.cosines import CosineTransform
 
 _LANCZOS_STEPS = 6
 _MARGIN = 1.15  # Lanczos approaches the largest eigenvalue from below
@@ -33,14 +33,8 @@ class Spectrum:
             2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm)
         )
         self.laplacian = np.asarray(sum(each**2 for each in differences), np.float32)
-        self._axes = tuple(axis + 1 for axis in range(3) if grid.shape[axis] > 1)
-
-    def transform(self, images: np.ndarray) -> np.ndarray:
-        """The orthonormal cosine transform, which may overwrite its argument."""
-        return fft.dctn(images, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
-
-    def inverse(self, coefficients: np.ndarray) -> np.ndarray:
-        return fft.idctn(coefficients, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
+        cosines = CosineTransform(grid.shape)
+        self.transform, self.inverse = cosines.forward, cosines.inverse
 
     def solve(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Q⁻¹, where each row of `weights` gives one image's multiples of the data, the Laplacian and the identity."""
@@ -59,24 +53,29 @@ def _divide(coefficients: np.ndarray, data: np.ndarray, laplacian: np.ndarray, w
             c[i] /= a * d[i] + b * lap[i] + constant
 
 
-def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum) -> np.ndarray:
-    """Per frame, a number m such that the whitened AᵀWA ⪯ m x `spectrum.data`, by Lanczos' iteration."""
+def curvature_bounds(data: PoissonData, mixing: np.ndarray, weight: float, spectrum: Spectrum) -> np.ndarray:
+    """Per frame, a number m such that with the metric W / m, weight x Bᵀ AᵀWA B ⪯ `spectrum.data`.
+
+    It comes from Lanczos' iteration. B is `mixing`, (frame, component). If B is diagonal each frame has its own number,
+    and else all share one.
+    """
+    are_apart = len(mixing) == mixing.shape[1] and not (mixing - np.diag(np.diag(mixing))).any()
     inverse_root = 1 / np.sqrt(spectrum.data)
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.array([np.dot(x.ravel(), y.ravel()) for x, y in zip(a, b)], float)
+        each = np.array([np.dot(x.ravel(), y.ravel()) for x, y in zip(a, b)], float)
+        return each if are_apart else np.full(len(each), each.sum())
 
     # Largest eigenvectors sit at low frequencies, or along the views at high ones: start with some of both.
-    v = np.random.default_rng(0).standard_normal(data.shape, np.float32)
+    v = np.random.default_rng(0).standard_normal((mixing.shape[1], *data.grid.shape), np.float32)
     v *= np.sqrt(spectrum.data / spectrum.data.sum())
     v[:, 0, 0, 0] = 1
     previous, diagonal, beside = np.zeros_like(v), [], [np.zeros(len(v))]
     v /= per_frame(np.sqrt(dot(v, v)))
     for _ in range(_LANCZOS_STEPS):
         w = spectrum.inverse(v * inverse_root)
-        w = spectrum.transform(data.sweep(WEIGH, w, scales=whitening.scales, out=w))
-        for t, gain in enumerate(whitening.gains):
-            w[t] *= gain * inverse_root
+        w = spectrum.transform(data.sweep(WEIGH, w, mixing=mixing))
+        w *= np.float32(weight) * inverse_root
         diagonal.append(dot(w, v))
         for t in range(len(w)):
             w[t] -= np.float32(diagonal[-1][t]) * v[t] + np.float32(beside[-1][t]) * previous[t]
@@ -84,4 +83,4 @@ def curvature_bounds(data: PoissonData, whitening: Whitening, spectrum: Spectrum
         w /= per_frame(np.maximum(beside[-1], 1e-20))
         previous, v = v, w
     largest = [eigvalsh_tridiagonal(a, b[1:-1])[-1] for a, b in zip(np.transpose(diagonal), np.transpose(beside))]
-    return _MARGIN * np.maximum(largest, 1e-3)
+    return _MARGIN * np.resize(np.maximum(largest, 1e-3), len(mixing))

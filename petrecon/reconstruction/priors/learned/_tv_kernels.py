@@ -28,7 +28,7 @@ def step(
     widths: Array,
     householder: Array,
 ) -> None:
-    """With `householder` vectors each local component has its own threshold and width; without, all share a norm."""
+    """The step on the strips of one `parity`. Each local component has its own threshold and width."""
     n, nz, ny, nx = e.shape
     for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
         first = (2 * strip + parity) * _STRIP
@@ -38,10 +38,7 @@ def step(
             for y in range(first, min(first + _STRIP, ny)):
                 for k in range(n):
                     _advance(e, state, k, z, y, relaxation * scales[k], inverse_spacing, normals, vector, along)
-                if len(householder):
-                    _local_shares(state, z, y, thresholds, widths, householder, shares, sums)
-                else:
-                    _shared_share(state, z, y, thresholds, shares[0])
+                _local_shares(state, z, y, thresholds, widths, householder, shares, sums)
                 for k in range(n):
                     _remove(state, k, z, y, relaxation, householder, shares, sums, vector)
                     _diverge(rhs, k, z, y, state.shape[1], scales[k], inverse_spacing, normals, vector, along)
@@ -97,21 +94,6 @@ def _advance(
 
 
 @kernel(inline=True, allocates=False)
-def _shared_share(state: Array, z: int, y: int, thresholds: Array, share: Array) -> None:
-    """The share of v that the prox removes."""
-    threshold = thresholds[0, z, y]
-    for x in range(len(share)):
-        share[x] = 0
-    for k in range(len(state)):
-        for a in range(state.shape[1]):
-            v = state[k, a, z, y]
-            for x in range(len(share)):
-                share[x] += v[x] * v[x]
-    for x in range(len(share)):
-        share[x] = threshold[x] / max(np.sqrt(share[x]), threshold[x] + _TINY)
-
-
-@kernel(inline=True, allocates=False)
 def _local_shares(
     state: Array, z: int, y: int, thresholds: Array, widths: Array, householder: Array, shares: Array, sums: Array
 ) -> None:
@@ -158,14 +140,9 @@ def _remove(
     _, n_axes, _, _, nx = state.shape
     for a in range(n_axes):
         v, removed = state[k, a, z, y], vector[a + 3 - n_axes]
-        if len(householder):
-            h, share, before, after = householder[k, z, y], shares[k], sums[0, a], sums[1, a]
-            for x in range(nx):
-                removed[x] = h[x] * after[x] - share[x] * (h[x] * before[x] - v[x])
-        else:
-            share = shares[0]
-            for x in range(nx):
-                removed[x] = share[x] * v[x]
+        h, share, before, after = householder[k, z, y], shares[k], sums[0, a], sums[1, a]
+        for x in range(nx):
+            removed[x] = h[x] * after[x] - share[x] * (h[x] * before[x] - v[x])
         for x in range(nx):
             v[x] -= relaxation * (v[x] - removed[x])
 

@@ -1,4 +1,4 @@
-"""The default prior's two total variations, as blocks of PPXA+."""
+"""The default prior's total variation, as a block of PPXA+."""
 
 import numpy as np
 
@@ -9,52 +9,8 @@ from petrecon.reconstruction.priors.learned import _tv_kernels
 _UNUSED = np.zeros((0, 1, 1, 1), np.float32)
 
 
-class _TvBlock:
-    """A function of D∇u, for a range of the components u.
-
-    ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ, for the anatomical
-    edge normals ξ with |ξ| ≤ 1, makes it directional TV (Ehrhardt and Betcke 2016). `steps` is each component's η.
-    """
-
-    thresholds = widths = householder = _UNUSED
-
-    def __init__(self, part: slice, spacing: tuple[float, ...], steps: np.ndarray, normals: np.ndarray | None) -> None:
-        self.part, self.spacing, self.scales = part, spacing, np.sqrt(steps).astype(np.float32)
-        self.normals = _UNUSED if normals is None else np.asarray(normals, np.float32)
-
-    def _directional(self, field: np.ndarray) -> np.ndarray:
-        return field - self.normals * (self.normals * field).sum(axis=0) if len(self.normals) else field
-
-    def gradients(self, components: np.ndarray, *, guided: bool = True) -> np.ndarray:
-        """(component, axis, z, y, x) of D∇u, or of ∇u."""
-        out = np.empty((len(components), len(self.spacing), *components.shape[1:]), np.float32)
-        for k, image in enumerate(components):
-            plain = Gradient(image.shape, self.spacing).forward(image)
-            out[k] = self._directional(plain) if guided else plain
-        return out
-
-    def start(self, x: np.ndarray, relaxation: float) -> None:
-        self.state = self.gradients(x[self.part])
-        self.state *= np.float32(1 - relaxation) * per_frame(self.scales)[:, None]
-
-    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
-        fields = (self.scales, inverse, self.normals, self.thresholds, self.widths, self.householder)
-        for parity in (0, 1):
-            _tv_kernels.step(e[self.part], self.state, rhs[self.part], parity, np.float32(relaxation), *fields)
-        return 0.0
-
-
-class SharedTv(_TvBlock):
-    """Σ over voxels of `weights` x the norm of all the gradients together, from component `first` to `last`."""
-
-    def __init__(self, first: int, last: int, spacing: tuple[float, ...], step: float, weights: np.ndarray) -> None:
-        super().__init__(slice(first, last), spacing, np.full(last - first, step), None)
-        self.thresholds = (weights / self.scales[0]).astype(np.float32)[None]
-
-
-class LocalTv(_TvBlock):
-    """The first components, each with its own TV, in a basis that differs from voxel to voxel.
+class LocalTv:
+    """The components u, each with its own TV, in a basis that differs from voxel to voxel.
 
         Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, u⟩,      tⱼ = Hⱼ vⱼ,      v = diag(√η) D∇u,      Hⱼ = hⱼhⱼᵀ - Id
 
@@ -62,6 +18,9 @@ class LocalTv(_TvBlock):
     Huber's function, s² / (2 width) below the width and s - width / 2 above it; the other φₖ are the identity.
     `householder`, `thresholds` τ, `widths` and `linear_term` b are (component, z, y, x). The arguments `weights` and
     `huber_width` are per unit of u.
+
+    ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ, for the anatomical
+    edge `normals` ξ with |ξ| ≤ 1, makes it directional TV (Ehrhardt and Betcke 2016). `steps` is each component's η.
     """
 
     def __init__(
@@ -72,7 +31,8 @@ class LocalTv(_TvBlock):
         weights: np.ndarray,
         huber_width: float,
     ) -> None:
-        super().__init__(slice(len(steps)), spacing, steps, normals)
+        self.spacing, self.scales = spacing, np.sqrt(steps).astype(np.float32)
+        self.normals = _UNUSED if normals is None else np.asarray(normals, np.float32)
         self._huber_width = np.float32(huber_width)
         self.householder, self.thresholds, self.widths, self.linear_term = np.zeros((4, *weights.shape), np.float32)
         along_first = np.zeros_like(self.householder)
@@ -123,6 +83,25 @@ class LocalTv(_TvBlock):
         for linear_term, part, scale in zip(self.linear_term, self.reflect(field), self.scales):
             linear_term[...] = scale * Gradient(linear_term.shape, self.spacing).adjoint(self._directional(part))
 
+    def _directional(self, field: np.ndarray) -> np.ndarray:
+        return field - self.normals * (self.normals * field).sum(axis=0) if len(self.normals) else field
+
+    def gradients(self, components: np.ndarray, *, guided: bool = True) -> np.ndarray:
+        """(component, axis, z, y, x) of D∇u, or of ∇u."""
+        out = np.empty((len(components), len(self.spacing), *components.shape[1:]), np.float32)
+        for k, image in enumerate(components):
+            plain = Gradient(image.shape, self.spacing).forward(image)
+            out[k] = self._directional(plain) if guided else plain
+        return out
+
+    def start(self, x: np.ndarray, relaxation: float) -> None:
+        self.state = self.gradients(x)
+        self.state *= np.float32(1 - relaxation) * per_frame(self.scales)[:, None]
+
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        rhs[self.part] += self.linear_term
-        return super().step(e, relaxation, rhs)
+        rhs += self.linear_term
+        inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
+        fields = (self.scales, inverse, self.normals, self.thresholds, self.widths, self.householder)
+        for parity in (0, 1):
+            _tv_kernels.step(e, self.state, rhs, parity, np.float32(relaxation), *fields)
+        return 0.0

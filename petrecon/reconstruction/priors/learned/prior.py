@@ -1,7 +1,5 @@
 """The default prior: total variation and wavelet ℓ1 on the components of a learned time basis."""
 
-import math
-
 import numpy as np
 
 from petrecon._filters import gaussian_blur, per_frame
@@ -11,7 +9,7 @@ from petrecon.proximal.parallel import TermBlock
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.priors.learned.local_tv import LocalTv, SharedTv
+from petrecon.reconstruction.priors.learned.local_tv import LocalTv
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.solvers.prior import Prior
 
@@ -29,13 +27,12 @@ class _OnFirst(TermBlock):
 class LearnedPrior(Prior):
     """Spatial penalties on the temporal components c = Vᵀ(x / σ), with V the time basis and σ each frame's noise.
 
-        R(c) = Σⱼ Σ_{k<r} τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, c⟩      TV of the r signal components, in a local basis (`LocalTv`)
-             + θ Σⱼ ρⱼ ‖(∇cₖ)ⱼ for all k ≥ r‖          vectorial TV of the others (`SharedTv`)
-             + Σᵢ χᵢ |(W c₀)ᵢ|                         wavelet ℓ1 of the first
+        R(c) = Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, c⟩      TV of each component, in a local basis (`LocalTv`)
+             + Σᵢ χᵢ |(W c₀)ᵢ|                    wavelet ℓ1 of the first
 
-    j is the voxel, and ∇ is per resolution element. ρ = (relative activity, kept within l₀ to l₃)^q, and τ is
-    proportional to it. Vectorial TV does not change when its components are rotated, which matters because noise alone
-    orients them. `anatomy`, (z, y, x), makes the first TV directional.
+    V has only the components that are solved for, so every voxel's curve lies in their span. j is the voxel, and ∇ is
+    per resolution element. τ is proportional to ρ = (relative activity, kept within l₀ to l₃)^q. `anatomy`, (z, y, x),
+    makes the TV directional.
 
     The local basis, τ and b are estimated from the iterate at the iterations `adapt_at`. After that R is fixed and
     convex. docs/method.md states all the weights.
@@ -45,12 +42,12 @@ class LearnedPrior(Prior):
         self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None
     ) -> None:
         p = PARAMETERS
-        n, rank, amplitudes = len(basis.amplitudes), basis.rank, np.maximum(basis.amplitudes, 0.1)
+        n, rank, amplitudes = basis.n_solved, basis.rank, np.maximum(basis.amplitudes, 0.1)
         self._grid, self._cell_mm, self._spots = grid, whitening.cell_mm, basis.spots
         spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
         psf_gain = p.gain_without_psf ** (1 - (whitening.blur_cells / p.usual_psf) ** 2)
         low_snr_gain = max(p.low_snr / max(amplitudes[0], 1.0), 1.0) ** p.low_snr_power
-        self._rule = np.array([p.tv_first * low_snr_gain, *[p.tv_signal] * (rank - 1)])
+        self._rule = np.array([p.tv_first * low_snr_gain, *[p.tv_signal] * (rank - 1), *[p.tv_noise] * (n - rank)])
         self._rule *= psf_gain * (1 if anatomy is None else p.anatomy_gain)
         self._strength = strength
         self._rho = np.clip(whitening.relative_activity, np.float32(p.object_level), p.hot_level) ** np.float32(
@@ -62,7 +59,7 @@ class LearnedPrior(Prior):
         self._huber = p.huber_width * max(float(amplitudes[0]), 1.0)
 
         # A step size η is best near the weight over the gradients that its component has.
-        steps = np.minimum(p.signal_step[0] * self._signal / amplitudes[:rank], p.signal_step[1])
+        steps = np.minimum(p.signal_step[0] * self._signal / amplitudes[:n], p.signal_step[1])
         steps[0] = min(p.first_step[0] * self._signal[0] / amplitudes[0], p.first_step[1] * low_snr_gain)
         normals = None if anatomy is None else self._edge_normals(anatomy, spacing, whitening.inside)
         self._tv = LocalTv(spacing, steps, normals, self._tv_weights(), self._huber)
@@ -73,14 +70,7 @@ class LearnedPrior(Prior):
         self._sparsity = L1((strength * p.wavelet * low_snr_gain * by_level).astype(np.float32))
         blocks: list = [self._tv, _OnFirst(Term(self._sparsity, wavelet, step=float(wavelet_step)))]
 
-        self._rest = []
-        if rank < n:
-            # The noise in a group's gradient grows with the root of its size. A lower strength must not let it in.
-            self._rest = [p.tv_noise * max(strength, 1) * (2 + math.sqrt(n - rank)) / 3]
-            step = min(p.noise_step[0] * self._rest[0] / amplitudes[rank], p.noise_step[1])
-            blocks.append(SharedTv(rank, n, spacing, step, self._rest[0] * self._rho))
-            steps = np.r_[steps, np.full(n - rank, step)]
-        self.basis, self.blocks, self.settled_after = basis.vectors, blocks, p.adapt_at[-1]
+        self.basis, self.blocks, self.settled_after = basis.vectors[:, :n], blocks, p.adapt_at[-1]
         self.laplacian, self.constant = steps, wavelet_step * (np.arange(n) == 0)
 
     @property
@@ -125,7 +115,7 @@ class LearnedPrior(Prior):
 
         Its fraction is α = α_max g² / (g² + e²), for the local size g of the iterate's gradient.
         """
-        tv, signal = self._tv, components[self._tv.part]
+        tv, signal = self._tv, components
         if iteration not in PARAMETERS.adapt_at or len(signal) == 1:
             return
         gradients = tv.gradients(self._blur(signal, PARAMETERS.smoothing_before_sizes), guided=False)
@@ -157,8 +147,7 @@ class LearnedPrior(Prior):
 
     def weights(self) -> dict[str, list[float]]:
         """Away from edges and at the typical activity, for the record."""
-        tv = [*self._signal.tolist(), *self._rest]
-        return {"tv_weights": tv, "wavelet_weights": [float(np.max(self._sparsity.weight))]}
+        return {"tv_weights": self._signal.tolist(), "wavelet_weights": [float(np.max(self._sparsity.weight))]}
 
 
 def _build(inputs: PriorInputs) -> LearnedPrior:

@@ -1,0 +1,98 @@
+"""Solving for components: the basis grows where the counts ask for it, and many short frames are pooled."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import relative_error, small_model
+from scipy import fft
+
+from petrecon import InputError, reconstruct, simulate
+from petrecon.data import Motion
+from petrecon.reconstruction import Choices
+from petrecon.reconstruction.pilot.time_basis import TimeBasis
+from petrecon.reconstruction.pooling.choosing import choose_pools
+from petrecon.reconstruction.pooling.pools import Pools
+from petrecon.reconstruction.runtime.memory import room_for_result
+from petrecon.reconstruction.solvers.cosines import CosineTransform
+from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
+
+FINE = "36x5,20x30,16x60"
+
+
+def error(image, scan):
+    return summary_mse(frame_mse(image, scan.truth), scan.truth)
+
+
+@pytest.fixture(scope="module")
+def fine():
+    scan = simulate("brain-fdg", small_model(), counts=2e5, frames=FINE, seed=3)
+    return scan, reconstruct(replace(scan, truth=None))
+
+
+@pytest.mark.parametrize("shape", [(1, 12, 12), (47, 16, 43), (9, 29, 20)])
+def test_the_cosine_transform_at_awkward_sizes(shape):
+    images, cosines = np.random.default_rng(0).random((2, *shape), np.float32), CosineTransform(shape)
+    coefficients = cosines.forward(images.copy())
+    assert relative_error(coefficients, fft.dctn(images, axes=(1, 2, 3), norm="ortho")) < 1e-5
+    assert relative_error(cosines.inverse(coefficients), images) < 1e-5
+
+
+def test_a_basis_that_is_too_small_grows(brain, brain_image):
+    choices = Choices.of(brain_image)
+    one = TimeBasis(choices.time_basis.vectors, choices.time_basis.amplitudes, 1)
+    image = reconstruct(brain, choices=replace(choices, time_basis=one))
+    assert image.metadata["petrecon"]["time_basis"]["rank"] > 1 and error(image, brain) < 1.2 * error(
+        brain_image, brain
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pools_end_where_the_shape_changes(seed):
+    rng = np.random.default_rng(seed)
+    shapes, change = rng.uniform(1, 3, (2, 500)), int(rng.integers(10, 110))
+    pools = choose_pools(rng.poisson(shapes[(np.arange(120) >= change).astype(int)] * 20).astype(np.float32))
+    assert pools[change] != pools[change - 1] and 12 <= pools[-1] + 1 <= 24 and np.bincount(pools).max() <= 10
+
+
+def test_pools_keep_counts_background_and_scales():
+    scan = simulate("brain-fdg", small_model(tof=True), counts=1e4, frames="3x20,0x50,3x20", nuclide="C11")
+    scan = replace(scan, live_fraction=np.linspace(0.7, 1, 6))
+    pooled = Pools(scan, 12.0, {}, [0, 0, 1, 1, 1, 2]).scan
+    for name in ("counts", "background", "frame_scales"):
+        assert np.allclose(
+            np.asarray(getattr(pooled, name)), np.add.reduceat(np.asarray(getattr(scan, name)), [0, 2, 5])
+        )
+
+
+def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine, monkeypatch):
+    scan, image = fine
+    record = image.metadata["petrecon"]
+    assert image.frames == scan.frames and len(record["pools"]) == 72 and record["pools"][-1] < 40
+    assert len(record["motion"]["poses"]["time"]) == len(record["counts"]) == 72
+    monkeypatch.setattr("petrecon.reconstruction.preparing.wants_pools", lambda *_: False)
+    apart = reconstruct(scan)
+    assert "pools" not in apart.metadata["petrecon"] and error(image, scan) < 1.03 * error(apart, scan)
+    found, other, true = (region_curves(each, scan.truth)["artery"] for each in (image, apart, scan.truth.image))
+    assert found.argmax() == pytest.approx(true.argmax(), abs=1)
+    assert relative_error(found, true) < 1.2 * relative_error(other, true)
+
+
+def test_choices_hold_the_pools(fine):
+    scan, image = fine
+    assert relative_error(reconstruct(scan, choices=Choices.of(image)).values, image.values) < 1e-3
+    with pytest.raises(InputError, match="are for 72 frames"):
+        reconstruct(scan, choices=Choices.of(image), select_frames=range(40))
+
+
+def test_a_move_among_many_frames_is_corrected(fine):
+    move = Motion([[0] * 6, [6, -5, 0, 0, 0, 0.05]], [0.0, 1020.0])
+    scan = simulate("brain-fdg", small_model(), counts=2e5, frames=FINE, seed=3, motion=move)
+    image = reconstruct(scan)
+    assert image.metadata["petrecon"]["motion"]["corrected"] and error(image, scan) < 1.25 * error(fine[1], fine[0])
+
+
+def test_a_result_too_large_for_memory_lies_in_a_file(tmp_path):
+    values = room_for_result((40, 1, 100, 100), "2MB", tmp_path)
+    values[...] = 3
+    assert isinstance(values.base, np.memmap) and values.mean() == 3 and not list(tmp_path.iterdir())
