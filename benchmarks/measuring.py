@@ -29,13 +29,22 @@ def fastest(work, repeats):
     return min(seconds)
 
 
-def run_measured(*arguments):
-    """Seconds and peak resident bytes of one petrecon command, in a process of its own. Linux only."""
-    started = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", _PEAK, *map(str, arguments)], capture_output=True, text=True)
+def run_measured(*arguments, code=ROOT):
+    """Seconds and peak resident bytes of one command of the package in `code`, in a process of its own. Linux only."""
+    started, command = time.perf_counter(), [sys.executable, "-c", _PEAK, *map(str, arguments)]
+    done = subprocess.run(command, cwd=code, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr[-2000:])
     return time.perf_counter() - started, 1024 * int(done.stdout.splitlines()[-1])
+
+
+def as_version_1(path):
+    """A still scan's file, marked so that the first release reads it: version 2 only adds what a still scan lacks."""
+    import h5py
+
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 1
+    return path
 
 
 def checked_out(commit, work):

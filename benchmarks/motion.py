@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from heads import PUBLIC, head_scan
-from measuring import ROOT, checked_out, run_from
+from measuring import ROOT, as_version_1, checked_out, run_from
 
 import petrecon
 from petrecon._filters import gaussian_blur
@@ -135,15 +135,9 @@ def mmr(work):
 
 
 def time(work):
-    """The release reads only version 1 of the scan file, which is version 2 without what a still scan lacks."""
-    import h5py
-
     release, (tracer, number, _, trace) = checked_out("4bf29cd", work), CASES[0]
     still, moved = (head_scan(work, tracer, number, tof=False, trace=each) for each in (None, trace))
-    (old := work / "version-1.h5").write_bytes(still.read_bytes())
-    with h5py.File(old, "r+") as file:
-        file.attrs["format_version"] = 1
-    jobs = {"then": (release, old), "still": (ROOT, still), "moved": (ROOT, moved)}
+    jobs = {"then": (release, as_version_1(still)), "still": (ROOT, still), "moved": (ROOT, moved)}
     runs = [
         [
             run_from(code, work, "reconstruct", scan, "-o", f"{name}.nii", "--force")

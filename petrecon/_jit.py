@@ -1,8 +1,10 @@
 """How every numba kernel is compiled, and how many threads it gets."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numba
@@ -24,6 +26,7 @@ def kernel(
 
     A cached kernel does not notice edits to kernels that it calls in other files: keep them together.
     One that `allocates` nothing also skips reference counting, whose atomic updates make threads queue.
+    An `inline` one can be called only from other kernels.
     """
     options = {
         "parallel": parallel,
@@ -32,6 +35,8 @@ def kernel(
         "nogil": True,
         "forceinline": inline,
         "_nrt": allocates,
+        "no_cpython_wrapper": inline,
+        "no_cfunc_wrapper": True,
     }
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
@@ -46,6 +51,20 @@ def kernel(
 def thread_count() -> int:
     """Threads that kernels and FFTs use now."""
     return int(numba.get_num_threads())
+
+
+def on_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> None:
+    """Call `work` on each part, on the kernels' threads. It must release the GIL, as serial kernels and BLAS do.
+
+    A large kernel compiles in half the time this way, and a call costs some 50 µs more than with `parallel`.
+    """
+    list(map(work, parts) if thread_count() == 1 else _pool(thread_count(), os.getpid()).map(work, parts))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """A forked process needs its own."""
+    return ThreadPoolExecutor(threads)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from petrecon._jit import kernel
+from petrecon._jit import kernel, on_threads, thread_count
 from petrecon.projection._simd import lane_sum, load, splat, store
 
 Array = np.ndarray
@@ -48,6 +48,18 @@ class Plan(NamedTuple):
     tof_centres: Array
     tof_table: Array  # the TOF kernel from 0 outwards; empty without TOF
     tof_samples_per_mm: float
+
+
+class Bins(NamedTuple):
+    """Which bins of which frames are wanted: those that `pointers[frame, ray]` and `columns` list, or all columns.
+
+    The `group` packed images are the frames; or, if `mixing` has rows, frame t is Σₖ mixing[t, k] imageₖ.
+    """
+
+    pointers: Array
+    columns: Array
+    mixing: Array
+    group: int
 
 
 class _Ray(NamedTuple):
@@ -267,12 +279,11 @@ def _mix_from_bins(sums: Array, column_at: Array, columns: Array, weights: Array
                 target[np.uint64(column_at[np.uint32(columns[i])])] += single * values[i]
 
 
-@kernel()
-def _scratch(plan: Plan, group: int, row: int) -> Any:
+def _scratch(plan: Plan, bins: Bins, row: int) -> tuple:
     """Nodes and segment sums, each with zeros on both sides as wide as the largest shift."""
-    max_nodes = max(plan.n_pixels[0], plan.n_pixels[1]) + 2
+    max_nodes = int(plan.n_pixels[:2].max()) + 2
     n_rows = len(plan.tof_centres) * len(plan.rise)
-    margin = -(-plan.reach_z * group // 16) * 16
+    margin = -(-plan.reach_z * bins.group // 16) * 16
     pitch = row + margin + WIDE
     n_taps = 2 * max(max_nodes, n_rows) + 2
     ray = _Ray(
@@ -284,15 +295,12 @@ def _scratch(plan: Plan, group: int, row: int) -> Any:
     )
     nodes = np.zeros(margin + (max_nodes + 1) * pitch, np.float32)
     sums = np.zeros(margin + (n_rows + 1) * pitch, np.float32)
-    column_at = np.empty(len(plan.column_z), np.int64)
-    for column in range(len(column_at)):
-        column_at[column] = margin + plan.column_row[column] * pitch + plan.column_z[column] * group
-    return ray, nodes, sums, column_at, margin, pitch, np.empty(len(plan.rise))
+    column_at = margin + plan.column_row * pitch + plan.column_z * bins.group
+    return *ray, nodes, sums, column_at, margin, pitch, np.empty(len(plan.rise))
 
 
 @kernel(allocates=False)
 def _forward(
-    plan: Plan,
     image: Array,
     row: int,
     views: Array,
@@ -303,9 +311,11 @@ def _forward(
     mixing: Array,
     group: int,
     out: Array,
+    *fields: Any,
 ) -> None:
+    plan, ray = Plan(*fields), _Ray(*scratch[:5])
     n_bins, n_segments = len(plan.radial), len(plan.rise)
-    ray, nodes, sums, column_at, margin, pitch, length = scratch
+    nodes, sums, column_at, margin, pitch, length = scratch[5:]
     for tile in range(0, len(share), _TILE):
         for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
             bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
@@ -347,7 +357,6 @@ def _forward(
 
 @kernel(allocates=False)
 def _back(
-    plan: Plan,
     image: Array,
     row: int,
     views: Array,
@@ -358,10 +367,12 @@ def _back(
     mixing: Array,
     group: int,
     values: Array,
+    *fields: Any,
 ) -> None:
+    plan, ray = Plan(*fields), _Ray(*scratch[:5])
     n_bins, n_segments = len(plan.radial), len(plan.rise)
     _clear(image)
-    ray, nodes, sums, column_at, margin, pitch, length = scratch
+    nodes, sums, column_at, margin, pitch, length = scratch[5:]
     for tile in range(0, len(share), _TILE):
         for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
             bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
@@ -417,48 +428,25 @@ def _has_entries(pointers: Array, ray: int) -> bool:
     return False
 
 
-@kernel(parallel=True)
-def forward(
-    packed: Array,
-    views: Array,
-    order: Array,
-    pointers: Array,
-    columns: Array,
-    mixing: Array,
-    group: int,
-    out: Array,
-    n_threads: int,
-    *plan: Any,
-) -> None:
-    """Fill `out` with the bins that `pointers[frame, ray]` and `columns` list; no columns means all of them.
+def forward(plan: Plan, packed: Array, views: Array, bins: Bins, out: Array) -> None:
+    """Fill `out` with the listed bins of the packed image, or add them to it where there is a mixing."""
 
-    `packed` holds `group` images. They are the frames; or, if `mixing` has rows, frame t is Σₖ mixing[t, k] imageₖ,
-    which is added to `out`. `order` sorts the views by angle. Each thread takes a run of it.
-    """
-    for thread in prange(n_threads):
-        share, row = order[thread * len(order) // n_threads : (thread + 1) * len(order) // n_threads], packed.shape[2]
-        scratch = _scratch(Plan(*plan), group, row)
-        _forward(Plan(*plan), packed.ravel(), row, views, share, scratch, pointers, columns, mixing, group, out)
+    def work(share: Array) -> None:
+        _forward(
+            packed.ravel(), packed.shape[2], views, share, _scratch(plan, bins, packed.shape[2]), *bins, out, *plan
+        )
+
+    on_threads(work, np.array_split(np.argsort(views), thread_count()))
 
 
-@kernel(parallel=True)
-def back(
-    copies: Array,
-    views: Array,
-    order: Array,
-    pointers: Array,
-    columns: Array,
-    mixing: Array,
-    group: int,
-    values: Array,
-    *plan: Any,
-) -> None:
-    """The adjoint of `forward`. Each thread fills its own copy of the packed image."""
-    for thread in prange(len(copies)):
-        share = order[thread * len(order) // len(copies) : (thread + 1) * len(order) // len(copies)]
-        image, row = copies[thread].ravel(), copies.shape[3]
-        scratch = _scratch(Plan(*plan), group, row)
-        _back(Plan(*plan), image, row, views, share, scratch, pointers, columns, mixing, group, values)
+def back(plan: Plan, copies: Array, views: Array, bins: Bins, values: Array) -> None:
+    """The adjoint of `forward`. Each thread fills its own copy of the packed image, from a run of the views."""
+    shares, row = np.array_split(np.argsort(views), len(copies)), copies.shape[3]
+
+    def work(i: int) -> None:
+        _back(copies[i].ravel(), row, views, shares[i], _scratch(plan, bins, row), *bins, values, *plan)
+
+    on_threads(work, range(len(copies)))
 
 
 @kernel(parallel=True)

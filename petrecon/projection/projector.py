@@ -138,8 +138,9 @@ class Projector(Operator):
         image = image if self._axial is None else mix(self._axial, image, 1)
         scales = np.ones(len(frames), np.float32) if scales is None else scales
         _kernels.pack(image, scales, packed, self._plan.n_pixels[2])
-        bins = (views, np.argsort(views), pointers, columns, _in_vectors(mixing), len(frames))
-        _kernels.forward(packed, *bins, out, thread_count(), *self._plan)
+        _kernels.forward(
+            self._plan, packed, views, _kernels.Bins(pointers, columns, _in_vectors(mixing), len(frames)), out
+        )
         return out
 
     def adjoint_at(
@@ -154,8 +155,9 @@ class Projector(Operator):
     ) -> None:
         """The transpose of `forward_at`, into `out`."""
         copies = self._buffer(min(thread_count(), len(views)), len(out))
-        bins = (views, np.argsort(views), pointers, columns, _in_vectors(mixing), len(out))
-        _kernels.back(copies, *bins, values, *self._plan)
+        _kernels.back(
+            self._plan, copies, views, _kernels.Bins(pointers, columns, _in_vectors(mixing), len(out)), values
+        )
         if self._axial is None and not self.psf_fwhm_mm:
             _kernels.unpack(copies, out, self._plan.n_pixels[2])
             return

@@ -104,6 +104,7 @@ class Parameters:
     trial_strengths: tuple[float, ...] = tuned((1.0, 2.0, 0.5), "β", "1")
     iterations_per_trial: int = tuned(24, "i_t", "iterations")
     strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
+    strength_spread: float = tuned(0.2, "s_β", "of ln β")  # how far the rule is expected to be from the best
     rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
     strength_limits: tuple[float, float] = tuned((0.3, 2.5), "β", "1")
     scored_line: float = tuned(0.4, "l₂", "of the typical line integral")

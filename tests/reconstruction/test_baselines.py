@@ -45,19 +45,19 @@ def test_the_prior_is_stirs():
 
 @pytest.mark.parametrize("rings", [1, 2])
 def test_rdp_reaches_the_minimum(rings):
-    scan = tiny_scan(rings, 1)
+    scan = tiny_scan(rings)
     image, data = reconstruct(scan, "rdp", tolerance=1e-6, iterations=3000), data_term(scan, scan.grid, 0.0)
-    (beta,), (epsilon,) = (image.metadata["petrecon"]["weights"][name] for name in ("beta", "epsilon"))
+    beta, epsilon = (image.metadata["petrecon"]["weights"][name][-1] for name in ("beta", "epsilon"))
     seen = data.model.seen.ravel()
-    rows, counts = (system_matrix(data) * scan.factors.reshape(-1, 1))[seen], scan.counts[0].ravel()[seen]
+    rows, counts = (system_matrix(data) * scan.factors.reshape(-1, 1))[seen], scan.counts[-1].ravel()[seen]
 
     def criterion(x):
-        mean = scan.frame_scales[0] * rows @ x + 0.3
+        mean = scan.frame_scales[-1] * rows @ x + 0.3
         return np.sum(mean - counts * np.log(mean)) + beta * rdp_value(x, scan.grid, epsilon)
 
     bounds = [(0, None if inside else 0) for inside in data.support.ravel()]
     best = minimize(criterion, data.support.ravel() * 1.0, bounds=bounds, options={"ftol": 1e-13, "maxfun": 10**5})
-    assert relative_error(image.values.ravel(), best.x) < 0.01
+    assert relative_error(image.values[-1].ravel(), best.x) < 0.01
 
 
 def test_rdp_goes_on_from_a_checkpoint(brain, tmp_path):

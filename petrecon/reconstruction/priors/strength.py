@@ -107,8 +107,8 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     """A factor on a prior's weights, with how it was found. `activity`, (z, y, x), says which slices to search on.
 
     The counts are thinned in two. The larger part, with its own pilot and basis, is reconstructed at a few strengths β.
-    A parabola in ln β through the smaller part's divergences has its minimum at β*, and the factor is β* to the power
-    `strength_power`.
+    A parabola in ln β goes through the smaller part's divergences. With (ln β / s)² / 2 added, which keeps few counts
+    from moving the rule far, it has its minimum at β*. The factor is β* to the power `strength_power`.
     """
     if not dispersion(scan.counts, scan.factors):
         return {"factor": 1.0, "by": "the rule alone: the data have no noise, and are taken as the counts' means"}
@@ -126,7 +126,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     solver = CirculantPpxa(training, whitening, prior, pilot, settings.max_activity)
     misfits = _misfits(solver, _HeldOut(smaller, model, whitening))
     curvature, slope, _ = np.polyfit(np.log(PARAMETERS.trial_strengths), misfits, 2)
-    best = np.nan_to_num(-slope / (2 * curvature) if curvature > 0 else -10 * np.sign(slope))
+    best = np.nan_to_num(-slope / (2 * max(curvature, 0) + PARAMETERS.strength_spread**-2))
     log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * (sample is not scan)
     return {
         "factor": round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2),

@@ -1,12 +1,11 @@
 """The orthonormal cosine transform of images, at any size."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import fft
 
-from petrecon._jit import thread_count
+from petrecon._jit import on_threads, thread_count
 
 _LONGEST_MATRIX = 512
 
@@ -50,6 +49,5 @@ def _product(matrix: np.ndarray, images: np.ndarray, axis: int) -> np.ndarray:
             columns[...] = matrix @ columns
 
     images = np.ascontiguousarray(images)
-    with ThreadPoolExecutor(thread_count()) as pool:
-        list(pool.map(multiply, images))
+    on_threads(multiply, images)
     return images

@@ -5,21 +5,34 @@ three rows of a vector are z, y and x; a single plane has no z.
 """
 
 import numpy as np
-from numba import prange
 
-from petrecon._jit import kernel
+from petrecon._jit import kernel, on_threads, thread_count
 
 Array = np.ndarray
 _STRIP = 8  # rows; threads take alternate strips, since a strip writes into the first row of the next
 _TINY = np.float32(1e-20)
 
 
-@kernel(parallel=True)
-def step(
+def step(e: Array, state: Array, rhs: Array, relaxation: float, *fields: Array) -> None:
+    """`fields` are the last arguments of `_step_in_strips`."""
+    firsts, rows = np.arange(0, e.shape[2], _STRIP), (len(e) + 4 + 2 * state.shape[1], e.shape[3])
+
+    def work(own: Array) -> None:
+        vector, along, shares, sums = np.split(np.zeros(rows, np.float32), [3, 4, 4 + len(e)])
+        scratch = vector, along[0], shares, sums.reshape(2, -1, e.shape[3])
+        _step_in_strips(e, state, rhs, own.copy(), scratch, np.float32(relaxation), *fields)
+
+    for parity in (0, 1):
+        on_threads(work, np.array_split(firsts[parity::2], thread_count()))
+
+
+@kernel(allocates=False)
+def _step_in_strips(
     e: Array,
     state: Array,
     rhs: Array,
-    parity: int,
+    firsts: Array,
+    scratch: tuple,
     relaxation: float,
     scales: Array,
     inverse_spacing: Array,
@@ -28,12 +41,10 @@ def step(
     widths: Array,
     householder: Array,
 ) -> None:
-    """The step on the strips of one `parity`. Each local component has its own threshold and width."""
-    n, nz, ny, nx = e.shape
-    for strip in prange((-(-ny // _STRIP) + 1 - parity) // 2):
-        first = (2 * strip + parity) * _STRIP
-        vector, along = np.zeros((3, nx), np.float32), np.zeros(nx, np.float32)
-        shares, sums = np.zeros((n, nx), np.float32), np.zeros((2, state.shape[1], nx), np.float32)
+    """The step on the strips that start at the rows `firsts`. Each local component has its own threshold and width."""
+    n, nz, ny, _ = e.shape
+    vector, along, shares, sums = scratch
+    for first in firsts:
         for z in range(nz):
             for y in range(first, min(first + _STRIP, ny)):
                 for k in range(n):

@@ -102,6 +102,5 @@ class LocalTv:
         rhs += self.linear_term
         inverse = 1 / np.array([1.0, *self.spacing][-3:], np.float32)
         fields = (self.scales, inverse, self.normals, self.thresholds, self.widths, self.householder)
-        for parity in (0, 1):
-            _tv_kernels.step(e, self.state, rhs, parity, np.float32(relaxation), *fields)
+        _tv_kernels.step(e, self.state, rhs, relaxation, *fields)
         return 0.0
