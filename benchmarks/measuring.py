@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -29,13 +30,22 @@ def fastest(work, repeats):
     return min(seconds)
 
 
-def run_measured(*arguments, code=ROOT):
-    """Seconds and peak resident bytes of one command of the package in `code`, in a process of its own. Linux only."""
-    started, command = time.perf_counter(), [sys.executable, "-c", _PEAK, *map(str, arguments)]
-    done = subprocess.run(command, cwd=code, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr[-2000:])
-    return time.perf_counter() - started, 1024 * int(done.stdout.splitlines()[-1])
+def run_measured(*arguments, code=ROOT, echoes=False):
+    """Seconds and peak resident bytes of one command of the package in `code`, in a process of its own. Linux only.
+
+    If it `echoes`, each line of progress is printed with its time, and the peak so far.
+    """
+    started, command, said = time.perf_counter(), [sys.executable, "-c", _PEAK, *map(str, arguments)], []
+    with subprocess.Popen(command, cwd=code, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        for line in process.stdout:
+            said.append(line)
+            if echoes and (peak := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())):
+                print(
+                    f"{time.perf_counter() - started:6.0f} s {int(peak[1]) * 1024e-9:5.1f} GB", line, end="", flush=True
+                )
+    if process.returncode:
+        sys.exit("".join(said)[-2000:])
+    return time.perf_counter() - started, 1024 * int(said[-1])
 
 
 def as_version_1(path):

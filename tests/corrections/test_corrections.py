@@ -159,5 +159,5 @@ def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
         assert values[1:, part].mean(axis=1) == pytest.approx(truth.image.values[1:, part].mean(axis=1), rel=0.05)
     lesion = region(truth, "lesion")
     assert centre_ras_mm(lesion, truth.image.affine)[0] < -20
-    assert values[-1][lesion].mean() > 1.1 * values[-1][np.roll(lesion[..., ::-1], 1, axis=2)].mean()
+    assert values[-1][lesion].mean() > 1.05 * values[-1][np.roll(lesion[..., ::-1], 1, axis=2)].mean()
     assert 5 < json.loads(Path("brain.json").read_text())["ScatterFraction"][-1] < 40

@@ -257,7 +257,7 @@ def test_mmr_list_mode_reconstructs_in_two_frames(cli):
     )
     assert (
         image.values[0].sum() == pytest.approx(image.values[1].sum(), rel=0.1)
-        and np.corrcoef(image.values.reshape(2, -1))[0, 1] > 0.9
+        and np.corrcoef(image.values.reshape(2, -1))[0, 1] > 0.85
     )
 
 

@@ -18,7 +18,7 @@ from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.likelihood.shard import DiskArrays
 
-# Peak use, counted in float32 arrays and checked by benchmarks/scale.py.
+# Peak use, counted in float32 arrays and checked by benchmarks/large.py.
 _SERIES_WHILE_READING = 4
 _HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
 _BYTES_PER_ENTRY = 28
