@@ -93,39 +93,41 @@ def _by_row_groups(problem: Problem, whitening: Whitening, prior: Prior, pilot: 
 
 
 class _BasisHasGrown(Exception):
-    """The run must start again, with the basis that the checkpoint's facts now hold."""
+    """The solver must start again, with the basis that the checkpoint's facts now hold."""
 
 
-def _tested_steps(solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> Solver:
-    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks."""
+def _tested_steps(
+    solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None, pilots: list[np.ndarray]
+) -> Solver:
+    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks.
+
+    Once no new start can follow, `pilots` is emptied, which frees the pilot's memory.
+    """
     for step in solver.steps():
         if basis and basis.n_solved < len(basis.amplitudes) and solver.iteration == PARAMETERS.shared_iterations:
             grown = with_residual_curves(basis, solver.residual_frames(), whitening, problem.settings.grid)
             if grown.rank > basis.rank:
                 _keep(grown, problem.checkpoint.facts)
                 raise _BasisHasGrown
+        if not basis or solver.iteration >= PARAMETERS.shared_iterations:
+            pilots.clear()
         yield step
 
 
-def _from_pilot(problem: Problem) -> Outcome:
-    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
+def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]) -> Outcome:
     data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
-    with task("Making a first image"):
-        pilot = pilot_image(data)
-        whitening = whiten(data, pilot)
-    basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
+    basis = _time_basis(problem, whitening, pilots[0]) if recipe_of(settings).uses_time_basis else None
     prior, record = _prior(problem, whitening, basis)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
-        outcome = _by_row_groups(problem, whitening, prior, pilot)
+        outcome = _by_row_groups(problem, whitening, prior, pilots[0])
         return Outcome(outcome.images, record | outcome.record)
     with task("Preparing the solver"):
-        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
-    del pilot
+        solver = CirculantPpxa(data, whitening, prior, pilots[0], settings.max_activity)
     if checkpoint.resumed:
         solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
     record |= iterate(
-        _tested_steps(solver, problem, whitening, basis),
+        _tested_steps(solver, problem, whitening, basis, pilots),
         settings,
         checkpoint,
         solver.images,
@@ -138,9 +140,14 @@ def _from_pilot(problem: Problem) -> Outcome:
 
 
 def _ppxa(problem: Problem) -> Outcome:
+    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
+    data = problem.data
+    with task("Making a first image"):
+        pilots = [pilot_image(data)]
+        whitening = whiten(data, pilots[0])
     while True:
         try:
-            return _from_pilot(problem)
+            return _from_pilot(problem, whitening, pilots)
         except _BasisHasGrown:
             problem.checkpoint.resumed = False
             problem.checkpoint.facts.pop("residuals", None)

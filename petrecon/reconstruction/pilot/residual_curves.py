@@ -13,15 +13,16 @@ def with_residual_curves(basis: TimeBasis, residuals: np.ndarray, whitening: Whi
     """The basis, grown by the principal components of the residuals that stand out from the others.
 
     `residuals`, (frame, z, y, x), are each whitened frame's Newton step. They are smoothed over a resolution element,
-    and only their part outside the signal's span counts.
+    and only their part outside the signal's span counts. Nearly empty frames are left out: their noise comes in spikes.
     """
     rest = basis.vectors[:, basis.n_solved :]
+    signal = np.linalg.norm(basis.vectors[:, : basis.n_solved] * basis.amplitudes[: basis.n_solved], axis=1)
+    is_busy = signal > PARAMETERS.gaussian_amplitude
     smooth = (gaussian_blur(each, whitening.cell_mm, grid.voxel_size_mm) for each in residuals)
     inside = whitening.inside
-    curves = rest.T.astype(np.float32) @ np.array([each[inside] for each in smooth])
+    curves = (rest.T * is_busy).astype(np.float32) @ np.array([each[inside] for each in smooth])
     variances, rotation = np.linalg.eigh((curves @ curves.T).astype(float) / curves.shape[1])
-    noise = variances[(len(variances) - 1) // 2]
-    missing = np.flatnonzero(variances > PARAMETERS.residual_variance * max(noise, PARAMETERS.usual_noise_variance))[
-        ::-1
-    ]
+    noise = np.median(variances[-max(int(is_busy.sum()), 1) :])
+    least = PARAMETERS.residual_variance * max(noise, PARAMETERS.usual_noise_variance)
+    missing = np.flatnonzero(variances > least)[::-1]
     return basis.grown(rest @ rotation[:, missing], np.sqrt(variances[missing] - noise))
