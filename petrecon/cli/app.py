@@ -31,6 +31,7 @@ _COMMANDS = (
     "fit",
     "compare",
     "report",
+    "export",
     "info",
     "project",
     "scatter",

@@ -13,7 +13,9 @@ from petrecon.errors import InputError
 
 def command(
     context: typer.Context,
-    data: Annotated[Path, argument("TACS_OR_IMAGE", "A table of curves, or a dynamic image with its sidecar.")],
+    data: Annotated[
+        Path, argument("TACS_OR_IMAGE", "A table of curves, an image with its sidecar, or a DICOM folder.")
+    ],
     model: Annotated[
         str,
         option(
@@ -37,6 +39,7 @@ def command(
         Path | None, option("--labels", "Labels in which --reference and --artery name regions.", "Input")
     ] = None,
     names: Names = None,
+    series: options.Series = None,
     artery: Annotated[
         str | None, option("--artery", "For --input image: a mask or region; found automatically by default.", "Input")
     ] = None,
@@ -106,6 +109,7 @@ def command(
         reference=reference,
         labels=labels,
         names=names,
+        series=series,
         artery=artery,
         artery_diameter_mm=artery_diameter,
         population=population,

@@ -163,3 +163,4 @@ Scheduler = Annotated[
     str | None, option("--scheduler", "Use the workers of this Dask scheduler.", "Resources", "ADDRESS")
 ]
 Workers = Annotated[int | None, option("--workers", "Start so many Dask workers on this machine.", "Resources", "N")]
+Series = Annotated[str | None, option("--series", "In a DICOM folder: a series' number, or words of its description.")]

@@ -26,6 +26,12 @@ def scan_arguments(
     bins: Annotated[
         str | None, option("--bins", "Without a norm: summed (as measured) or single (as STIR simulates).", "Scan")
     ] = None,
+    gate: Annotated[
+        str | None, option("--gate", "Only gate K of N of each heartbeat or breath.", "Scan", "K/N")
+    ] = None,
+    beds: Annotated[
+        list[Path] | None, option("--bed", "A further bed position or pass; repeat it.", "Scan", "DATA")
+    ] = None,
     nuclide: options.Nuclide = None,
     psf_fwhm_mm: options.Psf = None,
     patient_position: options.Position = None,
@@ -38,7 +44,7 @@ def scan_arguments(
     dose_mbq: options.Dose = None,
     weight_kg: options.Weight = None,
     norm: Annotated[
-        Path | None, option("--norm", "Factors that multiply measured data to correct it.", "Corrections", "SINO")
+        Path | None, option("--norm", "Factors that multiply the data, or an mMR's norm file.", "Corrections", "SINO")
     ] = None,
     attenuation: Annotated[
         Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")
@@ -75,7 +81,12 @@ def scan_arguments(
     return (
         found
         | renamed
-        | {"bins": bins or "auto", "mu_map": mu_map or None, "dead_time": numbers(dead_time, "--dead-time")}
+        | {
+            "bins": bins or "auto",
+            "mu_map": mu_map or None,
+            "beds": beds or (),
+            "dead_time": numbers(dead_time, "--dead-time"),
+        }
     )
 
 

@@ -12,7 +12,8 @@ def command(
         str,
         argument(
             "PHANTOM",
-            "brain-fdg, brain-fdg-smooth, brain-raclopride, head-fdg, head-raclopride, cylinder, torso, nema-iq, "
+            "brain-fdg, brain-fdg-smooth, brain-raclopride, head-fdg, head-raclopride, cylinder, torso, pelvis, "
+            "nema-iq, "
             "derenzo or a TOML file.",
         ),
     ],
@@ -47,6 +48,7 @@ def command(
     motion: Annotated[
         str | None, option("--motion", "A table of poses, or a random trace: realistic, or realistic:SEED.")
     ] = None,
+    beds: Annotated[int, option("--beds", "Each frame is a pass over so many bed positions.")] = 1,
     truth: Annotated[
         Path | None,
         option("--truth", "Also write the true image, labels, blood, μ-map, MR and motion here.", metavar="DIR"),
@@ -88,6 +90,7 @@ def command(
         patient_position=(position or "HFS").upper(),
         labels=labels,
         motion=motion,
+        beds=beds,
         threads=threads,
     )
     if as_events:

@@ -11,10 +11,11 @@ Names = Annotated[Path | None, option("--names", "A dseg.tsv; by default the one
 
 
 def command(
-    image: Annotated[Path, argument("IMAGE", "A dynamic image with its JSON sidecar.")],
+    image: Annotated[Path, argument("IMAGE", "A dynamic image with its JSON sidecar, or a DICOM folder.")],
     labels: Annotated[Path, option("--labels", "A label image on any grid, or a simulated scan.", metavar="LABELS")],
     output: Annotated[Path, option("-o --output", "A .tsv table.")],
     names: Names = None,
+    series: options.Series = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -32,7 +33,7 @@ def command(
 
     check_writable(output, sidecar_path(output), force=force)
     with about(image):
-        curves = tacs(load_image(image), read_labels(labels, names))
+        curves = tacs(load_image(image, series), read_labels(labels, names))
     save(curves, output, force=force)
     print(curves)
     options.wrote(output)

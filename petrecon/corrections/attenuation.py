@@ -6,7 +6,7 @@ import numpy as np
 
 from petrecon.data import Scan, Volume
 from petrecon.errors import InputError, unknown
-from petrecon.geometry import SinogramLayout
+from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.geometry.models import default_grid
 from petrecon.projection import Projector
@@ -55,17 +55,26 @@ def in_per_mm(mu_map: Volume, *, is_whole: bool = True) -> Volume:
 
 
 def in_scanner(
-    mu_map: Volume, layout: SinogramLayout, to_ras: np.ndarray | None = None, *, is_whole: bool = True
+    mu_map: Volume,
+    layout: SinogramLayout,
+    to_ras: np.ndarray | None = None,
+    *,
+    is_whole: bool = True,
+    like: ImageGrid | None = None,
 ) -> Volume:
-    """The μ-map in 1/mm, on a grid along the scanner's axes that is no finer than the sinograms need."""
+    """The μ-map in 1/mm, on a grid along the scanner's axes that is no finer than the sinograms need.
+
+    A map that is resampled gets the scanner's planes, or those of `like`, which several beds need.
+    """
     to_ras = scanner_to_ras(None) if to_ras is None else to_ras
     mu_map, scanner = in_per_mm(mu_map, is_whole=is_whole), layout.scanner
     grid = mu_map.scanner_grid(to_ras)
     reach = scanner.n_rings * scanner.ring_spacing_mm / 2
+    low, high = like.axis_mm(0)[[0, -1]] if like else (-reach, reach)
     z_mm, half_plane = grid.axis_mm(0), grid.voxel_size_mm[0] / 2
     if (
-        z_mm[0] - half_plane > reach
-        or z_mm[-1] + half_plane < -reach
+        z_mm[0] - half_plane > high
+        or z_mm[-1] + half_plane < low
         or max(map(abs, grid.offset_mm[1:])) > layout.fov_radius_mm
     ):
         raise InputError(
@@ -74,18 +83,20 @@ def in_scanner(
     if mu_map.grid is None:
         size = max(min(grid.voxel_size_mm[1:]), 0.9 * layout.central_bin_mm)
         width = 2 * min(grid.radius_mm + size, scanner.radius_mm)
-        grid = default_grid(layout).resized(voxel_size_mm=size, fov_mm=width)
+        grid = (like or default_grid(layout)).resized(voxel_size_mm=size, fov_mm=width)
     return Volume(mu_map.on_grid(grid, to_ras), grid.affine(to_ras), "1/mm", grid=grid)
 
 
-def summed_in_scanner(placed: list[Volume], layout: SinogramLayout, to_ras: np.ndarray) -> Volume:
+def summed_in_scanner(
+    placed: list[Volume], layout: SinogramLayout, to_ras: np.ndarray, like: ImageGrid | None = None
+) -> Volume:
     """The sum of maps that `in_scanner` gave, on a grid that holds them all."""
     grids = [each.scanner_grid(to_ras) for each in placed]
     grid = grids[0]
     if len(set(grids)) > 1:
         size = max(min(each.voxel_size_mm[2] for each in grids), 0.9 * layout.central_bin_mm)
         width = 2 * min(max(each.radius_mm for each in grids) + size, layout.scanner.radius_mm)
-        grid = default_grid(layout).resized(voxel_size_mm=size, fov_mm=width)
+        grid = (like or default_grid(layout)).resized(voxel_size_mm=size, fov_mm=width)
     return Volume(
         np.sum([each.on_grid(grid, to_ras) for each in placed], axis=0), grid.affine(to_ras), "1/mm", grid=grid
     )

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from petrecon.data.scan import Scan
-from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
+from petrecon.data.sinograms import Counts, SparseSinogram
 
 _STENCIL = np.array([1, -4, 6, -4, 1], np.float32)  # over views: it removes the smooth signal
 _FRAMES, _PLANES = 4, 16  # at most so many are looked at
@@ -107,7 +107,7 @@ def stored_unit(counts: Counts) -> float:
 
 def _divided(scan: Scan, by: np.ndarray, note: str, *, rounded: bool = False) -> Scan:
     """The data, background and factors over one number or one sinogram. The image stays on the same scale."""
-    stored, background = scan.counts, scan.background
+    stored, background = scan.counts, scan.expected_background
 
     def counts(t: int) -> SparseSinogram:
         sparse = stored.sparse(t)
@@ -117,7 +117,7 @@ def _divided(scan: Scan, by: np.ndarray, note: str, *, rounded: bool = False) ->
     return replace(
         scan,
         counts=Counts(stored.shape, counts),
-        background=background and Sinograms(background.shape, lambda t: background[t] / by),
+        background=background and background.mapped(lambda values: values / by),
         factors=(np.ones(scan.layout.shape[-3:], np.float32) if scan.factors is None else scan.factors) / by,
         notes=(*scan.notes, note),
     )

@@ -13,6 +13,8 @@ from petrecon.geometry import Frames, ImageGrid
 
 BQ_PER_ML = "Bq/mL"
 UNCALIBRATED = "uncalibrated"
+# In the metadata where a frame's slices have their own times: (frame, z) mid-times in seconds from the injection.
+SLICE_TIMES = "SliceMidTimes"
 
 
 def _check_affine(affine: np.ndarray) -> None:

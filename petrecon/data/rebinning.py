@@ -51,7 +51,8 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
         table.sum_duplicates()
         return SparseSinogram(table.indptr.astype(np.int64), table.indices.astype(np.int32), table.data)
 
-    background, mu_map, acquisitions = scan.background, scan.mu_map, scan.acquisitions
+    nearest = [int(np.argmax(target == plane)) for plane in range(direct.n_planes)]
+    background, mu_map, acquisitions = scan.expected_background, scan.mu_map, scan.acquisitions
     if acquisitions:  # the patient is where it was, as seen from the new middle
         shift = np.eye(4)
         shift[2, 3] = ((layout.scanner.n_rings - n_rings) / 2 - first_ring) * layout.scanner.ring_spacing_mm
@@ -67,8 +68,7 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
         counts=Counts((scan.n_frames, *direct.shape), counts).cached(),
         layout=direct,
         factors=added(np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors),
-        background=background
-        and Sinograms((*background.shape[:-3], *direct.shape[-3:]), lambda t: added(background[t])),
+        background=background and background.mapped(added, np.array(nearest)),
         grid=ImageGrid(
             (2 * n_rings - 1, *scan.grid.shape[1:]), (layout.scanner.ring_spacing_mm / 2, *scan.grid.voxel_size_mm[1:])
         ),
@@ -91,15 +91,32 @@ def summed_counts(scan: Scan, frames: list[int]) -> SparseSinogram:
 
 def summed_frames(scan: Scan, members: np.ndarray) -> Scan:
     """A scan whose frames are the sums that the rows of `members` mark. Its images are in arbitrary units."""
-    chosen, layout, background = [np.flatnonzero(row).tolist() for row in members], scan.layout, scan.background
+    chosen, layout = [np.flatnonzero(row).tolist() for row in members], scan.layout
     return Scan(
         counts=Counts((len(chosen), *layout.shape), lambda k: summed_counts(scan, chosen[k])).cached(),
         layout=layout,
         frames=Frames.from_durations(np.ones(len(chosen))),
         factors=scan.factors,
-        background=background
-        and Sinograms(
-            (len(chosen), *background.shape[1:]),
-            lambda k: functools.reduce(operator.add, map(background.__getitem__, chosen[k])),
-        ),
+        background=scan.expected_background and scan.expected_background.weighted_sums(members != 0, 0),
+    )
+
+
+def summed_tof_bins(scan: Scan) -> Scan:
+    """The scan that the scanner would have made without TOF."""
+    layout, background = scan.layout.without_tof(), scan.expected_background
+    if not scan.layout.is_tof:
+        return scan
+
+    def counts(frame: int) -> SparseSinogram:
+        found, shape = scan.counts.sparse(frame), (layout.n_views * layout.n_bins, layout.n_planes)
+        table = scipy.sparse.csr_array((found.values, found.columns % shape[1], found.pointers), shape, copy=True)
+        table.sum_duplicates()
+        return SparseSinogram(table.indptr.astype(np.int64), table.indices.astype(np.int32), table.data)
+
+    shape = (scan.n_frames, *layout.shape)
+    return replace(
+        scan,
+        layout=layout,
+        counts=Counts(shape, counts).cached(),
+        background=background and Sinograms(shape, background.summed_over_tof),
     )

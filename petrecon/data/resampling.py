@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from petrecon.data.scan import Scan
-from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
+from petrecon.data.sinograms import Counts, SparseSinogram
 
 
 def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
@@ -25,12 +25,11 @@ def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
         return tuple(replace(sparse, values=values).where(values > 0) for values in (sparse.values - second, second))
 
     live = np.ones(scan.n_frames) if scan.live_fraction is None else scan.live_fraction
-    background = cache(scan.background.__getitem__) if scan.background else None
+    whole = scan.expected_background
+    background = whole and whole.with_parts(scan.n_frames, cache(whole.parts))
 
     def part(index: int, fraction: float) -> Scan:
-        thin = None
-        if scan.background and background:
-            thin = Sinograms(scan.background.shape, lambda t: fraction * background(t))
+        thin = background and background.weighted_sums(fraction * np.eye(scan.n_frames), 0)
         counts = Counts(scan.counts.shape, lambda t: drawn(t)[index])
         return replace(scan, counts=counts, background=thin, live_fraction=fraction * live)
 

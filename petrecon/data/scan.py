@@ -54,7 +54,7 @@ class Scan(Plottable):
     frames : seconds from the injection; None for one frame of unknown timing.
     factors : (plane, view, bin), the product of efficiency and survival probability; None is 1.
     background : expected randoms and scatter, per frame. Without a TOF axis it is spread evenly over TOF bins.
-    live_fraction : per frame, the share of counts that dead time leaves.
+    live_fraction : per frame, the share of counts that dead time, and any gate, leave.
     calibration : Bq/mL per (count/s per mm of line); None leaves the image uncalibrated.
     grid : the default image grid.
     psf_fwhm_mm : the resolution model; 0 for none.
@@ -170,7 +170,7 @@ class Scan(Plottable):
     def applied_corrections(self) -> dict[str, bool]:
         """For each of `CORRECTIONS`, whether the model holds it."""
         derived = {
-            "dead time": self.live_fraction is not None,
+            "dead time": self.live_fraction is not None and self.metadata.get("DeadTimeCorrected", True),
             "decay": self.decay_corrected,
             "calibration": self.calibration is not None,
         }
@@ -189,7 +189,7 @@ class Scan(Plottable):
         every = self.acquisitions or Acquisitions.still(self.n_frames)
         wanted = [range(every.n_frames)[index] for index in indices]
         chosen = [a for t in wanted for a in np.flatnonzero(every.frame == t).tolist()]
-        background, truth = self.background, self.truth
+        background, truth = self.expected_background, self.truth
         fractions = self.metadata.get("ScatterFraction", [])
         is_per_frame = isinstance(fractions, list) and len(fractions) == every.n_frames
         events = self.counts.events.selected(chosen) if self.counts.events else None
@@ -200,7 +200,7 @@ class Scan(Plottable):
             self,
             counts=Counts((len(chosen), *self.layout.shape), lambda t: self.counts.sparse(chosen[t]), events),
             frames=self.frames[chosen] if self.frames else None,
-            background=background and Sinograms((len(chosen), *background.shape[1:]), lambda t: background[chosen[t]]),
+            background=background and background.with_parts(len(chosen), lambda t: background.parts(chosen[t])),
             live_fraction=None if self.live_fraction is None else self.live_fraction[chosen],
             acquisitions=self.acquisitions and self.acquisitions.selected(chosen),
             truth=truth,

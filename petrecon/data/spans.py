@@ -1,14 +1,13 @@
 """Cutting a scan's frames into shorter spans of time, each of which can have its own pose."""
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.events import TICKS
 from petrecon.data.scan import Scan
-from petrecon.data.sinograms import Counts, Sinograms, SparseSinogram
+from petrecon.data.sinograms import Counts, SparseSinogram
 from petrecon.geometry import Frames
 
 
@@ -53,15 +52,12 @@ def in_spans(scan: Scan, spans: np.ndarray) -> Scan:
         n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
         return SparseSinogram.from_sorted(bins.astype(np.int64), numbers, n_rays, n_columns)
 
-    background = None
-    if scan.background:
-        whole = lru_cache(1)(scan.background.__getitem__)
-        background = Sinograms((len(spans), *scan.background.shape[1:]), lambda a: shares[a] * whole(int(frame[a])))
+    by_frame = shares[:, None] * (frame[:, None] == np.arange(scan.n_frames))
     return replace(
         scan,
         counts=Counts((len(spans), *layout.shape), counts).cached(),
         frames=Frames(start_s, end_s - start_s),
-        background=background,
+        background=scan.expected_background and scan.expected_background.weighted_sums(by_frame),
         live_fraction=None if scan.live_fraction is None else scan.live_fraction[frame],
         acquisitions=acquisitions,
     )

@@ -55,8 +55,17 @@ def real_crystals(scanner: Scanner, *, arc_corrected: bool = False) -> np.ndarra
     return real
 
 
-def pair_sums(layout: SinogramLayout, crystal_values: np.ndarray) -> np.ndarray:
-    """(plane, view, bin): the sum, over each bin's crystal pairs, of the product of their two values."""
+def pair_sums(
+    layout: SinogramLayout,
+    crystal_values: np.ndarray,
+    *,
+    by_ring_pair: np.ndarray | None = None,
+    by_view: np.ndarray | None = None,
+) -> np.ndarray:
+    """(plane, view, bin): the sum, over each bin's crystal pairs, of the product of their two values.
+
+    Each pair may have a further factor `by_ring_pair`, (ring, ring), and one `by_view`, (crystal view, bin).
+    """
     first, second = detector_pairs(layout)
     planes = plane_of_ring_pair(layout)
     view_starts = np.minimum(np.searchsorted(view_of_crystal_view(layout), np.arange(layout.n_views)), len(first) - 1)
@@ -64,8 +73,9 @@ def pair_sums(layout: SinogramLayout, crystal_values: np.ndarray) -> np.ndarray:
     sums = np.empty((layout.n_planes, layout.n_views, layout.n_bins), np.float32)
     for plane in range(layout.n_planes):
         rings1, rings2 = np.nonzero(planes == plane)
-        products = values[rings1].T @ values[rings2]
-        sums[plane] = np.add.reduceat(products[first, second], view_starts, axis=0)
+        weighted = values[rings1].T if by_ring_pair is None else values[rings1].T * by_ring_pair[rings1, rings2]
+        products = (weighted @ values[rings2])[first, second]
+        sums[plane] = np.add.reduceat(products if by_view is None else products * by_view, view_starts, axis=0)
     return sums
 
 

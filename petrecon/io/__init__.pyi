@@ -1,6 +1,7 @@
 from .bids import write_bids, write_derivatives
+from .exporting import write_dicom
 from .files import load, save
-from .images import load_labels, load_volume
+from .images import load_image, load_labels, load_volume
 from .importing.scan import import_scan
 from .tables.blood import load_blood
 from .tables.curves import load_tacs
@@ -11,10 +12,12 @@ __all__ = [
     "load",
     "load_blood",
     "load_frames",
+    "load_image",
     "load_labels",
     "load_tacs",
     "load_volume",
     "save",
     "write_bids",
     "write_derivatives",
+    "write_dicom",
 ]

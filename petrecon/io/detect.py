@@ -6,18 +6,19 @@ from petrecon._text import PathLike
 from petrecon.errors import InputError
 from petrecon.io.formats import FORMATS
 from petrecon.io.formats.format import Format, Sample
-from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.text import TABLE
 
-_ECAT = "is an ECAT 7 file; convert it with STIR's ifheaders_for_ecat7, and give the Interfile header"
+_ECAT = "is an ECAT 7 file, but no image; convert it with STIR's ifheaders_for_ecat7, and give the Interfile header"
 _GE = (
     "is a GE RDF file; convert it with STIR's lm_to_projdata (list mode) or stir_math (sinograms), and give the header"
 )
-_NORM = (
-    "is a Siemens norm in components; expand it with STIR's correct_projdata, for unmashed views only, "
-    "and give that sinogram as --norm"
-)
-_HEADERS = {".s": (".hs", ".s.hdr"), ".v": (".hv", ".v.hdr"), ".l": (".l.hdr",)}
+_HEADERS = {
+    ".s": (".hs", ".s.hdr"),
+    ".v": (".hv", ".v.hdr"),
+    ".l": (".l.hdr",),
+    ".n": (".n.hdr",),
+    ".bf": (".dcm", ".IMA"),
+}
 
 
 def format_of(path: PathLike) -> Format:
@@ -42,8 +43,6 @@ def format_of(path: PathLike) -> Format:
 
 def _refuse_by_name(sample: Sample) -> None:
     """Formats that need another program's converter, and data that need their header."""
-    if sample.is_named(".n") or dialect_of(sample) == "Siemens norm":
-        raise InputError(_NORM)
     if sample.start.startswith(b"MATRIX7"):
         raise InputError(_ECAT)
     if sample.is_named(".rdf", ".blf") or sample.start.startswith(b"\x89HDF"):

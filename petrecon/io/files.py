@@ -10,11 +10,12 @@ from petrecon.data import Blood, DynamicImage, Motion, Scan, Tacs, Volume
 from petrecon.errors import InputError, about
 from petrecon.io.detect import format_of
 from petrecon.io.fits import read_fit, write_fit
+from petrecon.io.formats.dicom.volumes import SeveralVolumes
 from petrecon.io.formats.hdf5 import write_scan
 from petrecon.io.formats.interfile.sinogram import write_sinograms
 from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.formats.text import JSON, TABLE, TOML
-from petrecon.io.images import check_image_name, load_image, load_labels, load_volume, write_image, write_volume
+from petrecon.io.images import check_image_name, load_image, load_labels, write_image, write_volume
 from petrecon.io.tables.blood import write_blood
 from petrecon.io.tables.curves import load_tacs, write_tacs
 from petrecon.io.tables.motion import write_motion
@@ -22,8 +23,9 @@ from petrecon.kinetics import Fit
 
 
 def load(path: PathLike) -> Any:
-    """A `Scan`, `DynamicImage`, `Tacs` or `Fit` (from its folder), by the file's content; DICOM gives a `Volume`.
+    """A `Scan`, `DynamicImage`, `Tacs` or `Fit` (from its folder), by the file's content.
 
+    A DICOM series of one volume gives a `Volume` of its stored values; `load_image` gives its units and times too.
     For options, and for blood, labels and single volumes, see `import_scan` and the loaders in `petrecon.io`.
     """
     if Path(path, "parameters.json").is_file():
@@ -34,10 +36,14 @@ def load(path: PathLike) -> Any:
             raise found.refusal("a scan, an image, a table of curves or the folder of a fit")
         if found.read_scan:
             return found.read_scan(path)
+    if found.read_volume:
+        with about(path):
+            try:
+                return found.read_volume(path)[0]
+            except SeveralVolumes:
+                pass
     if found.read_image:
         return load_image(path)
-    if found.read_volume:
-        return load_volume(path)
     return load_tacs(path) if found is TABLE else io.import_scan(path)
 
 

@@ -11,10 +11,13 @@ from petrecon._nifti import write_nifti
 from petrecon._tables import plain, read_table
 from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Volume
-from petrecon.errors import InputError, about
+from petrecon.errors import InputError, about, warn
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats import FORMATS
+from petrecon.io.formats.dicom.format import DICOM
+from petrecon.io.formats.dicom.pet import read_pet
+from petrecon.io.formats.interfile.image import SIEMENS_KIND
 from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.inheritance import metadata_of, sidecars_of
 from petrecon.io.tables.writing import write_table
@@ -22,13 +25,22 @@ from petrecon.io.tables.writing import write_table
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
 
-def load_image(path: PathLike) -> DynamicImage:
-    """A NIfTI or Interfile image with its JSON sidecar, and those that it inherits in a BIDS dataset."""
+def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
+    """A NIfTI, Interfile, DICOM or ECAT 7 image, with its JSON sidecar and those that it inherits in a BIDS dataset.
+
+    `series` chooses in a DICOM folder that holds several: its number, its UID, or words of its description.
+    """
     with about(path):
         found = format_of(path)
         if not found.read_image:
-            raise found.refusal("a NIfTI or Interfile image")
-        image = found.read_image(path)
+            raise found.refusal("a NIfTI, Interfile, DICOM or ECAT 7 image")
+        if series is not None and found is not DICOM:
+            raise InputError("is not DICOM, so it has no series to choose from; drop --series")
+        image = found.read_image(path) if series is None else read_pet(path, series)
+    if image.metadata.get(SIEMENS_KIND) and image.unit != "1/cm":
+        warn(f"{path} is a Siemens image, whose planes are taken in STIR's order; check its head and feet")
+    if found is DICOM:  # which states all that a sidecar would
+        return image
     if not (sidecars := sidecars_of(path)):
         return image
     content = metadata_of(path)
@@ -93,6 +105,8 @@ def check_image_name(path: PathLike) -> Callable[[Path, DynamicImage], None]:
     with about(path):
         if write := _writer(path):
             return write
+        if Path(path).suffix.lower() in (".dcm", ".dicom"):
+            raise InputError("is a DICOM name; write a .nii.gz, and make the series from it with petrecon export")
         suffixes = ", ".join(suffix for each in FORMATS.values() for suffix in each.suffixes)
         raise InputError(f"is not the name of an image; end it with {suffixes}")
 

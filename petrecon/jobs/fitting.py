@@ -41,6 +41,7 @@ class FitJob:
     regions, mask : the only columns, or voxels, to fit.
     input_options, options : further keywords of `input_function`, and of `fit`.
     command : the command line's flags, recorded so that `--config` can repeat the run.
+    series : which one, in a DICOM folder that holds several.
     """
 
     data: PathLike
@@ -67,6 +68,7 @@ class FitJob:
     session: str | None = None
     force: bool = False
     command: Mapping[str, Any] | None = None
+    series: str | None = None
 
     def __post_init__(self) -> None:
         if not (self.output or self.bids) or bool(self.bids) != bool(self.subject):
@@ -118,7 +120,7 @@ class FitJob:
                 self.data, self.units, self.time_unit, schedule, [each for each in self.inputs if Path(each).is_file()]
             )
             if found is TABLE
-            else load_image(self.data)
+            else load_image(self.data, self.series)
         )
         if self.weights and Path(self.weights).suffix:
             with about(self.weights):

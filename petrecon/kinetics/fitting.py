@@ -27,6 +27,7 @@ from petrecon.kinetics.preparation import (
 )
 from petrecon.kinetics.problem import Array, Model, Problem, frames_from
 from petrecon.kinetics.result import Fit
+from petrecon.kinetics.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.spectral import Spectral
 from petrecon.kinetics.uptake import Uptake
 
@@ -107,6 +108,10 @@ def fit(
     with collected_warnings() as messages, using_threads(threads), np.errstate(all="ignore"):
         data, frames, notes = decay_corrected(data)
         curves, rows, overall = curves_of(data, mask)
+        if (times_s := slice_times_s(data)) is not None and not isinstance(chosen, Patlak | Uptake):
+            raise InputError(
+                f"its slices have their own times, which {chosen.name} cannot use; use patlak, or fit one bed"
+            )
         if chosen.needs_uptake and frames.start_s[0] >= _LATE_START_S:
             raise InputError(
                 f"{chosen.name} needs the uptake from the injection, "
@@ -182,6 +187,10 @@ def fit(
         empty = Fit(chosen.name, {}, record, frames, problem.weights, chosen.axes)
         if isinstance(data, Tacs):
             return flag_impossible(fit_regions(empty, chosen, problem, data, derive), chosen, problem, curves)
+        if times_s is not None and isinstance(chosen, Patlak):
+            planes = np.arange(data.values[0].size)[rows] // data.values[0, 0].size
+            curves = at_common_times(problem, source, curves, planes, times_s)
+            notes.append("each slice is fitted at its own times")
         maps = fit_voxels(empty, chosen, problem, data, curves, rows, derive)
         return flag_impossible(maps, chosen, problem, overall[None])
 

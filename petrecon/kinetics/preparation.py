@@ -7,7 +7,7 @@ import numpy as np
 
 from petrecon.data import DynamicImage, Tacs, Volume
 from petrecon.data.units import bq_per_ml
-from petrecon.errors import InputError
+from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
 from petrecon.kinetics import choices
 from petrecon.kinetics.problem import Array, Model
@@ -84,7 +84,8 @@ def window_weights(
     frames: Frames, window_min: tuple[float, float] | None, t_star_min: float | None
 ) -> tuple[Array, list[float]]:
     if window_min is None and t_star_min is None and len(frames) > 1:
-        raise InputError("SUV and SUVR need a window of time; give --window START,END in minutes")
+        window_min = float(frames.start_s[-1] / 60), float(frames.end_s[-1] / 60)
+        warn(f"the last frame is taken, {window_min[0]:g} to {window_min[1]:g} min; choose with --window START,END")
     start_s, end_s = (
         (60 * each for each in window_min)
         if window_min
@@ -120,6 +121,8 @@ def chosen_weights(
 
 
 def suv_scale(data: Any, dose_mbq: float | None, weight_kg: float | None, record: dict[str, Any]) -> float:
+    if data.unit == "g/mL" and not (dose_mbq or weight_kg):  # they are SUVs already
+        return 1.0
     facts = data.metadata if isinstance(data, DynamicImage) else {}
     per_unit = {"MBq": 1.0, "kBq": 1e-3, "Bq": 1e-6, "GBq": 1e3, "mCi": 37.0}.get(
         str(facts.get("InjectedRadioactivityUnits"))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs, Volume
+from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
 
@@ -50,6 +51,8 @@ def tacs(image: DynamicImage, labels: Volume) -> Tacs:
     """
     frames = require_quantitative(image)
     check_corrections(image)
+    if SLICE_TIMES in image.metadata and len(frames) > 1:
+        warn("the slices have their own times, and the curves get those of whole passes; fit the image for Patlak")
     placed = np.rint(labels.resampled(image.affine, image.values.shape[1:], labels=True)).astype(np.int64)
     inside = np.flatnonzero(placed)
     found, index = np.unique(placed.ravel()[inside], return_inverse=True)

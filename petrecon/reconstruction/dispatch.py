@@ -12,7 +12,9 @@ from petrecon._filters import mix
 from petrecon._jit import using_threads
 from petrecon._progress import task
 from petrecon.checks.before import check_scan
+from petrecon.corrections.one_bed import at_bed, bed_positions_mm
 from petrecon.data import Counts, DynamicImage, Scan
+from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
 from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
@@ -83,7 +85,7 @@ def _outcome(stack: ExitStack, scan: Scan, pools: Pools | None, settings: Settin
     needs = memory_needs(solved, longer)
     streams = memory.must_stream(needs, resources.memory, remote=remote)
     folder = memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
-    is_cropped = check_scan(scan, settings.grid, settings.psf_fwhm_mm) or is_shorter_than_scanner(scan, longer.grid)
+    is_cropped = _checked(scan, settings) or is_shorter_than_scanner(scan, longer.grid)
     if is_cropped and is_iterative:
         solved = with_surroundings(solved, longer.grid, folder / "surroundings" if folder and streams else None)
     client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
@@ -96,6 +98,12 @@ def _outcome(stack: ExitStack, scan: Scan, pools: Pools | None, settings: Settin
             np.clip(mix(weights[None], images)[0], 0, settings.max_activity, out=frame)
         images = frames
     return Outcome(images, outcome.record)
+
+
+def _checked(scan: Scan, settings: Settings) -> bool:
+    """Check each bed's model against its counts. Returns whether there seems to be activity beside the grid."""
+    beds = (at_bed(scan, mm) for mm in bed_positions_mm(scan)) if has_beds(scan) else [scan]
+    return sum(check_scan(each, settings.grid, settings.psf_fwhm_mm) for each in beds) > 0
 
 
 def _on_padded_grid(scan: Scan, settings: Settings) -> tuple[Settings, slice]:

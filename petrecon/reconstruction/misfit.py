@@ -23,7 +23,7 @@ def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
     mean = model.projector.forward(model.in_scanner(images, a), views) * model.factors(a)[:, views]
     mean *= np.float32(scan.frame_scales[a])
     if model.background:
-        mean += model.background.per_bin(a)[..., views, :]
+        mean += model.background.per_bin(a, views)
     measured = scan.counts.sparse(a).in_views(views, layout.n_views).dense(mean.shape)
     block_mm = _BLOCK_CELLS * model.resolution.cell_mm
     tof, plane, view, bins = np.ix_(*map(np.arange, (layout.n_tof_bins, layout.n_planes, len(views), layout.n_bins)))

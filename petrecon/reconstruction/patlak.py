@@ -8,6 +8,8 @@ import numpy as np
 
 from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Motion, Scan, Volume
+from petrecon.data.beds import has_beds
+from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
@@ -58,6 +60,11 @@ def reconstruct_patlak(
     every = scan.image_frames or scan.frames
     chosen = np.array(chosen_frames(scan, select_frames) or range(len(every)))
     late = chosen[frames_from(every[chosen], t_star_min)].tolist()
+    if has_beds(scan):  # each bed's sinogram becomes a frame, with the model's curve at its own time
+        scan = scan.select_frames(late)
+        assert scan.acquisitions and scan.frames
+        every, late = scan.frames, list(range(scan.n_frames))
+        scan = replace(scan, acquisitions=replace(scan.acquisitions, frame=np.array(late)), truth=None)
     frames, plasma_input = every[late], as_input(input, scan.nuclide)
     plasma = plasma_input.prepared("Bq/mL", frames).delayed(delay_s).plasma
     settings = Settings(
@@ -75,5 +82,6 @@ def reconstruct_patlak(
         motion=motion_option(motion, scan),
     )
     image = run_method(scan, settings, resolve_resources(resources), late)
+    image.metadata.pop(SLICE_TIMES, None)  # every frame holds the model's curve in every slice
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
     return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

@@ -7,6 +7,7 @@ import numpy as np
 
 from petrecon._progress import task
 from petrecon.data import Scan
+from petrecon.data.beds import has_beds
 from petrecon.errors import InputError, warn, withheld_warnings
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS
@@ -70,7 +71,7 @@ def prepared(
     """The poses are found from all frames, since the first are in the μ-map's. `new_store` makes room for the pools."""
     if not scan.counts.totals.any():
         return scan.select_frames(frames) if frames else scan, None
-    is_pooled = wants_pools(settings, len(frames or scan.image_frames or [None]))
+    is_pooled = not has_beds(scan) and wants_pools(settings, len(frames or scan.image_frames or [None]))
     is_sought = settings.motion == "auto" and not (settings.choices.motion or scan.acquisitions)
     if is_pooled and is_sought and not (frames or scan.counts.events):
         pools = _pools(scan, settings, new_store)

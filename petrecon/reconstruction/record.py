@@ -6,6 +6,8 @@ import numpy as np
 
 from petrecon._version import __version__
 from petrecon.data import Counts, Scan
+from petrecon.data.beds import has_beds, slice_times_s
+from petrecon.data.image import SLICE_TIMES
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
@@ -103,36 +105,41 @@ def metadata(
             "the injection time is not known: times count from, and decay is corrected to, "
             "the start of the scan (--injection-time)"
         )
-    return scan_facts(scan) | {
-        "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
-        "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",
-        "ReconMethodName": settings.method.upper(),
-        "ReconMethodParameterLabels": list(parameters) or ["none"],
-        **(
-            {
-                "ReconMethodParameterUnits": ["none"] * len(parameters),
-                "ReconMethodParameterValues": list(parameters.values()),
-            }
-            if parameters
-            else {}
-        ),
-        **(
-            {"ReconFilterType": "Gaussian", "ReconFilterSize": record["filter_fwhm_mm"]}
-            if record.get("filter_fwhm_mm")
-            else {"ReconFilterType": "none"}
-        ),
-        "petrecon": {
-            "version": __version__,
-            "scanner": scan.layout.scanner.name,
-            "sinograms": scan.layout.describe(),
-            "counts": (scan.acquisitions.summed(totals) if scan.acquisitions else totals).tolist(),
-            "calibration": scan.calibration,
-            "corrections": applied,
-            "notes": notes,
-            "warnings": list(messages),
-            "settings": settings_record(settings),
-            "motion": motion,
-            "motion_mm": _by_frame(motion.get("poses"), frames),
-            **record,
-        },
-    }
+    times = {SLICE_TIMES: slice_times_s(scan, settings.grid).round(3).tolist()} if has_beds(scan) else {}
+    return (
+        scan_facts(scan)
+        | times
+        | {
+            "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
+            "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",
+            "ReconMethodName": settings.method.upper(),
+            "ReconMethodParameterLabels": list(parameters) or ["none"],
+            **(
+                {
+                    "ReconMethodParameterUnits": ["none"] * len(parameters),
+                    "ReconMethodParameterValues": list(parameters.values()),
+                }
+                if parameters
+                else {}
+            ),
+            **(
+                {"ReconFilterType": "Gaussian", "ReconFilterSize": record["filter_fwhm_mm"]}
+                if record.get("filter_fwhm_mm")
+                else {"ReconFilterType": "none"}
+            ),
+            "petrecon": {
+                "version": __version__,
+                "scanner": scan.layout.scanner.name,
+                "sinograms": scan.layout.describe(),
+                "counts": (scan.acquisitions.summed(totals) if scan.acquisitions else totals).tolist(),
+                "calibration": scan.calibration,
+                "corrections": applied,
+                "notes": notes,
+                "warnings": list(messages),
+                "settings": settings_record(settings),
+                "motion": motion,
+                "motion_mm": _by_frame(motion.get("poses"), frames),
+                **record,
+            },
+        }
+    )

@@ -5,19 +5,18 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from petrecon._jit import using_threads
 from petrecon._progress import track
 from petrecon._text import PathLike
-from petrecon.corrections import attenuation_factors, single_scatter
 from petrecon.corrections.motion.grouping import held_within
-from petrecon.corrections.tails import tail_scales
-from petrecon.data import DynamicImage, Motion, Scan, Sinograms
-from petrecon.data.background import Background
-from petrecon.data.sinograms import ray_major
+from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
+from petrecon.corrections.tails import USUAL_SCALE, tail_scales
+from petrecon.data import Motion, Scan, Sinograms
+from petrecon.data.background import Background, Cells, CoarseTofBackground
+from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError
-from petrecon.geometry import ImageGrid
+from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import pose_parameters
 from petrecon.reconstruction.likelihood.building import likelihood_of, pilot_subsets
 from petrecon.reconstruction.likelihood.padding import padded_grid
@@ -26,12 +25,13 @@ from petrecon.reconstruction.likelihood.sinogram_projection import placement
 from petrecon.reconstruction.motion.correcting import motion_option, with_motion
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.runtime.memory import Needs, allowed_bytes, estimate, must_stream, scratch_folder
+from petrecon.reconstruction.scatter_group import ScatterGroup
 
 _SINOGRAMS_HELD = 5
 _ROUNDS = 3
+_MOST_MULTIPLE = 0.4  # what the tails ask for beyond single scatter is multiple scatter, up to so much of it
 _PIXELS_ACROSS = 64
 _SAME_SCATTER_PIXELS = 0.5
-_TAIL_SURVIVAL = 0.98
 
 
 def estimate_scatter(
@@ -45,6 +45,7 @@ def estimate_scatter(
     """The scan with scatter added to its background, which so far holds the randoms at most.
 
     Coarse reconstruction alternates with single-scatter simulation, scaled per frame to the bins outside the patient.
+    That is done on the sums over any TOF bins, whose shares are simulated at the end.
     Scatter follows the head, so `motion` is settled here, as `reconstruct` would. The scan keeps the poses. The other
     options are those of `reconstruct` too.
     """
@@ -58,32 +59,30 @@ def estimate_scatter(
         needs = Needs(needs.in_memory + extra, needs.streamed + extra, needs.disk)
         folder = scratch_folder(stack, scratch, needs.disk) if must_stream(needs, memory) else None
         scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm, allowed_bytes(memory))
-        randoms, n = scan.expected_background, scan.n_frames
-        grid, current = padded_grid(scan, _coarse_grid(scan))[0], scan
-        model = SinogramModel(scan, grid, psf_fwhm_mm=0.0)
-        efficiency = model.efficiency
-        tails = _tails(model) & (efficiency > 0)
-        by_ray = np.ascontiguousarray(ray_major(tails)).T.reshape(tails.shape)
-        prompts = np.array(
-            [each.values[each.sample(by_ray)].sum(dtype=float) for each in map(scan.counts.sparse, range(n))]
-        )
-        net = prompts - ([(frame * tails).sum(dtype=float) for frame in randoms] if randoms else 0)
+        lines = summed_tof_bins(scan)
+        grid, randoms = padded_grid(scan, _coarse_grid(scan))[0], lines.expected_background
+        model, current = SinogramModel(lines, grid, psf_fwhm_mm=0.0), lines
+        groups = [ScatterGroup(lines, model, members) for members in _alike(model)]
+        multiple = USUAL_SCALE - 1
         for _ in track(range(_ROUNDS), "Estimating scatter"):
-            activity = pilot_image(
-                likelihood_of(current, grid, 0.0, folder=folder)[0], 2 * grid.voxel_size_mm[2], epochs=3
-            )
-            simulated = _simulated(scan, model, activity)
-            in_tails, totals = np.array(
-                [[(each := frame * efficiency)[tails].sum(dtype=float), each.sum(dtype=float)] for frame in simulated]
-            ).T
+            data = likelihood_of(current, grid, 0.0, folder=folder)[0]
+            activity = pilot_image(data, 2 * grid.voxel_size_mm[2], epochs=3)
+            del data
+            for group in groups:
+                group.simulate(activity, multiple)
+            net, prompts, in_tails, totals = np.concatenate([group.sums for group in groups], axis=1)
             scales = tail_scales(net, prompts, in_tails * scan.frame_scales)
-            current = replace(scan, background=_added(randoms, simulated, efficiency, scales * scan.frame_scales))
+            multiple = float(np.clip(np.median(scales) - 1, 0, _MOST_MULTIPLE))
+            scatter = _counts(groups, model.efficiency, scales * scan.frame_scales)
+            current = replace(lines, background=_added(randoms, scatter))
+        background = _by_tof_bin(groups, randoms, scatter, scan.layout) if scan.layout.is_tof else current.background
     trues = scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0)
     summed = model.acquisitions.summed
     fractions = 100 * summed(scales * scan.frame_scales * totals) / np.maximum(summed(trues), 1)
     note = f"scatter was simulated and scaled to the tails by {scales.min():.2f} to {scales.max():.2f}"
     facts = scan.metadata | {"ScatterFraction": np.round(np.clip(fractions, 0, 100), 2).tolist()}
-    return replace(current, corrections=(*scan.corrections, "scatter"), notes=(*scan.notes, note), metadata=facts)
+    corrections = (*scan.corrections, "scatter")
+    return replace(scan, background=background, corrections=corrections, notes=(*scan.notes, note), metadata=facts)
 
 
 def _alike(model: SinogramModel) -> list[np.ndarray]:
@@ -94,24 +93,26 @@ def _alike(model: SinogramModel) -> list[np.ndarray]:
     return [np.flatnonzero(groups == each) for each in range(groups[-1] + 1)]
 
 
-def _tails(model: SinogramModel) -> np.ndarray:
-    """(plane, view, bin): the lines that pass well clear of the patient in every pose."""
-    clear = np.ones(model.layout.shape[-3:], bool)
-    for members in _alike(model):
-        clear &= attenuation_factors(model.mu_map_in(members[len(members) // 2]), model.layout) > _TAIL_SURVIVAL
-    return ndimage.minimum_filter1d(clear, 7, axis=-1)
+def _counts(groups: list[ScatterGroup], efficiency: np.ndarray, scales: np.ndarray) -> Sinograms:
+    """Each acquisition's scattered counts on each line."""
+    places = [(group.lines, i) for group in groups for i in range(len(group.members))]
+    return Sinograms(
+        (len(places), *efficiency.shape), lambda a: np.float32(scales[a]) * efficiency * places[a][0][places[a][1]]
+    )
 
 
-def _simulated(scan: Scan, model: SinogramModel, activity: np.ndarray) -> Sinograms:
-    """Each acquisition's single scatter, with the activity and the μ-map where they lay."""
-    grid = model.projector.grid
-    found: dict[int, tuple[Sinograms, int]] = {}
-    for members in _alike(model):
-        moved = np.stack([model.in_scanner(activity, a) for a in members])
-        image = DynamicImage(moved, grid.affine(scan.to_ras), None, None, None, grid=grid)
-        sinograms = single_scatter(image, model.mu_map_in(members[len(members) // 2]), scan.layout)
-        found |= {int(a): (sinograms, i) for i, a in enumerate(members)}
-    return Sinograms((len(found), *sinograms.shape[1:]), lambda a: found[a][0][found[a][1]])
+def _by_tof_bin(
+    groups: list[ScatterGroup], randoms: Background | None, scatter: Sinograms, layout: SinogramLayout
+) -> Background:
+    cells, places = Cells.of(layout), []
+    for group in groups:
+        by_component = counts_by_tof_bin(group.simulation(layout), cells)
+        places += [(weights, by_component) for weights in group.weights]
+    profiles = Sinograms(
+        (len(places), layout.n_tof_bins, *cells.shape), lambda a: tof_shares(np.tensordot(*places[a], 1))
+    )
+    flat = randoms.__getitem__ if randoms else lambda _: np.zeros(scatter.shape[1:], np.float32)
+    return CoarseTofBackground.of_scatter(flat, scatter, profiles, cells)
 
 
 def _coarse_grid(scan: Scan) -> ImageGrid:
@@ -119,6 +120,5 @@ def _coarse_grid(scan: Scan) -> ImageGrid:
     return scan.grid.resized(voxel_size_mm=size, fov_mm=2 * (scan.grid.radius_mm + size))
 
 
-def _added(randoms: Background | None, scatter: Sinograms, efficiency: np.ndarray, scales: np.ndarray) -> Sinograms:
-    counts = Sinograms(scatter.shape, lambda t: np.float32(scales[t]) * efficiency * scatter[t])
-    return randoms.plus_lines(counts) if randoms else counts
+def _added(randoms: Background | None, scatter: Sinograms) -> Sinograms:
+    return Sinograms(scatter.shape, lambda a: scatter[a] + randoms[a]) if randoms else scatter

@@ -131,7 +131,8 @@ class MovingPhantom:
             activity = self._moved(self._activity(t), span) * np.float32(share * scales[t])
             survival = attenuation_factors(self._volume(self._mu, span, "1/mm"), layout) if attenuates else 1
             own = projector(not np.allclose(self._poses[span], np.eye(4), atol=1e-4))
-            sparse = draw_counts(own, activity[None], efficiency * survival, [share * background.per_bin(t)], [rngs[t]])
+            its_part = background.weighted_sums(share * np.eye(len(scales))[[t]])
+            sparse = draw_counts(own, activity[None], efficiency * survival, its_part, [rngs[t]])
             drawn[t].append((sparse[0], first, last))
         n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
         frames, events, before = [], [], np.zeros((len(scales), TICKS + 1), np.int64)

@@ -5,16 +5,19 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
-from helpers import ROOT, small_layout, write_scanner
+from helpers import REFERENCE, ROOT, needs_reference, small_layout, write_scanner
+from vendor_files import ptd, wrapper, write_mu_map
 
 import petrecon
 from petrecon import Frames, InputError, save
 from petrecon.corrections import load_motion
 from petrecon.geometry import load_scanner
-from petrecon.io import import_scan, load, load_blood, load_frames, load_tacs
+from petrecon.io import import_scan, load, load_blood, load_frames, load_image, load_tacs, write_dicom
 from petrecon.io.formats.petsird.writer import write_petsird
+from petrecon.io.importing.corrections import with_norm
 from petrecon.simulation import load_phantom
 
 WORDS = [
@@ -78,6 +81,9 @@ def samples(tmp_path_factory):
     words[::20] = 2**31 + np.arange(20)
     words.tofile(folder / "e.l")
     np.savez(folder / "array.npz", counts=rng.poisson(1, (3, 80, 81)).astype(np.uint8))
+    write_mu_map(folder / "mu.v", np.ones((2, 3, 4)), (2, 2, 2))
+    image = petrecon.DynamicImage(np.ones((2, 2, 3, 3), "f4"), np.eye(4), scan.frames, "Bq/mL", True, scan.nuclide)
+    write_dicom(image, folder / "series")
     texts = {
         "e.l.hdr": SIEMENS,
         "scan.h5": (stored / "scan-v1.h5").read_bytes(),
@@ -88,6 +94,9 @@ def samples(tmp_path_factory):
         "a.dft": "DFT a b\nstudy dx .\nkBq/ml . .\nTimes (min) 1 2\n0 1 2.5 3\n1 2 . 4\n",
         "a.bld": "time[minutes]\tplasma[kBq/cc]\tparent-fraction[1/1]\n0\t0\t1\n1.5\t30\t0.9\n9\t4\t0.5\n",
         "poses.csv": "time,trans_x,trans_y,trans_z,rot_x,rot_y,rot_z [deg]\n0,0,0,0,0,0,0\n9,1.5,2,3,0.1,0,4\n",
+        "a.ptd": ptd(SIEMENS.encode(), words.tobytes()),
+        "a.IMA": wrapper(SIEMENS.encode(), data=words.tobytes()),
+        "a.v": (Path(nibabel.__file__).parent / "tests/data/tinypet.v").read_bytes(),
         "a.if": "3\n0 0 0\n1 5 4\n2 3 3\n",
     }
     for name, content in texts.items():
@@ -120,6 +129,11 @@ READERS = {
     "a.bld": load_blood,
     "a.if": load_blood,
     "poses.csv": load_motion,
+    "a.ptd": lambda path: import_scan(path, scanner=path.with_name("scanner.toml")),
+    "a.IMA": lambda path: import_scan(path, scanner=path.with_name("scanner.toml")),
+    "a.v": load,
+    "mu.v.hdr": load,
+    "series/00001.dcm": lambda path: load_image(path.parent),
 }
 
 
@@ -138,6 +152,23 @@ def test_fuzz(samples, name):
                 assert str(samples) in str(error)
     finally:
         path.write_bytes(raw)
+    assert refused
+
+
+@needs_reference
+@pytest.mark.parametrize("name", ["made-up.n.hdr", "made-up.n"])
+def test_fuzz_of_the_component_norm(tmp_path, name):
+    for each in (REFERENCE / "mmr-norm").iterdir():
+        (tmp_path / each.name).write_bytes(each.read_bytes())
+    layout = load_scanner("mmr").layout.rebinned(max_ring_difference=0, mashing=126)
+    raw, header, rng, refused = (tmp_path / name).read_bytes(), tmp_path / "made-up.n.hdr", np.random.default_rng(0), 0
+    for _ in range(40):
+        (tmp_path / name).write_bytes(mutated(raw, rng, name.endswith("hdr")))
+        try:
+            assert with_norm(petrecon.Scan(counts=np.zeros((1, *layout.shape)), layout=layout), header).factors.any()
+        except InputError as error:
+            refused += 1
+            assert str(tmp_path) in str(error)
     assert refused
 
 

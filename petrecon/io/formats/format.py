@@ -9,7 +9,7 @@ from petrecon._text import PathLike, decode
 from petrecon.data import DynamicImage, Scan, Sinograms, Volume
 from petrecon.errors import InputError
 from petrecon.geometry import ScannerModel, SinogramLayout
-from petrecon.io.formats.raw_data import HeaderFacts, ListMode, RawData
+from petrecon.io.formats.raw_data import ComponentNorm, HeaderFacts, ListMode, RawData
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Format:
     read_sinograms : the same with the sinograms.
     read_array : sinograms without geometry, and which of some layouts they fit.
     open_events : list mode.
+    read_norm : a norm in components.
     read_image : a static or dynamic image. Its JSON sidecar is read for it.
     read_volume : one volume that has no sidecar, and the tube voltage if it is a CT.
     suffixes, write_image : the names that `save` writes in this format, and how. The sidecar is written for it.
@@ -53,6 +54,7 @@ class Format:
     read_sinograms: Callable[[PathLike, ScannerModel | None], RawData] | None = None
     read_array: Callable[[PathLike, list[SinogramLayout]], tuple[Sinograms, SinogramLayout]] | None = None
     open_events: Callable[[PathLike, ScannerModel | None], ListMode] | None = None
+    read_norm: Callable[[PathLike], ComponentNorm] | None = None
     read_image: Callable[[PathLike], DynamicImage] | None = None
     read_volume: Callable[[PathLike], tuple[Volume, float | None]] | None = None
     suffixes: tuple[str, ...] = ()

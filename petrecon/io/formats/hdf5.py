@@ -14,8 +14,9 @@ import numpy as np
 from petrecon._files import MAX_GZIP_RATIO
 from petrecon._hdf5 import writing_hdf5
 from petrecon._text import PathLike
-from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Sinograms, Truth, Volume
+from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Truth, Volume
 from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.background import Background, Cells, CoarseTofBackground, Parts
 from petrecon.data.events import TICKS, EventTimes
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SparseSinogram, check_sinogram
@@ -26,8 +27,9 @@ from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.sidecar import jsonable
 
 FORMAT = "petrecon scan"
-FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events and the true motion
+FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events, TOF cells and true motion
 _IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
+_BACKGROUND_PARTS = ("background", "background_in_tof_cells")
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
 
@@ -58,6 +60,7 @@ def write_scan(path: Path, scan: Scan) -> None:
         "n_frames": scan.n_frames,
         "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s},
     }
+    background = scan.expected_background
     with writing_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         _put(file, "header", np.frombuffer(json.dumps(jsonable(header)).encode(), np.uint8))
@@ -67,8 +70,8 @@ def write_scan(path: Path, scan: Scan) -> None:
                 _put(file, f"counts/{t}/{name}", getattr(sparse, name))
             if scan.counts.events:
                 _put(file, f"events/{t}", scan.counts.events.between(t))
-            if scan.background:
-                _put(file, f"background/{t}", scan.background[t])
+            for name, part in zip(_BACKGROUND_PARTS, background.parts(t) if background else ()):
+                _put(file, f"{name}/{t}", part)
         if scan.counts.events:
             _put(file, "events/before", scan.counts.events.before)
         if scan.factors is not None:
@@ -180,11 +183,25 @@ def _event_times(file: h5py.File, path: PathLike, n_frames: int, layout: Sinogra
     return EventTimes(before, load)
 
 
-def _read_background(path: PathLike, frame: int, shape: tuple[int, ...]) -> np.ndarray:
-    with opened(path) as file:
-        values = _get(file, f"background/{frame}").reshape(shape)
-        check_sinogram(values, f"frame {frame + 1} of the background")
-        return values
+def _background(file: h5py.File, path: PathLike, n_frames: int, layout: SinogramLayout) -> tuple[Background, int]:
+    """One that reads its frames when they are needed, and their size in bytes."""
+    shapes = {name: file[f"{name}/0"].shape for name in _BACKGROUND_PARTS if name in file}
+    lines, *coarse = shapes.values()
+
+    def load(frame: int) -> Parts:
+        with opened(path) as again:
+            parts = tuple(_get(again, f"{name}/{frame}").reshape(shape) for name, shape in shapes.items())
+            for part in parts:
+                check_sinogram(part, f"frame {frame + 1} of the background")
+            return tuple(part.astype(np.float32, copy=False) for part in parts)
+
+    n_bytes = 4 * n_frames * sum(map(math.prod, shapes.values()))
+    if not coarse:
+        return Background((n_frames, *lines), lambda t: load(t)[0], layout.n_tof_bins), n_bytes
+    cells = Cells.of(layout, coarse[0][1:])
+    if (lines, coarse[0]) != (layout.shape[-3:], (layout.n_tof_bins, *cells.shape)):
+        raise InputError("the background does not fit the sinogram layout; make the file again")
+    return CoarseTofBackground(n_frames, load, layout.n_tof_bins, cells), n_bytes
 
 
 def read_scan(path: PathLike) -> Scan:
@@ -210,12 +227,13 @@ def read_scan(path: PathLike) -> Scan:
         counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout), events)
         stored_bytes, background = sum(8 * file[f"counts/{t}/values"].size for t in range(n_frames)), None
         if "background" in file:
-            shape = file["background/0"].shape
-            background = Sinograms((n_frames, *shape), lambda t: _read_background(path, t, shape))
-            stored_bytes += 4 * math.prod(background.shape)
+            background, n_bytes = _background(file, path, n_frames, layout)
+            stored_bytes += n_bytes
         if stored_bytes < _IN_MEMORY_BYTES:
             counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__, events)
-            background = background and Sinograms.of(np.asarray(background))
+            background = background and background.with_parts(
+                n_frames, list(map(background.parts, range(n_frames))).__getitem__
+            )
         acquisitions = _read_acquisitions(file) if "acquisitions" in file else None
         return Scan(
             counts=counts,

@@ -127,19 +127,35 @@ def _live_fractions(live: list[tuple[int, int, float]], edges_ms: np.ndarray) ->
     return overlaps @ fraction / overlaps.sum(axis=1)
 
 
-def _on_bed(stated: HeaderFacts, bed: list[tuple[float, ...]], edges_ms: np.ndarray) -> HeaderFacts:
-    """The facts with the bed's position, which must be the same throughout the frames."""
+def _singles(samples: np.ndarray, edges_ms: np.ndarray) -> np.ndarray | None:
+    """(frame, bucket): each bucket's mean rate, between samples (time in ms, bucket, rate) by straight lines."""
+    buckets = np.unique(samples[:, 1])
+    if not len(buckets) or len(buckets) != buckets[-1] + 1:
+        return None
+    times_ms = np.linspace(edges_ms[:, 0], edges_ms[:, 1], 64, axis=1)
+    own = (samples[samples[:, 1] == bucket] for bucket in buckets)
+    return np.transpose([np.interp(times_ms, each[:, 0], each[:, 2]).mean(axis=1) for each in own])
+
+
+def _on_bed(
+    stated: HeaderFacts, bed: list[tuple[float, ...]], edges_ms: np.ndarray
+) -> tuple[HeaderFacts, np.ndarray | None]:
+    """The facts with the bed where the first frame has it; and each frame's `bed_mm`, if they differ."""
     rows = np.array([(0, 0, 0, 0), *bed], float)
-    first, last = np.searchsorted(rows[:, 0], edges_ms[0, 0], "right") - 1, np.searchsorted(rows[:, 0], edges_ms[-1, 1])
-    moves_mm = np.linalg.norm(rows[first:last, 1:] - rows[first, 1:], axis=1)
-    for row in np.flatnonzero(moves_mm > 0.5):
-        raise InputError(
-            f"the bed moves by {moves_mm[row]:.0f} mm at {rows[first + row, 0] / 1000:g} s, and beds cannot be joined; "
-            "give --frames that lie within one bed position"
-        )
-    if not rows[first, 1:].any():
-        return stated
-    return replace(stated, centre_mm=tuple(np.subtract(stated.centre_mm or 0, rows[first, 1:]).tolist()))
+    firsts, ends = np.searchsorted(rows[:, 0], edges_ms[:, 0], "right") - 1, np.searchsorted(rows[:, 0], edges_ms[:, 1])
+    for first, end in zip(firsts, ends):
+        moves_mm = np.linalg.norm(rows[first:end, 1:] - rows[first, 1:], axis=1)
+        for row in np.flatnonzero(moves_mm > 0.5):
+            raise InputError(
+                f"the bed moves by {moves_mm[row]:.0f} mm at {rows[first + row, 0] / 1000:g} s, within a frame; "
+                "give --frames that each lie within one bed position"
+            )
+    moves_mm = rows[firsts, 1:] - rows[firsts[0], 1:]
+    if np.abs(moves_mm[:, :2]).max() > 0.5:
+        raise InputError("the bed moves sideways or up between the frames; give --frames that lie before or after that")
+    if rows[firsts[0], 1:].any():
+        stated = replace(stated, centre_mm=tuple(np.subtract(stated.centre_mm or 0, rows[firsts[0], 1:]).tolist()))
+    return stated, -moves_mm[:, 2] if np.abs(moves_mm).max() > 0.5 else None
 
 
 def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -> RawData:
@@ -153,11 +169,13 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
     start_ms, block_ms = 0, 1
     live: list[tuple[int, int, float]] = []
     bed: list[tuple[float, ...]] = []
+    singles = [np.zeros((0, 3))]
     with task("Histogramming") as update:
         for events in source.events(layout):
             end_ms, start_ms, block_ms = events.end_ms, events.start_ms, max(block_ms, events.block_ms)
             live += events.live
             bed += events.bed
+            singles += [] if events.singles is None else [events.singles]
             for target, (time_ms, bins) in zip(histograms, (events.prompts, events.delayeds)):
                 while target.n_frames < len(edges_ms):
                     first, last = np.searchsorted(
@@ -192,8 +210,11 @@ def histogram(source: ListMode, layout: SinogramLayout, frames: Frames | None) -
         )
     start_s, end_s = edges_ms.T / 1000
     frames, efficiency = Frames(start_s, np.round(end_s - start_s, 6)), source.efficiency(layout)
+    stated, bed_mm = _on_bed(replace(source.header_facts, layout=layout, frames=frames), bed, edges_ms)
     return RawData(
-        header_facts=_on_bed(replace(source.header_facts, layout=layout, frames=frames), bed, edges_ms),
+        header_facts=stated,
+        bed_mm=bed_mm,
+        singles=_singles(np.concatenate(singles), edges_ms),
         sinograms=histograms[0].counts(frames),
         delayeds=histograms[1].counts(frames) if histograms[1].total else None,
         efficiency=efficiency,

@@ -18,6 +18,7 @@ class HeaderFacts:
 
     `bed_mm` is the bed's (horizontal, vertical) position. `centre_mm` is where the scanner's centre lies in the
     coordinates of the CT or MR, along the scanner's (x, y, z). `calibration` goes with the file's own efficiencies.
+    `is_tof_sign_open` is True where the format does not settle which way the TOF bins run.
     """
 
     layout: SinogramLayout
@@ -32,13 +33,16 @@ class HeaderFacts:
     data_type: str = "emission"
     precorrected: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    is_tof_sign_open: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RawData:
     """A header's facts with its sinograms. `efficiency` is per bin, where the file gives the crystals'.
 
-    `stored_planes` marks the planes that the file holds, if not all. `live_fraction` is per frame.
+    `stored_planes` marks the planes that the file holds, if not all. `live_fraction` is per frame. `singles`
+    are (frame, bucket of detectors), per second. `bed_mm` is each frame's, as in `Acquisitions`, if the bed moves.
+    `time_shares` are the parts of the frames that a gate keeps.
     """
 
     header_facts: HeaderFacts
@@ -48,6 +52,9 @@ class RawData:
     is_histogram: bool = False
     stored_planes: np.ndarray | None = None
     live_fraction: np.ndarray | None = None
+    singles: np.ndarray | None = None
+    bed_mm: np.ndarray | None = None
+    time_shares: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,8 @@ class Events:
     A bin is ray x columns + column, as in `SparseSinogram`; delayeds have no TOF bin. `start_ms` is when the recording
     began, and `block_ms` the longest interval within which events have no times of their own.
     `live` lists (start in ms, end in ms, live fraction), and `bed` lists
-    (time in ms, the bed's scanner x, y, z in mm from then on).
+    (time in ms, the bed's scanner x, y, z in mm from then on). `singles` has rows (time in ms, bucket, rate in 1/s),
+    and `triggers` rows (time in ms, the tag) of a gating device.
     """
 
     prompts: np.ndarray
@@ -68,6 +76,8 @@ class Events:
     block_ms: int = 1
     live: Sequence[tuple[int, int, float]] = ()
     bed: Sequence[tuple[float, ...]] = ()
+    singles: np.ndarray | None = None
+    triggers: np.ndarray | None = None
 
 
 class ListMode(Protocol):
@@ -80,6 +90,16 @@ class ListMode(Protocol):
 
     def efficiency(self, layout: SinogramLayout) -> np.ndarray | None:
         """Each bin's efficiency, if the file tells."""
+
+
+class ComponentNorm(Protocol):
+    """A scanner's efficiencies, as the parts that they are a product of."""
+
+    def efficiency(self, layout: SinogramLayout) -> np.ndarray:
+        """(plane, view, bin): the reciprocal of the norm, and 0 in gaps."""
+
+    def live_fractions(self, singles: np.ndarray) -> np.ndarray | None:
+        """Per frame, from the singles per second, (frame, bucket); None if it does not tell."""
 
 
 def clock_difference_s(later_s: float, earlier_s: float) -> float:

@@ -1,10 +1,14 @@
 """Sinograms and events from a file of any kind."""
 
+from dataclasses import replace
+
 from petrecon._text import PathLike
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import Frames, ScannerModel, SinogramLayout
 from petrecon.geometry.models import default_grid
+from petrecon.geometry.reducing import can_reduce
 from petrecon.io.detect import format_of
+from petrecon.io.formats.gating import Gated
 from petrecon.io.formats.histogram import histogram
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
@@ -19,14 +23,25 @@ def read_header_facts(path: PathLike, model: ScannerModel | None = None) -> Head
 
 
 def read_raw_data(
-    path: PathLike, model: ScannerModel | None, frames: Frames | None, binning: dict[str, int | None], tof: bool
+    path: PathLike,
+    model: ScannerModel | None,
+    frames: Frames | None,
+    binning: dict[str, int | None],
+    tof: bool,
+    gate: str | None = None,
 ) -> RawData:
     """`frames` and `binning` (span, max_ring_difference, mashing) sort list mode, and `binning` shapes plain arrays."""
     found = format_of(path)
     if found.open_events:
         source = found.open_events(path, model)
         layout = source.header_facts.layout.rebinned(**binning)
-        return histogram(source, layout if tof else layout.without_tof(), frames)
+        gated = Gated(source, gate) if gate else None
+        data = histogram(gated or source, layout if tof else layout.without_tof(), frames)
+        if gated is None or data.header_facts.frames is None:
+            return data
+        return replace(data, time_shares=gated.shares(data.header_facts.frames))
+    if gate:
+        raise InputError("is not list mode, so it cannot be gated; drop --gate")
     if found.read_array:
         if model is None:
             raise InputError("is a plain array without geometry; give --scanner")
@@ -40,15 +55,16 @@ def read_raw_data(
     return found.read_sinograms(path, model)
 
 
-def read_matching(path: PathLike, layout: SinogramLayout) -> RawData:
-    """Sinograms that go with a scan of this layout, with or without its TOF bins."""
+def read_matching(path: PathLike, layout: SinogramLayout, *, may_be_finer: bool = False) -> RawData:
+    """Sinograms that go with a scan of this layout, with or without its TOF bins; or in one that reduces to it."""
     with about(path):
         if read_array := format_of(path).read_array:
             sinograms, own = read_array(path, [layout.without_tof(), layout])
             return RawData(header_facts=HeaderFacts(layout=own), sinograms=sinograms)
         other = read_raw_data(path, ScannerModel(layout, default_grid(layout)), None, {}, True)
         theirs = other.header_facts.layout
-        if theirs.segments != layout.segments or theirs.shape not in (layout.shape, layout.shape[-3:]):
+        is_same = theirs.segments == layout.segments and theirs.shape in (layout.shape, layout.shape[-3:])
+        if not (is_same or (may_be_finer and can_reduce(theirs, layout))):
             raise InputError(
                 f"has {theirs.describe()}, but the data have {layout.describe()}; make it in the data's layout"
             )

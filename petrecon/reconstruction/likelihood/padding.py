@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from petrecon.data import Scan
+from petrecon.data.beds import has_beds
 from petrecon.geometry import ImageGrid
 
 _HEAD_SHARE = 0.7  # of the grid's radius, within which tilts are followed
@@ -12,7 +13,7 @@ _HEAD_SHARE = 0.7  # of the grid's radius, within which tilts are followed
 
 def padded_grid(scan: Scan, grid: ImageGrid) -> tuple[ImageGrid, slice]:
     """The grid with the planes beyond its ends that some pose brings into view; and where the grid's own planes are."""
-    if not scan.acquisitions or grid.shape[0] == 1:
+    if not scan.acquisitions or has_beds(scan) or grid.shape[0] == 1:
         return grid, slice(None)
     to_image, z_mm, dz = np.linalg.inv(scan.acquisitions.poses)[:, 2], grid.axis_mm(0), grid.voxel_size_mm[0]
     tilt_mm = _HEAD_SHARE * grid.radius_mm * np.hypot(to_image[:, 0], to_image[:, 1])

@@ -16,6 +16,7 @@ from petrecon.corrections.motion.registration import object_mask
 from petrecon.corrections.motion.table import load_motion
 from petrecon.data import Motion, Scan
 from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.beds import has_beds
 from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts, span_times
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import Frames, ImageGrid
@@ -130,6 +131,10 @@ def with_motion(
     `motion` is "auto", "none" or a table with times. A table is checked against the counts and the μ-map, unless it
     is to be taken `as_given`. A scan that has its poses already keeps them under "auto".
     """
+    if has_beds(scan) and RECORD not in scan.metadata:
+        if isinstance(motion, Motion):
+            raise InputError("has several bed positions, between which motion is not corrected; drop --motion")
+        return _recorded(scan, {"corrected": False, "reason": "it is not sought in a scan of several beds"})
     if scan.acquisitions and motion != "none":
         if motion != "auto" and not as_given:
             raise InputError("has its poses already; drop --motion, or import the original data")

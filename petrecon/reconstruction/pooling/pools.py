@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon.data import Counts, Scan, Sinograms
+from petrecon.data import Counts, Scan
 from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.background import Background, Parts
 from petrecon.data.rebinning import summed_counts
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import Frames
@@ -43,13 +44,15 @@ class Pools:
 
     def _summed(self, scan: Scan, own: Acquisitions, store: MutableMapping[str, np.ndarray]) -> Scan:
         assert scan.frames
+        background = scan.expected_background
         members = np.split(np.arange(len(own)), np.flatnonzero(np.diff(self.summed_into)) + 1)
         first, last = ([each[end] for each in members] for end in (0, -1))
         for j, each in enumerate(members):
             total = summed_counts(scan, each.tolist())
             store.update({f"{name}-{j}": getattr(total, name) for name in _SPARSE_PARTS})
-            if scan.background:
-                store[f"background-{j}"] = self._summed_background(scan, each.tolist())
+            if background:
+                summed = self._summed_background(background, each.tolist())
+                store.update({f"background-{j}-{i}": part for i, part in enumerate(summed)})
         start_s = scan.frames.start_s
         pooled = replace(
             scan,
@@ -58,8 +61,10 @@ class Pools:
                 lambda j: SparseSinogram(*(store[f"{name}-{j}"] for name in _SPARSE_PARTS)),
             ),
             frames=Frames(start_s[first], start_s[last] - start_s[first] + scan.frames.duration_s[last]),
-            background=scan.background
-            and Sinograms((len(members), *scan.background.shape[1:]), lambda j: store[f"background-{j}"]),
+            background=background
+            and background.with_parts(
+                len(members), lambda j: tuple(store[f"background-{j}-{i}"] for i in range(background.n_parts))
+            ),
             live_fraction=None,
             acquisitions=scan.acquisitions and replace(own.selected(first), frame=self.of_frame[own.frame[first]]),
             truth=None,
@@ -68,11 +73,11 @@ class Pools:
         live = np.bincount(self.summed_into, self.scales) / pooled.frame_scales
         return replace(pooled, live_fraction=np.minimum(live, 1))
 
-    def _summed_background(self, scan: Scan, acquisitions: list[int]) -> np.ndarray:
+    def _summed_background(self, background: Background, acquisitions: list[int]) -> Parts:
         """On the way, each one's sums in blocks are kept."""
-        assert scan.background
-        total = np.zeros(scan.background.shape[1:], np.float32)
+        total: Parts = ()
         for a in acquisitions:
-            total += (expected := scan.background[a])
-            self.background[a] = self.blocks.of_lines(expected.sum(axis=0) if expected.ndim == 4 else expected)
+            parts = background.parts(a)
+            total = tuple(map(np.add, total, parts)) if total else parts
+            self.background[a] = self.blocks.of_lines(parts[0].sum(axis=0) if parts[0].ndim == 4 else parts[0])
         return total

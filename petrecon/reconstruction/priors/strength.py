@@ -8,7 +8,9 @@ import numpy as np
 from scipy.special import kl_div
 
 from petrecon._progress import task
+from petrecon.corrections.one_bed import at_bed, bed_positions_mm, seen_from
 from petrecon.data import Scan
+from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import dispersion
 from petrecon.data.rebinning import direct_planes
 from petrecon.data.resampling import thinned
@@ -28,7 +30,12 @@ from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
 def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan, ImageGrid, float]:
     """A small problem like the whole: the most active few slices, in pixels no smaller than bins; and their z."""
-    layout, grid, z_mm = scan.layout, settings.grid, 0.0
+    layout, grid, z_mm, bed_mm = scan.layout, settings.grid, 0.0, 0.0
+    if has_beds(scan):
+        bed_mm = bed_positions_mm(scan)[0]
+        scan, grid = at_bed(scan, bed_mm), seen_from(grid, bed_mm)
+        is_seen = np.abs(grid.axis_mm(0)) <= np.abs(layout.plane_z_mm).max() + grid.voxel_size_mm[0] / 2
+        grid, activity = grid.padded(-int(is_seen.argmax()), -int(is_seen[::-1].argmax())), activity[is_seen]
     scanner, length = layout.scanner, Resolution.of(layout, grid, settings.psf_fwhm_mm).cell_mm
     n_rings = max(math.ceil(PARAMETERS.slab_cells * length / scanner.ring_spacing_mm), 3)
     if scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1:
@@ -48,7 +55,7 @@ def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan,
         grid = padded_grid(scan, grid)[0]
     if max(grid.voxel_size_mm[1:]) < 0.85 * layout.central_bin_mm:
         grid = grid.resized(voxel_size_mm=layout.central_bin_mm, fov_mm=2 * (grid.radius_mm + layout.central_bin_mm))
-    return scan, grid, z_mm
+    return scan, grid, z_mm + bed_mm
 
 
 class _HeldOut:
@@ -121,13 +128,16 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
     anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
-    basis = learn_basis(pilot, whitening, grid, settings.subspace) if recipe.uses_time_basis else None
+    subspace = None if has_beds(scan) else settings.subspace  # which has a row for each bed's sinograms
+    basis = learn_basis(pilot, whitening, grid, subspace) if recipe.uses_time_basis else None
     prior = recipe.build(PriorInputs(data=training, whitening=whitening, strength=1.0, basis=basis, anatomy=anatomy))
     solver = CirculantPpxa(training, whitening, prior, pilot, settings.max_activity)
     misfits = _misfits(solver, _HeldOut(smaller, model, whitening))
     curvature, slope, _ = np.polyfit(np.log(PARAMETERS.trial_strengths), misfits, 2)
     best = np.nan_to_num(-slope / (2 * max(curvature, 0) + PARAMETERS.strength_spread**-2))
-    log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * (sample is not scan)
+    log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * (
+        sample.layout != scan.layout
+    )
     return {
         "factor": round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2),
         "by": f"the rule, refined by the likelihood of {PARAMETERS.held_out:.0%} of the counts, held out",

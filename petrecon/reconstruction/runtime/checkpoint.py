@@ -34,7 +34,7 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
             yield from (scan.acquisitions.frame, scan.acquisitions.bed_mm, scan.mu_map.values if scan.mu_map else None)
         for t in range(scan.n_frames):
             yield from vars(scan.counts.sparse(t)).values()
-            yield scan.background[t] if scan.background else None
+            yield from scan.expected_background.parts(t) if scan.expected_background else ()
 
     for array in arrays():
         checksum = checksum if array is None else zlib.crc32(np.ascontiguousarray(array).data, checksum)

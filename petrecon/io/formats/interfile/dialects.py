@@ -1,16 +1,17 @@
 """Telling apart the kinds of file that have an Interfile header."""
 
 from petrecon.io.formats.format import Sample
-from petrecon.io.formats.interfile.header import Header, multi_members
+from petrecon.io.formats.interfile.header import multi_members
+from petrecon.io.formats.interfile.wrappers import is_wrapper, open_header
 
 
 def dialect_of(sample: Sample) -> str | None:
     """One of "sinogram", "image", "Siemens sinogram", "Siemens list mode" and "Siemens norm"; or None."""
-    if ":=" not in (sample.text or ""):
+    if not is_wrapper(sample) and ":=" not in (sample.text or ""):
         return None
     if sample.is_named(".n.hdr"):
         return "Siemens norm"
-    header = multi_members(Header(sample.path))[0]
+    header = multi_members(open_header(sample.path))[0]
     form, holds = (header.text(key, "").lower() for key in ("data format", "PET data type"))
     if "minimum ring difference per segment" in header:
         return "sinogram"

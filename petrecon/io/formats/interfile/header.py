@@ -28,12 +28,17 @@ def _plain(key: str) -> str:
 
 
 class Header:
-    """All keys of a header. Order, case, spacing, `!`, `%` and comments do not matter."""
+    """All keys of a header. Order, case, spacing, `!`, `%` and comments do not matter.
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path)
+    A header that lies inside another file is given its `text`, and the `place` of its data, as `data_place` returns it.
+    """
+
+    def __init__(
+        self, path: PathLike, text: str | None = None, place: tuple[Path, int, int | None] | None = None
+    ) -> None:
+        self.path, self._place = Path(path), place
         self._values: dict[str, str] = {}
-        for line in re.sub(r"\\[ \t]*\n", "", read_text(path)).split("\n"):
+        for line in re.sub(r"\\[ \t]*\n", "", read_text(path) if text is None else text).split("\n"):
             key, separator, value = line.partition(":=")
             if separator and not key.lstrip().startswith(";"):
                 self._values[_plain(key)] = value.split(";")[0].strip()
@@ -100,6 +105,13 @@ class Header:
                 return path
         raise InputError(f"names the file {name}, which is not there; put it beside the header")
 
+    def data_place(self) -> tuple[Path, int, int]:
+        """The file that holds the data, and the bytes at which they start and end there."""
+        path, first, end = self._place or (self.beside(self.text("name of data file")), 0, None)
+        if not path.is_file():
+            raise InputError(f"has its data in {path.name}, which is not there; put it beside this file")
+        return path, first, min(path.stat().st_size, end or 2**63)
+
     @property
     def n_frames(self) -> int:
         n = self.integer("number of time frames", 1)
@@ -158,7 +170,7 @@ class Header:
             raise InputError(
                 f"holds {size}-byte '{self.text('number format')}' numbers; convert them to float or integer"
             )
-        order = _plain(self.text("imagedata byte order", "littleendian" if self.is_siemens else "bigendian"))
+        order = _plain(self.text("image data byte order", "littleendian" if self.is_siemens else "bigendian"))
         if order not in ("littleendian", "bigendian"):
             raise InputError(f"the byte order is {order!r}; write LITTLEENDIAN or BIGENDIAN")
         offsets: list[int] = []
@@ -169,31 +181,29 @@ class Header:
             key = self.first_of(f"image scaling factor[{t}]", "image scaling factor", "quantification units")
             is_number = key in self and (key != "quantification units" or re.fullmatch(r"[-+.,\d eE]+", self.text(key)))
             scales.append(self.numbers(key) if is_number else [1.0])
-        binary = Binary(
-            self.beside(self.text("name of data file")),
-            np.dtype(f"{'<' if order[0] == 'l' else '>'}{kind}{size}"),
-            offsets,
-            scales,
-        )
-        binary.require(min(offsets), max(offsets) + n_values * size)
+        path, first, end = self.data_place()
+        dtype = np.dtype(f"{'<' if order[0] == 'l' else '>'}{kind}{size}")
+        binary = Binary(path, dtype, [first + each for each in offsets], scales, end)
+        binary.require(min(offsets), first + max(offsets) + n_values * size)
         return binary
 
 
 @dataclass(frozen=True)
 class Binary:
-    """Raw numbers, plain or gzipped, with an offset and scale factors per frame."""
+    """Raw numbers, plain or gzipped, with an offset and scale factors per frame. They end at the byte `end`."""
 
     path: Path
     dtype: np.dtype
     offsets: list[int]
     scales: list[list[float]]
+    end: int
 
     @property
     def _is_gzipped(self) -> bool:
         return self.path.suffix.lower() == ".gz"
 
     def require(self, first_byte: int, end_byte: int) -> None:
-        size = self.path.stat().st_size
+        size = self.end
         if first_byte < 0 or end_byte > size * (MAX_GZIP_RATIO if self._is_gzipped else 1):
             raise InputError(
                 f"describes bytes {first_byte:,} to {end_byte:,}, but {self.path.name} has only {size:,}; "
@@ -254,14 +264,17 @@ def write_header(path: Path, data_path: Path, system: str | None, lines: list[st
 
 
 def multi_members(header: Header) -> list[Header]:
-    """The headers that a "Multi" header lists; any other header stands for itself."""
-    if not header.has_key("multi"):
+    """The headers that a "Multi" header, or Siemens' .mhdr, lists; any other header stands for itself."""
+    is_siemens_main = "data set[1]" in header and "name of data file" not in header
+    if not (header.has_key("multi") or is_siemens_main):
         return [header]
-    n = header.integer("total number of data sets")
+    n = header.integer("total number of data sets", len(header.keys_like("data set[")))
     if not 1 <= n <= MAX_FRAMES:
         raise InputError(f"lists {n} data sets; give 1 to {MAX_FRAMES}")
     members = []
-    for path in (header.beside(header.text(f"data set[{i + 1}]")) for i in range(n)):
+    for i in range(n):
+        listed = header.text(f"data set[{i + 1}]")  # Siemens writes {number, header, data}
+        path = header.beside(listed.strip("{}").split(",")[1].strip() if re.fullmatch(r"\{.*,.*\}", listed) else listed)
         with about(path):
             members.append(Header(path))
     return members

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage
-from petrecon.errors import InputError, about, warn
+from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import Header, joined_frames, multi_members, study_lines, write_header
+
+SIEMENS_KIND = "SiemensImageOf"  # in the metadata of an image whose planes may run the other way
 
 
 def _grid(header: Header) -> ImageGrid:
@@ -25,6 +27,13 @@ def _grid(header: Header) -> ImageGrid:
         for i in (1, 2, 3)
     )
     centred = ImageGrid((nz, ny, nx), (dz, dy, dx))
+    if header.keys_like("$umap origin"):
+        # A hardware μ-map's voxel `origin` lies at its `offset` from the scanner's centre, with the bed at 0.
+        x, y, z = (
+            header.number(f"$origin offset (mm)[{i}]", 0.0) - header.number(f"$umap origin (pixels)[{i}]") * size
+            for i, size in enumerate((dx, dy, dz), 1)
+        )
+        return ImageGrid.from_first_voxel(centred.shape, centred.voxel_size_mm, (z, y, x))
     x, y = (header.number(f"first pixel offset (mm)[{i}]", float(centred.axis_mm(3 - i)[0])) for i in (1, 2))
     z = float(centred.axis_mm(0)[0]) + header.number("first pixel offset (mm)[3]", 0.0)
     return ImageGrid.from_first_voxel(centred.shape, centred.voxel_size_mm, (z, y, x))
@@ -32,10 +41,6 @@ def _grid(header: Header) -> ImageGrid:
 
 def _read_one(header: Header) -> DynamicImage:
     grid = _grid(header)
-    if header.keys_like("$umap origin"):
-        raise InputError("is a Siemens hardware μ-map, which is placed by the bed; resample it to the patient's map")
-    if header.is_siemens:
-        warn(f"{header.path.name} is a Siemens image, whose planes are taken in STIR's order; check its head and feet")
     # A parametric image has several volumes, one per parameter, and no frames.
     n_types = header.integer("number of image data types", 1)
     if not 1 <= n_types <= MAX_FRAMES or (n_types > 1 and header.n_frames > 1):
@@ -54,6 +59,8 @@ def _read_one(header: Header) -> DynamicImage:
     position = header.patient_position()
     metadata: dict[str, Any] = {"PatientPosition": position or "unknown"}
     metadata |= {"BedPosition": list(bed_mm)} if (bed_mm := header.bed_mm()) else {}
+    if header.is_siemens or header.keys_like("$umap origin"):
+        metadata[SIEMENS_KIND] = "hardware" if header.keys_like("$umap origin") else "patient"
     unit = header.text("quantification units", "1")
     return DynamicImage(
         np.stack(frames),

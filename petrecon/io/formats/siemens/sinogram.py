@@ -7,20 +7,36 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
+from petrecon._text import PathLike
 from petrecon.errors import InputError
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.interfile.dialects import dialect_of
-from petrecon.io.formats.interfile.header import Header
+from petrecon.io.formats.interfile.header import Header, multi_members
 from petrecon.io.formats.interfile.limits import is_arc_correction, stated_corrections, unmodelled_keys
 from petrecon.io.formats.interfile.sinogram import Segments, StoredSinograms, frame_reader
+from petrecon.io.formats.interfile.wrappers import open_header
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
 
 
 def stored_segments(layout: SinogramLayout) -> Segments:
     """Siemens' order: 0, -1, +1, -2, +2 and so on."""
     return sorted(layout.segments, key=lambda segment: (abs(sum(segment)), sum(segment)))
+
+
+def stored_planes(layout: SinogramLayout) -> np.ndarray:
+    """The layout's planes, in the order of Siemens' segments."""
+    return np.concatenate(
+        [np.flatnonzero(layout.plane_segment == layout.segments.index(each)) for each in stored_segments(layout)]
+    )
+
+
+def stored_tof_bins(layout: SinogramLayout) -> list[int]:
+    """The layout's TOF bins in Siemens' order: 0, +1, -1 and so on."""
+    return sorted(range(layout.n_tof_bins), key=lambda k: (abs(k - layout.n_tof_bins // 2), -k))
 
 
 def _moment(header: Header, event: str) -> datetime | None:
@@ -92,6 +108,7 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         data_type=header.text("PET data type", "emission").lower(),
         precorrected=tuple(each for each in applied if not is_arc_correction(each)),
         notes=tuple(notes),
+        is_tof_sign_open=layout.is_tof,
     )
 
 
@@ -107,24 +124,37 @@ def read_sinograms(header: Header, model: ScannerModel | None = None) -> RawData
             f"the segment table does not fit span {layout.span} on {layout.scanner.name}; correct the header"
         )
     data = header.data(math.prod(layout.shape))
-    tof_bins = sorted(range(layout.n_tof_bins), key=lambda k: (abs(k - layout.n_tof_bins // 2), -k))  # 0, +1, -1, ...
+    tof_bins = stored_tof_bins(layout)
     prompts = [frame_reader(data, t, layout, segments, tof_bins, False) for t in range(header.n_frames)]
     delayeds = None
     if header.n_frames == 1 and header.text("scan data type description[2]", "").lower() in ("randoms", "delayeds"):
         plain, end = layout.without_tof(), data.offsets[0] + math.prod(layout.shape) * data.dtype.itemsize
-        offset = header.integer("data offset in bytes[2]", end)
+        first = header.data_place()[1]
+        offset = first + header.integer("data offset in bytes[2]", end - first)
         data.require(offset, offset + math.prod(plain.shape) * data.dtype.itemsize)
         delayeds = StoredSinograms(
             plain, [frame_reader(replace(data, offsets=[offset]), 0, plain, segments, [0], False)]
         ).as_counts()
+    rates = [header.number(key, 0) for key in header.keys_like("bucket singles rate[")]
     return RawData(
-        header_facts=stated, sinograms=StoredSinograms(layout, prompts), delayeds=delayeds, is_histogram=True
+        header_facts=stated,
+        sinograms=StoredSinograms(layout, prompts),
+        delayeds=delayeds,
+        is_histogram=True,
+        singles=np.array([rates]) if any(rates) and header.n_frames == 1 else None,
     )
+
+
+def _one_header(path: PathLike) -> Header:
+    members = multi_members(open_header(path))
+    if len(members) > 1:
+        raise InputError(f"lists {len(members)} sinograms; give their folder, or the first with the others as --bed")
+    return members[0]
 
 
 SIEMENS_SINOGRAM = Format(
     description="a Siemens sinogram",
     recognises=lambda sample: dialect_of(sample) == "Siemens sinogram",
-    read_header=lambda path, model: read_header_facts(Header(path), model),
-    read_sinograms=lambda path, model: read_sinograms(Header(path), model),
+    read_header=lambda path, model: read_header_facts(_one_header(path), model),
+    read_sinograms=lambda path, model: read_sinograms(_one_header(path), model),
 )

@@ -1,0 +1,67 @@
+"""Estimated scatter against photon transport: regional means after OSEM 5 x 12, beside the unscattered events'.
+
+python benchmarks/scatter.py CACHE_DIR [BODY ...]
+
+It needs ../shared/reference/transport. The photons take about 4 minutes per body, and are kept in CACHE_DIR.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+import petrecon
+from petrecon.data.rebinning import summed_tof_bins
+from petrecon.reconstruction import estimate_scatter
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "shared/reference/transport"))
+import transport
+
+# Centre and half sizes in mm (x, y, z), activity and density.
+LARGE = {
+    "soft tissue": ((0, 0, 0), (185, 150, 1e4), 1, 1),
+    "right arm": ((-212, 25, 0), (38, 48, 1e4), 0.8, 1),
+    "left arm": ((212, 25, 0), (38, 48, 1e4), 0.8, 1),
+    "liver": ((-75, -10, -40), (85, 85, 80), 2.8, 1.05),
+    "kidney": ((75, 55, 20), (28, 30, 50), 6, 1),
+    "aorta": ((10, 35, 0), (16, 16, 1e4), 2, 1),
+    "spine": ((0, 85, 0), (22, 22, 1e4), 1.5, 1.4),
+    "cold": ((55, -55, 10), (28, 28, 28), 0, 1),
+}
+BODIES = {"thorax": (transport.THORAX, 2.5e8), "large": (LARGE, 4e8)}
+
+
+def scans_of(cache, name):
+    paths, (shapes, decays) = [cache / f"{name}-{kind}.h5" for kind in ("prompts", "unscattered")], BODIES[name]
+    if not all(path.exists() for path in paths):
+        for scan, path in zip(transport.scans(*transport.painted(shapes)[1:], decays), paths):
+            petrecon.save(scan, path, force=True)
+    return map(petrecon.load, paths)
+
+
+def means(scan, shapes):
+    """Without each region's rim, and the two planes at each end."""
+    image = petrecon.reconstruct(scan, method="osem", iterations=5, subsets=12, motion="none").values[0]
+    labels = transport.in_image(transport.painted(shapes)[0])
+    return np.array([image[ndimage.binary_erosion(labels == k + 1, iterations=2)].mean() for k in range(len(shapes))])
+
+
+def timed(scan):
+    start = time.process_time()
+    return estimate_scatter(scan, motion="none"), time.process_time() - start
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    (cache := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
+    for name in sys.argv[2:] or BODIES:
+        (prompts, unscattered), shapes = scans_of(cache, name), BODIES[name][0]
+        estimate_scatter(prompts, motion="none")
+        (corrected, with_tof_s), (_, without_s) = timed(prompts), timed(summed_tof_bins(prompts))
+        found, wanted = means(corrected, shapes), means(unscattered, shapes)
+        errors = (found - wanted) / np.where([row[2] for row in shapes.values()], wanted, wanted[0])
+        print(f"{name}:", "; ".join(f"{region} {error:+.1%}" for region, error in zip(shapes, errors)))
+        print(f"  {corrected.notes[-1]}; with TOF it takes {with_tof_s / without_s:.2f} times as long as without")

@@ -1,0 +1,41 @@
+"""Images whose slices have their own times, as those of passes over several beds do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from petrecon.data import DynamicImage
+from petrecon.data.image import SLICE_TIMES
+from petrecon.errors import InputError
+from petrecon.geometry import Frames
+from petrecon.kinetics.graphical import Patlak
+from petrecon.kinetics.inputs import InputFunction
+from petrecon.kinetics.problem import MIN_FRAMES, Array, Problem
+
+
+def slice_times_s(data: object) -> Array | None:
+    """(frame, z), with NaN where a frame did not see a slice; or None if the slices share their frames' times."""
+    if not isinstance(data, DynamicImage) or SLICE_TIMES not in data.metadata:
+        return None
+    try:
+        return np.array(data.metadata[SLICE_TIMES], float).reshape(data.values.shape[:2])
+    except (ValueError, TypeError):
+        raise InputError(f"its {SLICE_TIMES} are not a time per frame and slice; restore the sidecar") from None
+
+
+def at_common_times(problem: Problem, source: InputFunction, curves: Array, planes: Array, times_s: Array) -> Array:
+    """Each curve's Patlak line, fitted at its slice's own times and evaluated at the frames'.
+
+    `curves` are (voxel, frame), and `planes` their slices. A slice that too few frames saw gets NaN.
+    """
+    model, vB, out = Patlak(), problem.fixed.get("vB", 0.0), np.full(curves.shape, np.nan, curves.dtype)
+    mid_min = problem.frames.mid_s / 60
+    lines = (1 - vB) * np.array([problem.driver.integral(mid_min), problem.driver(mid_min)])
+    for z in np.unique(planes):
+        weights, rows = problem.weights * np.isfinite(times_s[:, z]), planes == z
+        if np.count_nonzero(weights) >= MIN_FRAMES:
+            mid_s = np.where(np.isfinite(times_s[:, z]), times_s[:, z], problem.frames.mid_s)
+            own = Frames(mid_s - 0.005, np.full(len(mid_s), 0.01))
+            at_own = replace(problem, frames=own, weights=weights, blood=source.whole_blood(mid_s / 60))
+            out[rows] = model.estimate(at_own, curves[rows])[0] @ lines + vB * problem.blood
+    return out
