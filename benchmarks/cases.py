@@ -1,4 +1,4 @@
-"""The simulated scans that the quality and kinetics benchmarks share, and a cache of their reconstructions."""
+"""The simulated scans of the kinetics benchmark and the picture, and a cache of their reconstructions."""
 
 import itertools
 import json
@@ -12,7 +12,6 @@ from petrecon import DynamicImage, Scan, reconstruct, simulate
 from petrecon.simulation.baselines import best_on_truth
 
 PSF_SHARE = 0.9  # every method gets the same resolution model, 10 % too narrow
-RARE = ("washout-lesion", "dip")
 
 
 @dataclass(frozen=True)
@@ -22,11 +21,10 @@ class Case:
     counts: float
     draws: int = 3
     randoms_fraction: float = 0.1
-    extras: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
-        return f"{self.phantom}{'+rare' * bool(self.extras)} {self.scanner} {self.counts / 1e6:g}M"
+        return f"{self.phantom} {self.scanner} {self.counts / 1e6:g}M"
 
 
 _LEVELS = list(itertools.product(("prt-1-2d", "hrplus-2d"), (3e5, 3e6)))
@@ -34,9 +32,6 @@ CASES = [
     Case(phantom, *level) for level in _LEVELS for phantom in ("brain-fdg", "brain-fdg-smooth", "brain-raclopride")
 ]
 CASES.append(Case("brain-fdg", "hrplus", 1e7, draws=1, randoms_fraction=0.3))
-RARE_CASES = [Case("brain-fdg", *level, extras=RARE) for level in _LEVELS]
-OTHER_CASES = [Case(phantom, "hrplus-2d", 3e5, draws=1) for phantom in ("torso", "nema-iq", "derenzo")]
-OTHER_CASES.append(Case("brain-fdg", "hrplus-2d", 3e4, draws=1))
 
 
 @lru_cache(maxsize=3)
@@ -47,7 +42,6 @@ def scan_of(case: Case, draw: int) -> Scan:
         counts=case.counts,
         seed=draw + 1,
         randoms_fraction=case.randoms_fraction,
-        extras=case.extras,
     )
 
 

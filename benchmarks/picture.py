@@ -1,4 +1,4 @@
-"""The manual's picture: one case of quality.py, early and late.
+"""The manual's picture: one case of kinetics.py, early and late.
 
 python benchmarks/picture.py CACHE_DIR docs/brain.png
 """

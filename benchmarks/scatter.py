@@ -31,7 +31,15 @@ LARGE = {
     "spine": ((0, 85, 0), (22, 22, 1e4), 1.5, 1.4),
     "cold": ((55, -55, 10), (28, 28, 28), 0, 1),
 }
-BODIES = {"thorax": (transport.THORAX, 2.5e8), "large": (LARGE, 4e8)}
+# The method was developed on the other two. This one fills the field, so that few lines pass beside it.
+OBESE = {
+    "soft tissue": ((0, 0, 0), (240, 200, 1e4), 1, 1),
+    "bladder": ((0, -60, 60), (40, 35, 35), 25, 1),
+    "muscle": ((-110, 40, -10), (55, 60, 200), 2, 1.05),
+    "bone": ((100, 30, 0), (30, 30, 1e4), 1.5, 1.5),
+    "cold": ((30, 90, -20), (35, 35, 35), 0, 1),
+}
+BODIES = {"thorax": (transport.THORAX, 2.5e8), "large": (LARGE, 4e8), "obese": (OBESE, 6e8)}
 
 
 def scans_of(cache, name):

@@ -50,8 +50,12 @@ def scan_of_one_bed(
     counts: float,
     trace: Motion | None = None,
     calibration: float | None = None,
+    body: tuple[DynamicImage, Volume] | None = None,
 ) -> Scan:
-    """The last frame expects `counts` prompts, unless a `calibration` is given. `rngs` has one, or None, per frame."""
+    """The last frame expects `counts` prompts, unless a `calibration` is given. `rngs` has one, or None, per frame.
+
+    `body` is the activity and μ-map that scatter, where they reach beyond `grid`.
+    """
     layout, isotope, attenuation, fraction = (
         physics.layout,
         physics.nuclide,
@@ -63,13 +67,14 @@ def scan_of_one_bed(
     truth = truth_of(phantom, painting, grid, to_ras, frames, isotope)
     _check_visible(truth.image.values, grid, layout.fov_radius_mm)
     mu_map = Volume(coarsened(painting.mu_per_mm(), grid), truth.image.affine, "1/mm", grid=grid)
+    body = body or (truth.image, mu_map)
     efficiency, blur = physics.efficiency(), layout.scanner.blur_fwhm_mm
     factors = efficiency * attenuation_factors(mu_map, layout) if attenuation else efficiency
     sensitivity = Projector(layout.without_tof(), grid, psf_fwhm_mm=blur).adjoint(factors)
     trues = np.array([np.vdot(sensitivity.astype(float), frame) for frame in truth.image.values])
     moving, scattered = MovingPhantom(phantom, truth.image, to_ras, trace) if trace else None, None
     if physics.scatter and attenuation:
-        lines = moving.scatter(layout) if moving else single_scatter(truth.image, mu_map, layout.without_tof())
+        lines = moving.scatter(layout) if moving else single_scatter(*body, layout.without_tof())
         scattered = Sinograms(lines.shape, lambda frame: efficiency * lines[frame])
     signal = trues + ([frame.sum(dtype=float) for frame in scattered] if scattered else 0)
     if not (calibration or signal[-1] > 0):
@@ -85,7 +90,7 @@ def scan_of_one_bed(
     background = Background(shape, lambda t: flat[t] + (scatter[t] if scatter else 0), layout.n_tof_bins)
     if scatter and layout.is_tof:
         cells = Cells.of(layout)
-        by_bin = counts_by_tof_bin(ScatterSimulation(truth.image, mu_map, layout), cells)
+        by_bin = counts_by_tof_bin(ScatterSimulation(*body, layout), cells)
         profiles = Sinograms(by_bin.shape, lambda t: tof_shares(by_bin[t]))
         background = CoarseTofBackground.of_scatter(flat.__getitem__, scatter, profiles, cells)
     if moving:

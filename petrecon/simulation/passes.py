@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.corrections.attenuation import attenuation_factors
+from petrecon.corrections.one_bed import seen_from
 from petrecon.data import Scan, Volume
-from petrecon.data.beds import joined, on_beds, slice_shares
+from petrecon.data.beds import covering, joined, on_beds, slice_shares
 from petrecon.geometry import Frames, ImageGrid
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.simulation.counting import coarsened
@@ -28,21 +29,23 @@ def scan_of_beds(
         (passes.start_s[:, None] + passes.duration_s[:, None] * np.arange(n) / n).ravel(),
         np.repeat(passes.duration_s / n, n),
     )
-    along_axis, scans, calibration = scanner_to_ras(physics.patient_position)[:3, 2], {}, None
+    to_ras, long = scanner_to_ras(physics.patient_position), covering(grid, positions_mm)
+    painting = Painting(phantom, long.refined((2, 2, 2)), to_ras, spans)
+    truth = truth_of(phantom, painting, long, to_ras, spans, physics.nuclide)
+    mu_map = Volume(coarsened(painting.mu_per_mm(), long), truth.image.affine, "1/mm", grid=long)
+    scans, calibration = {}, None
     for bed in np.argsort(np.abs(positions_mm), kind="stable").tolist():
-        x, y, z = phantom.centre_mm + along_axis * positions_mm[bed]
+        (x, y, z), seen = phantom.centre_mm + to_ras[:3, 2] * positions_mm[bed], seen_from(long, positions_mm[bed])
         moved, own = replace(phantom, centre_mm=(x, y, z)), spans[list(range(bed, len(spans), n))]
-        scans[bed] = scan_of_one_bed(moved, physics, grid, own, rngs[bed::n], counts / n, None, calibration)
+        activity = replace(truth.image, values=truth.image.values[bed::n], frames=own, grid=seen)
+        body = activity, replace(mu_map, grid=seen)
+        scans[bed] = scan_of_one_bed(moved, physics, grid, own, rngs[bed::n], counts / n, None, calibration, body)
         calibration = scans[bed].calibration
     whole, beds = joined([scans[bed] for bed in range(n)])
     whole = on_beds(whole, positions_mm[beds])
     randoms = np.array([scans[bed].metadata["Simulation"]["randoms"] for bed in range(n)]).T.ravel().tolist()
-
-    painting = Painting(phantom, whole.grid.refined((2, 2, 2)), whole.to_ras, spans)
-    truth = truth_of(phantom, painting, whole.grid, whole.to_ras, spans, physics.nuclide)
     shares = np.nan_to_num(slice_shares(whole, whole.grid), nan=1 / n).astype(np.float32)[..., None, None]
     values = (shares * truth.image.values).reshape(len(passes), n, *whole.grid.shape).sum(axis=1)
-    mu_map = Volume(coarsened(painting.mu_per_mm(), whole.grid), truth.image.affine, "1/mm", grid=whole.grid)
     return replace(
         whole,
         mu_map=mu_map if physics.attenuation else None,

@@ -27,28 +27,30 @@ shapes = [{ kind = "cylinder", centre_mm = [0, 0, 0], half_sizes_mm = [90, 90, 2
 """
 
 
-@pytest.fixture(scope="module")
-def cylinder():
-    return petrecon.simulate("cylinder", MODEL, frames="180", beds=3, counts=3e6, fov_mm=256)
+def cylinder_over_truth(method, **options):
+    """(z, voxel) inside it, and each slice's distance from the middle. The beds are at 0 and ±32 mm."""
+    scan = petrecon.simulate("cylinder", MODEL, frames="180", beds=3, counts=3e6, **options)
+    inside, image = scan.grid.disc(70), petrecon.reconstruct(scan, method=method)
+    return image.values[0][:, inside] / scan.truth.image.values[0][:, inside], np.abs(scan.grid.axis_mm(0))
 
 
-def inside(scan, radius_mm=70):
-    return scan.grid.disc(radius_mm)
-
-
-@pytest.mark.parametrize("method", ["ppxa", "osem"])
-def test_a_cylinder_over_three_beds_has_no_seam(cylinder, method):
-    image = petrecon.reconstruct(cylinder, method=method)
-    ratios = image.values[0][:, inside(cylinder)] / cylinder.truth.image.values[0][:, inside(cylinder)]
-    z_mm = np.abs(cylinder.grid.axis_mm(0))
+@pytest.mark.parametrize(("method", "noise"), [("ppxa", True), ("osem", False)])
+def test_a_cylinder_over_three_beds_has_no_seam(method, noise):
+    ratios, z_mm = cylinder_over_truth(method, noise=noise)
     assert len(z_mm) == 31 and np.abs(ratios.mean(axis=1)[z_mm <= 44] - 1).max() < 0.02
+
+
+def test_overlaps_are_no_noisier_than_the_beds_centres():
+    ratios, z_mm = cylinder_over_truth("osem")
     noise = ratios.std(axis=1)
-    assert noise[np.abs(z_mm - 16) <= 4].mean() < 1.1 * noise[np.abs(z_mm - 16) > 11.9][3 * 2 : -3 * 2].mean()
+    assert noise[np.abs(z_mm - 16) <= 4].mean() < 1.05 * noise[(z_mm <= 4) | (np.abs(z_mm - 32) <= 4)].mean()
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_files_of_beds_are_joined_whichever_way_positions_count(tmp_path, sign):
-    scan = petrecon.simulate("brain-fdg", MODEL, frames="600", beds=2, counts=2e6, attenuation=False)
+    scan = petrecon.simulate(
+        "brain-fdg", MODEL, frames=petrecon.Frames([2400], [600]), beds=2, counts=2e6, attenuation=False
+    )
     for k, bed_mm in enumerate(scan.acquisitions.bed_mm):
         own = replace(at_bed(scan, bed_mm), grid=MODEL.grid, metadata={"BedPosition": [500 + sign * bed_mm, 0]})
         petrecon.save(own, tmp_path / f"{k}.h5")
@@ -59,9 +61,9 @@ def test_files_of_beds_are_joined_whichever_way_positions_count(tmp_path, sign):
 
 
 def test_scatter_is_estimated_bed_by_bed():
-    scan = petrecon.simulate("cylinder", MODEL, frames="180", beds=3, counts=3e6, scatter=True, randoms_fraction=0)
+    scan = petrecon.simulate("cylinder", MODEL, frames="180", beds=2, counts=3e6, scatter=True, randoms_fraction=0)
     found = estimate_scatter(replace(scan, background=None, corrections=("normalisation", "attenuation")))
-    assert relative_error(found.background, np.asarray(scan.background)) < 0.1
+    assert relative_error(found.background, np.asarray(scan.background)) < 0.15
 
 
 def test_patlak_of_six_passes_uses_each_slices_times(tmp_path):

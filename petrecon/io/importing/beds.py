@@ -71,7 +71,9 @@ def _mismatches(scan: Scan, bed_mm: np.ndarray) -> np.ndarray | None:
         (one, its_variance), (two, variance), row = _profiles(scan, a), _profiles(scan, a + 1), []
         for shift in (n, -n):
             mine, theirs = (slice(shift, None), slice(-shift)) if shift > 0 else (slice(shift), slice(-shift, None))
-            row.append(np.mean(np.square(one[mine] - two[theirs]) / (its_variance[mine] + variance[theirs])))
+            gain = one[mine].sum() / max(two[theirs].sum(), 1e-30)  # the tracer changes between beds
+            squares = np.square(one[mine] - gain * two[theirs])
+            row.append(np.mean(squares / (its_variance[mine] + gain**2 * variance[theirs])))
         found.append(row)
     return np.mean(found, axis=0) if found else None
 
