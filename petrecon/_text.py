@@ -10,6 +10,7 @@ from typing import Any
 
 import charset_normalizer
 
+from petrecon._workbook import is_workbook, workbook_text
 from petrecon.errors import InputError, unknown
 
 PathLike = str | os.PathLike[str]
@@ -27,13 +28,14 @@ def decode(raw: bytes) -> str | None:
 
 
 def read_text(path: PathLike) -> str:
-    """The text of a header or table; binary, empty and oversized files are refused."""
+    """The text of a header, table or workbook; binary, empty and oversized files are refused."""
     if Path(path).stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"is over the {MAX_TEXT_BYTES >> 20} MiB limit for text files; give the header or table")
     raw = Path(path).read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("is a spreadsheet workbook or archive; save it as tab- or comma-separated text")
-    text = decode(raw)
+    is_excel = raw.startswith(b"PK") and is_workbook(Path(path))
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) and not is_excel:
+        raise InputError("is an archive or an old or damaged workbook; save it as .xlsx, or as tab-separated text")
+    text = workbook_text(Path(path)) if is_excel else decode(raw)
     if text is None:
         raise InputError("holds binary data where text is expected; give the header or table")
     if not text.strip():

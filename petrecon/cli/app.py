@@ -29,6 +29,7 @@ _COMMANDS = (
     "realign",
     "tacs",
     "fit",
+    "study",
     "compare",
     "report",
     "export",

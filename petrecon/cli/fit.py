@@ -7,8 +7,6 @@ import typer
 
 from petrecon.cli import options
 from petrecon.cli.options import argument, numbers, option, switch
-from petrecon.cli.tacs import Names
-from petrecon.errors import InputError
 
 
 def command(
@@ -21,7 +19,7 @@ def command(
         option(
             "--model",
             "1tcm, 2tcm, 2tcm-irreversible, patlak, logan, ma1, spectral, srtm, srtm2, mrtm, mrtm2, "
-            "reference-logan, suv or suvr.",
+            "reference-logan, lp-ntpet, cardiac-water, cardiac-rubidium, suv or suvr.",
             "Model",
         ),
     ],
@@ -29,16 +27,22 @@ def command(
     inputs: Annotated[
         list[str] | None,
         option(
-            "--input", "A blood file (repeat it to merge several), a column of the table, or 'image'.", "Input", "BLOOD"
+            "--input", "A blood file (repeat it to merge several), a column or label, or 'image'.", "Input", "BLOOD"
         ),
     ] = None,
-    reference: Annotated[
-        str | None, option("--reference", "A region's name, or for an image a mask.", "Input", "REGION")
-    ] = None,
+    reference: options.Reference = None,
     labels: Annotated[
         Path | None, option("--labels", "Labels in which --reference and --artery name regions.", "Input")
     ] = None,
-    names: Names = None,
+    names: options.Names = None,
+    merge: options.Merge = None,
+    align: options.Align = None,
+    pvc: Annotated[str | None, option("--pvc", "rbv: correct an image's partial volume, by --labels.")] = None,
+    psf: options.ImagePsf = None,
+    right_ventricle: Annotated[
+        str | None, option("--right-ventricle", "For the cardiac models; --input is the left.", "Input", "REGION")
+    ] = None,
+    errors: Annotated[bool, switch("--errors", "Give error maps for the slow models too.", "Model")] = False,
     series: options.Series = None,
     artery: Annotated[
         str | None, option("--artery", "For --input image: a mask or region; found automatically by default.", "Input")
@@ -55,18 +59,16 @@ def command(
         str | None, option("--frames", "For a table without frame times: a SIF, .fdef or sidecar.", "Input")
     ] = None,
     nuclide: Annotated[str | None, option("--nuclide", "For decay correction and weights.", "Input")] = None,
-    parent_fraction: Annotated[
-        str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")
-    ] = "linear",
+    parent_fraction: options.ParentFraction = "linear",
     dispersion: Annotated[
         float, option("--dispersion", "Time constant of the autosampler's tubing.", "Input", "S")
     ] = 0.0,
-    tail: Annotated[str, option("--tail", "After the last sample: hold (default) or exponential.", "Input")] = "hold",
-    delay: Annotated[str | None, option("--delay", "Move the blood later by this, or 'fit'.", "Input", "S")] = None,
+    tail: options.Tail = "hold",
+    delay: options.Delay = None,
     t_star: options.TStar = None,
-    vb: Annotated[float | None, option("--vb", "Fix the blood volume fraction.", "Model")] = None,
-    k2prime: Annotated[float | None, option("--k2prime", "Fix the reference region's k2, per minute.", "Model")] = None,
-    fix: Annotated[list[str] | None, option("--fix", "Fix any parameter.", "Model", "NAME=VALUE")] = None,
+    vb: options.Vb = None,
+    k2prime: options.K2prime = None,
+    fix: options.Fix = None,
     bound: Annotated[list[str] | None, option("--bound", "Bound a parameter.", "Model", "NAME=LOW,HIGH")] = None,
     weights: Annotated[
         str | None, option("--weights", "uniform, duration, decay, decay-squared, activity, counts or a SIF.", "Model")
@@ -76,12 +78,12 @@ def command(
     ] = "average",
     integration: Annotated[str, option("--integration", "trapezoid (default) or frames.", "Model")] = "trapezoid",
     trapping: Annotated[bool, switch("--trapping", "Let spectral analysis give Ki.", "Model")] = False,
-    window: Annotated[str | None, option("--window", "For SUV and SUVR, in minutes.", "Model", "START,END")] = None,
+    window: options.Window = None,
     dose: options.Dose = None,
     weight: options.Weight = None,
     glucose: Annotated[float | None, option("--glucose", "Plasma glucose; adds CMRglu.", "Model", "MMOL/L")] = None,
     lumped_constant: Annotated[float, option("--lumped-constant", "For CMRglu; 0.65 by default.", "Model")] = 0.65,
-    regions: Annotated[list[str] | None, option("--regions", "Fit only these columns.", "Model", "A,B,...")] = None,
+    regions: options.Regions = None,
     mask: Annotated[Path | None, option("--mask", "Fit only these voxels.", "Model", "IMAGE")] = None,
     bids: options.Bids = None,
     subject: options.Subject = None,
@@ -96,10 +98,6 @@ def command(
     """
     from petrecon.jobs import FitJob
 
-    fixed = {name: numbers(value, "--fix", 1)[0] for name, value in options.assignments(fix, "--fix").items()}
-    if ("vB" in fixed and vb is not None) or ("k2prime" in fixed and k2prime is not None):
-        raise InputError("--fix gives a parameter that --vb or --k2prime gives too; keep one")
-    fixed |= {name: value for name, value in (("vB", vb), ("k2prime", k2prime)) if value is not None}
     bounds = {name: numbers(value, "--bound", 2) for name, value in options.assignments(bound, "--bound").items()}
     done = FitJob(
         data=data,
@@ -110,6 +108,11 @@ def command(
         labels=labels,
         names=names,
         series=series,
+        merge=options.groups(merge),
+        align=align,
+        pvc=pvc,
+        psf_fwhm_mm=psf,
+        right_ventricle=right_ventricle,
         artery=artery,
         artery_diameter_mm=artery_diameter,
         population=population,
@@ -123,8 +126,8 @@ def command(
         input_options={"parent_fraction": parent_fraction, "dispersion_s": dispersion, "tail": tail},
         options={
             "t_star_min": t_star,
-            "delay_s": delay if delay in (None, "fit") else numbers(delay, "--delay", 1)[0],
-            "fixed": fixed,
+            "delay_s": options.delay_s(delay),
+            "fixed": options.fixed_parameters(fix, vb, k2prime),
             "bounds": bounds,
             "sampling": sampling,
             "integration": integration,
@@ -135,6 +138,7 @@ def command(
             "glucose_mmol_per_l": glucose,
             "lumped_constant": lumped_constant,
             "threads": threads,
+            "errors": errors or None,
         },
         **options.in_dataset(context),
         force=force,

@@ -123,6 +123,26 @@ def names(text: str | None) -> list[str]:
     return [each.strip() for each in (text or "").split(",") if each.strip()]
 
 
+def groups(texts: list[str] | None) -> dict[str, list[str]]:
+    """--merge NAME=A,B as a mapping."""
+    found = {name: names(parts) for name, parts in assignments(texts, "--merge").items()}
+    if not all(found) or not all(found.values()):
+        raise InputError("--merge needs a name and its parts; write it like Cerebellum=8,47")
+    return found
+
+
+def fixed_parameters(texts: list[str] | None, vb: float | None, k2prime: float | None) -> dict[str, float]:
+    """Those of --fix, --vb and --k2prime."""
+    fixed = {name: numbers(value, "--fix", 1)[0] for name, value in assignments(texts, "--fix").items()}
+    if ("vB" in fixed and vb is not None) or ("k2prime" in fixed and k2prime is not None):
+        raise InputError("--fix gives a parameter that --vb or --k2prime gives too; keep one")
+    return fixed | {name: value for name, value in (("vB", vb), ("k2prime", k2prime)) if value is not None}
+
+
+def delay_s(text: str | None) -> float | str | None:
+    return text if text in (None, "fit", "each") else numbers(text, "--delay", 1)[0]
+
+
 def wrote(*paths: object) -> None:
     print(f"wrote {', '.join(map(str, paths))}")
 
@@ -164,3 +184,25 @@ Scheduler = Annotated[
 ]
 Workers = Annotated[int | None, option("--workers", "Start so many Dask workers on this machine.", "Resources", "N")]
 Series = Annotated[str | None, option("--series", "In a DICOM folder: a series' number, or words of its description.")]
+Names = Annotated[
+    Path | None,
+    option("--names", "A dseg.tsv or FreeSurfer colour table; by default beside the labels.", metavar="TABLE"),
+]
+Merge = Annotated[
+    list[str] | None, option("--merge", "Join regions, by name or number; repeat it.", metavar="NAME=A,B")
+]
+Align = Annotated[Path | None, option("--align", "Register this MR, and its labels, to the PET.", metavar="MR")]
+ImagePsf = Annotated[float | None, option("--psf", "The image's resolution, for --pvc.", metavar="FWHM_MM")]
+Reference = Annotated[
+    str | None, option("--reference", "Regions' names or numbers, or for an image a mask.", "Input", "REGION")
+]
+ParentFraction = Annotated[str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")]
+Tail = Annotated[str, option("--tail", "After the last sample: hold (default) or exponential.", "Input")]
+Delay = Annotated[
+    str | None, option("--delay", "Move the blood later by this; 'fit'; or fit it for 'each' curve.", "Input", "S")
+]
+Vb = Annotated[float | None, option("--vb", "Fix the blood volume fraction.", "Model")]
+K2prime = Annotated[float | None, option("--k2prime", "Fix the reference region's k2, per minute.", "Model")]
+Fix = Annotated[list[str] | None, option("--fix", "Fix any parameter.", "Model", "NAME=VALUE")]
+Window = Annotated[str | None, option("--window", "For SUV and SUVR, in minutes.", "Model", "START,END")]
+Regions = Annotated[list[str] | None, option("--regions", "Fit only these columns.", "Model", "A,B,...")]

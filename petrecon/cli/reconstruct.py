@@ -50,6 +50,9 @@ def command(
     select_frames: Annotated[
         list[str] | None, option("--select-frames", "Reconstruct only these, such as 1-10,13-16.", "Method", "LIST")
     ] = None,
+    bootstrap: Annotated[
+        int | None, option("--bootstrap", "Also make N images of resampled counts, for error maps.", "Method", "N")
+    ] = None,
     like: Annotated[Path | None, option("--like", "Use this image's grid.", "Grid", "IMAGE")] = None,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
@@ -117,6 +120,7 @@ def command(
         anatomy=anatomy,
         like=like,
         choices=choices,
+        bootstrap=bootstrap,
         direct=direct,
         inputs=inputs or (),
         units=units,

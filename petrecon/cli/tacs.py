@@ -1,39 +1,52 @@
 """petrecon tacs"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from petrecon.cli import options
 from petrecon.cli.options import argument, option
-from petrecon.errors import about
-
-Names = Annotated[Path | None, option("--names", "A dseg.tsv; by default the one beside the labels.", metavar="TSV")]
+from petrecon.cli.scan_options import takes_scan_options
 
 
+@takes_scan_options
 def command(
-    image: Annotated[Path, argument("IMAGE", "A dynamic image with its JSON sidecar, or a DICOM folder.")],
-    labels: Annotated[Path, option("--labels", "A label image on any grid, or a simulated scan.", metavar="LABELS")],
+    image: Annotated[Path, argument("DATA", "A scan or raw data; a dynamic image; or a table of curves to merge.")],
+    scan_options: dict[str, Any],
     output: Annotated[Path, option("-o --output", "A .tsv table.")],
-    names: Names = None,
+    labels: Annotated[
+        Path | None, option("--labels", "A label image on any grid, or a simulated scan.", metavar="LABELS")
+    ] = None,
+    names: options.Names = None,
+    merge: options.Merge = None,
+    align: options.Align = None,
+    pvc: Annotated[str | None, option("--pvc", "gtm: correct an image's partial volume. Needs --psf.")] = None,
+    motion: Annotated[
+        str | None, option("--motion", "auto (default), none, or a table of poses.", "Scan", "auto|none|TSV")
+    ] = None,
     series: options.Series = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
 ) -> None:
-    """Average an image over labelled regions, frame by frame.
+    """Take the curves of labelled regions. From a scan they have no partial volume, and come with their covariance.
 
-    Example: `petrecon tacs image.nii.gz --labels dseg.nii.gz -o tacs.tsv`
+    Example: `petrecon tacs scan.h5 --labels dseg.nii.gz -o tacs.tsv`
     """
-    from petrecon._files import check_writable
-    from petrecon.io import save
-    from petrecon.io.files import read_labels
-    from petrecon.io.images import load_image
-    from petrecon.io.sidecar import sidecar_path
-    from petrecon.kinetics import tacs
+    from petrecon.jobs import CurvesJob
 
-    check_writable(output, sidecar_path(output), force=force)
-    with about(image):
-        curves = tacs(load_image(image, series), read_labels(labels, names))
-    save(curves, output, force=force)
-    print(curves)
+    done = CurvesJob(
+        data=image,
+        labels=labels,
+        output=output,
+        names=names,
+        merge=options.groups(merge),
+        align=align,
+        pvc=pvc,
+        scan_options=scan_options,
+        motion=motion,
+        series=series,
+        threads=threads,
+        force=force,
+    ).run()
+    print(done.result, *(f"note: {note}" for note in done.result.notes if note not in done.warnings), sep="\n")
     options.wrote(output)

@@ -18,7 +18,8 @@ Samples = tuple[np.ndarray, np.ndarray]
 class Tacs(Plottable):
     """Time-activity curves: `values[region, frame]` is the mean over the frame; `tacs["name"]` is one curve.
 
-    Times count from the injection. `weights` multiply squared residuals.
+    Times count from the injection. `weights` multiply squared residuals. Where they are known, `covariance` is that of
+    the regions' noise within each frame, (frame, region, region), `volumes_ml` their sizes, and `labels` their numbers.
     """
 
     frames: Frames
@@ -29,8 +30,13 @@ class Tacs(Plottable):
     nuclide: Nuclide | None = None
     weights: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    covariance: np.ndarray | None = None
+    volumes_ml: dict[str, float] = field(default_factory=dict)
+    labels: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if self.covariance is not None and self.covariance.shape != (len(self.frames), *[len(self.names)] * 2):
+            object.__setattr__(self, "covariance", None)  # it was that of the curves that these were made from
         if not self.names or self.values.shape != (len(self.names), len(self.frames)):
             raise InputError(f"{len(self.names)} regions and {self.frames} do not match the values; give a curve each")
         weights = self.weights
@@ -51,7 +57,10 @@ class Tacs(Plottable):
 
     def select(self, regions: Sequence[str]) -> "Tacs":
         rows = [self.index(region) for region in regions]
-        return replace(self, names=tuple(self.names[row] for row in rows), values=self.values[rows])
+        covariance = None if self.covariance is None else self.covariance[:, rows][:, :, rows]
+        return replace(
+            self, names=tuple(self.names[row] for row in rows), values=self.values[rows], covariance=covariance
+        )
 
     def joined(self, later: "Tacs", *, offset_s: float) -> "Tacs":
         """Append a second run whose clock, and decay reference, start `offset_s` after this one's."""

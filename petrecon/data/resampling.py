@@ -34,3 +34,14 @@ def thinned(scan: Scan, share: float, seed: int) -> tuple[Scan, Scan]:
         return replace(scan, counts=counts, background=thin, live_fraction=fraction * live)
 
     return part(0, 1 - share), part(1, share)
+
+
+def bootstrapped(scan: Scan, seed: int) -> Scan:
+    """The scan with each bin's counts y drawn anew, as Poisson(y): its events are resampled with replacement."""
+
+    def drawn(frame: int) -> SparseSinogram:
+        sparse = scan.counts.sparse(frame)
+        values = np.random.default_rng([seed, frame, 1]).poisson(sparse.values).astype(np.float32)
+        return replace(sparse, values=values).where(values > 0)
+
+    return replace(scan, counts=Counts(scan.counts.shape, drawn).cached())

@@ -13,6 +13,7 @@ from petrecon.errors import InputError, about
 from petrecon.io import sidecar
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.raw_data import seconds_of_day
+from petrecon.io.inheritance import entities_of
 from petrecon.kinetics import Fit
 
 BIDS_VERSION = "1.11.0"
@@ -28,6 +29,7 @@ _ASKED = (
     "InjectionStart",
     "FrameDuration",
 )
+_FURTHER = ("task", "trc", "rec", "run", "pvc", "atlas", "seg")
 _INFUSION = ("InfusionRadioactivity", "InfusionStart", "InfusionSpeed", "InfusionSpeedUnits", "InjectedVolume")
 # BIDS lets these be stated as unknown.
 _UNKNOWN = dict.fromkeys(
@@ -52,6 +54,12 @@ def _entities(subject: str, session: str | None) -> list[str]:
         if not re.fullmatch(r"(sub|ses)-[A-Za-z0-9]+", entity):
             raise InputError(f"{entity!r} is no BIDS label; use only letters and digits")
     return entities
+
+
+def further_entities(path: PathLike) -> list[str]:
+    """Those after the subject and session that tell one set of curves from another, such as run-2 and seg-gtm."""
+    found = entities_of(Path(path))[0]
+    return [f"{key}-{found[key]}" for key in _FURTHER if found.get(key, "").isalnum()]
 
 
 def image_path(root: PathLike, subject: str, session: str | None = None) -> Path:
@@ -107,12 +115,21 @@ def write_bids(
 
 
 def write_derivatives(
-    result: Fit, root: PathLike, subject: str, *, session: str | None = None, force: bool = False
+    result: Fit,
+    root: PathLike,
+    subject: str,
+    *,
+    session: str | None = None,
+    force: bool = False,
+    source: PathLike | None = None,
 ) -> Path:
-    """Add kinetic results under ROOT/derivatives/petrecon, named after the draft for PET derivatives."""
+    """Add kinetic results under ROOT/derivatives/petrecon, named after the draft for PET derivatives.
+
+    The names keep the tracer, run, segmentation and such entities of the `source` file's name.
+    """
     with about(root):
         entities, top = _entities(subject, session), Path(root, "derivatives", "petrecon")
-        prefix = "_".join([*entities, f"model-{result.model.replace('-', '')}"])
+        prefix = "_".join([*entities, *further_entities(source or ""), f"model-{result.model.replace('-', '')}"])
         with staged(top, force=force) as stage:
             folder = stage.joinpath(*entities, "pet")
             folder.mkdir(parents=True)

@@ -36,7 +36,8 @@ def write_fit(folder: Path, result: Fit, name: Callable[[str], str] = str) -> No
         record["parameters"] = result.parameters
         record["regions"] = {region: vars(each) for region, each in result.regions.items()}
     else:
-        for parameter, values in (result.parameters | {"flags": result.voxel_flags}).items():
+        record["errors"] = list(result.errors)
+        for parameter, values in (result.parameters | result.errors | {"flags": result.voxel_flags}).items():
             write_nifti(folder / f"{name(parameter)}.nii.gz", np.asarray(values), result.affine)
             sidecar.write_json(
                 folder / f"{name(parameter)}.json",
@@ -71,6 +72,7 @@ def read_fit(folder: PathLike) -> Fit:
                 {},
                 affine,
                 flags[0].astype(np.uint8),
+                {each: read_nifti(path.with_name(f"{each}.nii.gz"))[0][0] for each in record.get("errors", ())},
             )
         except InputError:
             raise

@@ -1,5 +1,6 @@
 """Images in any format that we read, with the files that go with them."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.inheritance import metadata_of, sidecars_of
 from petrecon.io.tables.writing import write_table
 
+_COLOUR_TABLE = "FreeSurferColorLUT.txt"
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
 
@@ -64,7 +66,11 @@ def load_volume(path: PathLike) -> Volume:
 
 
 def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
-    """A label image. Its names come from `names`, or else from a .tsv of the same name or a dseg.tsv beside it."""
+    """A label image. Its names come from `names`: a BIDS table, or a FreeSurfer colour table.
+
+    Without it they come from a .tsv or .ctab of the same name, or a dseg.tsv or FreeSurferColorLUT.txt, beside it. An
+    .mgz file can also take them from the installed FreeSurfer.
+    """
     volume = load_volume(path)
     with about(path):
         if (
@@ -74,7 +80,10 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
             raise InputError(
                 "holds values that are not whole numbers; give a label image, resampled by nearest neighbour"
             )
-    beside = (Path(path).with_name(name) for name in (stem_of(path) + ".tsv", "dseg.tsv"))
+    usual = (stem_of(path) + ".tsv", stem_of(path) + ".ctab", "dseg.tsv", _COLOUR_TABLE)
+    beside = [Path(path).with_name(name) for name in usual]
+    if Path(path).suffix.lower() == ".mgz" and "FREESURFER_HOME" in os.environ:
+        beside.append(Path(os.environ["FREESURFER_HOME"], _COLOUR_TABLE))
     table = names or next((each for each in beside if each.is_file()), None)
     return replace(volume, values=np.rint(volume.values).astype(np.int32), names=_read_names(table) if table else {})
 

@@ -17,7 +17,7 @@ CLOCK_KEYS = (
 )
 
 
-def _entities(path: Path) -> tuple[dict[str, str], str]:
+def entities_of(path: Path) -> tuple[dict[str, str], str]:
     """ "sub-01_ses-a_pet.json" as ({"sub": "01", "ses": "a"}, "pet")."""
     *pairs, suffix = stem_of(path).split("_")
     return {key: value for key, _, value in (pair.partition("-") for pair in pairs)}, suffix
@@ -26,7 +26,7 @@ def _entities(path: Path) -> tuple[dict[str, str], str]:
 def _folders(path: Path) -> list[Path]:
     """From the dataset's root, which holds the subject's folder, down to the file's own."""
     parents = list(path.absolute().parents)
-    subject = f"sub-{_entities(path)[0].get('sub')}"
+    subject = f"sub-{entities_of(path)[0].get('sub')}"
     depth = next((i for i, folder in enumerate(parents[:3]) if folder.name == subject), -1)
     return parents[: depth + 2][::-1]
 
@@ -34,18 +34,30 @@ def _folders(path: Path) -> list[Path]:
 def sidecars_of(path: PathLike) -> list[Path]:
     """The JSON files that apply to `path`, the most general first."""
     path, own = Path(path), sidecar.sidecar_path(path)
-    entities, suffix = _entities(path)
+    entities, suffix = entities_of(path)
     found = []
     for folder in _folders(path) if "sub" in entities else ():
-        named = [(each, *_entities(each)) for each in sorted(folder.glob("*.json")) if each != own.absolute()]
+        named = [(each, *entities_of(each)) for each in sorted(folder.glob("*.json")) if each != own.absolute()]
         applying = [(len(its), each) for each, its, kind in named if kind == suffix and its.items() <= entities.items()]
         found += [each for _, each in sorted(applying)]
     return found + [own] * own.is_file()
 
 
+def raw_folder(path: PathLike) -> Path | None:
+    """For a file in ROOT/derivatives/PIPELINE/sub-X/..., the folder ROOT/sub-X/..., if it is there."""
+    path = Path(path).absolute()
+    pipeline = _folders(path)[0]
+    raw = pipeline.parent.parent / path.parent.relative_to(pipeline)
+    return raw if pipeline.parent.name == "derivatives" and pipeline != path.parent and raw.is_dir() else None
+
+
 def metadata_of(path: PathLike) -> dict[str, Any]:
-    """The sidecars' keys, where the nearest file wins. A sidecar that petrecon wrote is complete in itself."""
-    content: dict[str, Any] = {}
+    """The sidecars' keys, where the nearest file wins. A sidecar that petrecon wrote is complete in itself.
+
+    A derivative takes the clock and decay state that it does not state from the raw scan.
+    """
+    raw = raw_folder(path) if entities_of(Path(path))[1] in ("pet", "tacs") else None
+    content = common_clock(scans_beside(raw / Path(path).name)) if raw else {}
     for each in sidecars_of(path):
         with about(each):
             keys = sidecar.read_json(each)
@@ -55,12 +67,12 @@ def metadata_of(path: PathLike) -> dict[str, Any]:
 
 def scans_beside(path: PathLike) -> dict[str, dict[str, Any]]:
     """By name, the metadata of the PET images in a file's folder whose entities do not contradict the file's."""
-    entities = _entities(Path(path))[0]
+    entities = entities_of(Path(path))[0]
     images = {sidecar.sidecar_path(each) for each in Path(path).parent.glob("*_pet.*")}
     return {
         image.name: metadata_of(image)
         for image in sorted(images)
-        if all(entities.get(key, value) == value for key, value in _entities(image)[0].items())
+        if all(entities.get(key, value) == value for key, value in entities_of(image)[0].items())
     }
 
 

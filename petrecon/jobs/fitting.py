@@ -1,5 +1,6 @@
 """From files of curves or images, and of blood, to a fit's folder."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from petrecon._files import check_writable, staged
 from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
-from petrecon.errors import InputError, about, collected_warnings, unknown
+from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.io import load_blood, load_frames, load_volume, write_derivatives
 from petrecon.io.detect import format_of
 from petrecon.io.files import read_labels
@@ -21,7 +22,10 @@ from petrecon.io.formats.text import TABLE
 from petrecon.io.images import load_image
 from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.frames import read_sif
+from petrecon.jobs.bootstrap import read_draws
+from petrecon.jobs.curves import aligned_labels
 from petrecon.jobs.result import JobResult
+from petrecon.kinetics.merging import Groups, label_numbers, merged_labels, rows_of
 from petrecon.report.fit_figures import save_fit_figures
 
 
@@ -33,7 +37,7 @@ class FitJob:
     ----------
     data, model : a table of curves or a dynamic image; and one of `kinetics.MODELS`.
     output, bids, subject, session : a folder, a PET-BIDS dataset, or both.
-    inputs : blood files, a column of the table, or "image".
+    inputs : blood files, a column of the table, a region of the labels, or "image".
     reference, artery : a region's name, or for an image a mask's file. `labels` and `names` give regions in an image.
     population : a blood file, or "fdg", to scale to the samples of `inputs`.
     units, time_unit, frames, nuclide : for files that do not state them.
@@ -42,6 +46,9 @@ class FitJob:
     input_options, options : further keywords of `input_function`, and of `fit`.
     command : the command line's flags, recorded so that `--config` can repeat the run.
     series : which one, in a DICOM folder that holds several.
+    merge, align : as in `CurvesJob`. A `reference` may also list names or label numbers, with commas.
+    pvc, psf_fwhm_mm : "rbv" corrects an image for partial volume first, by its `labels` and its resolution.
+    right_ventricle : for the cardiac models, given as `reference` is.
     """
 
     data: PathLike
@@ -69,6 +76,11 @@ class FitJob:
     force: bool = False
     command: Mapping[str, Any] | None = None
     series: str | None = None
+    merge: Groups = field(default_factory=dict)
+    align: PathLike | None = None
+    pvc: str | None = None
+    psf_fwhm_mm: float | None = None
+    right_ventricle: str | None = None
 
     def __post_init__(self) -> None:
         if not (self.output or self.bids) or bool(self.bids) != bool(self.subject):
@@ -77,25 +89,8 @@ class FitJob:
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
         check_writable(*([Path(self.output, "parameters.json")] if self.output else []), force=self.force)
-        with collected_warnings() as messages, about(self.data):
-            curves, trues = self._read_data()
-            source, curves = self._input(curves) if self.inputs else (None, curves)
-            if self.regions:
-                if isinstance(curves, DynamicImage):
-                    raise InputError("--regions picks columns of a table; use --mask for an image")
-                curves = curves.select(list(dict.fromkeys([*self.regions, *filter(None, [self.reference])])))
-            is_image = isinstance(curves, DynamicImage)
-            result = kinetics.fit(
-                curves,
-                self.model,
-                input=source,
-                reference=self._region(self.reference) if self.reference and is_image else self.reference,
-                weights="counts" if trues is not None else self.weights,
-                trues=trues,
-                mask=load_volume(self.mask) if self.mask else None,
-                **self.options,
-            )
-        result.settings.update(({"command": dict(self.command)} if self.command else {}) | {"warnings": messages})
+        curves, result = self.fitted()
+        is_image, messages = isinstance(curves, DynamicImage), result.settings["warnings"]
         files = []
         if self.output:
             with staged(self.output, force=self.force) as folder:
@@ -106,8 +101,77 @@ class FitJob:
             files.append(Path(self.output))
         if self.bids:
             subject = self.subject or ""
-            files.append(write_derivatives(result, self.bids, subject, session=self.session, force=self.force))
+            files.append(
+                write_derivatives(result, self.bids, subject, session=self.session, force=self.force, source=self.data)
+            )
         return JobResult(result, files, messages)
+
+    def fitted(self, table: Tacs | None = None) -> tuple[Tacs | DynamicImage, kinetics.Fit]:
+        """What is fitted, and the fit, without writing anything. A `table` stands in for the file of the data."""
+        with collected_warnings() as messages, about(self.data):
+            data, trues = self._read_data() if table is None else (table, None)
+            labels, notes = self._labels(data)
+            source, data = self._input(data, labels) if self.inputs else (None, data)
+            if isinstance(data, Tacs):
+                data, options = self._of_table(data)
+            else:
+                data, options = self._of_image(data, labels)
+            weights = "counts" if trues is not None else self.weights
+            mask = load_volume(self.mask) if self.mask else None
+            result = kinetics.fit(
+                data, self.model, input=source, weights=weights, trues=trues, mask=mask, **options, **self.options
+            )
+        result.settings["notes"] += notes
+        result.settings.update(({"command": dict(self.command)} if self.command else {}) | {"warnings": messages})
+        return data, result
+
+    def _labels(self, data: Tacs | DynamicImage) -> tuple[Volume | None, list[str]]:
+        """An image's, merged and aligned; and a note of the alignment."""
+        if (self.pvc or "rbv").lower() != "rbv" or (self.pvc is None) != (self.psf_fwhm_mm is None):
+            raise InputError("maps are corrected by --pvc rbv with --psf MM, and curves by petrecon tacs; give both")
+        if isinstance(data, Tacs) or self.labels is None:
+            if self.align or self.pvc or (self.merge and not isinstance(data, Tacs)):
+                raise InputError("--align, --pvc and an image's --merge need an image and its --labels; give those")
+            return None, []
+        with about(self.labels):
+            labels = merged_labels(read_labels(self.labels, self.names), self.merge)
+        if not self.align:
+            return labels, []
+        labels, note = aligned_labels(labels, self.align, data)
+        return labels, [note]
+
+    def _of_table(self, curves: Tacs) -> tuple[Tacs, dict[str, Any]]:
+        """The curves to fit, and the keywords of `fit` that come from the table."""
+        curves, reference = kinetics.merged_curves(curves, self.merge) if self.merge else curves, self.reference
+        if reference and reference.lower() not in map(str.lower, curves.names) and re.search(r",|^\d+$", reference):
+            parts = [part.strip() for part in reference.split(",")]
+            own = [curves.names[row] for row in rows_of(curves, parts)]
+            reference = "+".join(own)
+            curves = kinetics.merged_curves(curves, {reference: own}, keeps_parts=True) if own[1:] else curves
+        right = curves[self.right_ventricle] if self.right_ventricle else None
+        left_out = curves.index(self.right_ventricle) if self.right_ventricle else None
+        rows = [*map(curves.index, self.regions)] or [i for i in range(len(curves.names)) if i != left_out]
+        rows = list(dict.fromkeys(rows + ([curves.index(reference)] if reference else [])))
+        return curves.select([curves.names[i] for i in rows]), {"reference": reference, "right_ventricle": right}
+
+    def _of_image(self, image: DynamicImage, labels: Volume | None) -> tuple[DynamicImage, dict[str, Any]]:
+        """The image to fit, and the keywords of `fit` that go with it."""
+        if self.regions:
+            raise InputError("--regions picks columns of a table; use --mask for an image")
+        for message in image.metadata.get("petrecon", {}).get("warnings") or ():
+            warn(f"of the image: {message}")
+
+        def corrected(each: DynamicImage) -> DynamicImage:
+            return (
+                kinetics.partial_volume_corrected(each, labels, self.psf_fwhm_mm)
+                if labels and self.psf_fwhm_mm is not None
+                else each
+            )
+
+        named = {"reference": self.reference, "right_ventricle": self.right_ventricle}
+        options: dict[str, Any] = {key: _region(name, labels) for key, name in named.items() if name}
+        draws = read_draws(self.data, image)
+        return corrected(image), options | ({"bootstrap": map(corrected, draws)} if draws else {})
 
     def _read_data(self) -> tuple[Tacs | DynamicImage, np.ndarray | None]:
         """The curves or image, and each frame's true counts if the weights are a SIF."""
@@ -128,22 +192,10 @@ class FitJob:
         isotope = find_nuclide(self.nuclide) if self.nuclide else data.nuclide or isotope
         return replace(data, frames=schedule or data.frames, unit=data.unit or self.units, nuclide=isotope), trues
 
-    def _region(self, name: str) -> Volume:
-        """A mask file, or one region of the labels, by name or number."""
-        if self.labels is None:
-            if not Path(name).exists():
-                raise InputError(f"{name!r} is no file; give a mask image, or --labels in which it names a region")
-            return load_volume(name)
-        volume = read_labels(self.labels, self.names)
-        named = [label for label, text in volume.names.items() if text.lower() == name.lower()]
-        if not named and not (name.isdecimal() and int(name)):
-            raise unknown("region", name, volume.names.values())
-        return replace(volume, values=np.isin(volume.values, named or int(name)).astype("int32"))
-
     def _blood(self, paths: Sequence[PathLike]) -> Blood:
         return load_blood(paths, unit=self.units, time_unit=self.time_unit)
 
-    def _input(self, data: Any) -> tuple[kinetics.InputFunction, Any]:
+    def _input(self, data: Any, labels: Volume | None) -> tuple[kinetics.InputFunction, Any]:
         """The input function, and the data without the column that was the input, if one was."""
         inputs, columns = list(map(str, self.inputs)), getattr(data, "names", ())
         is_own = len(inputs) == 1 and Path(inputs[0]).exists() and Path(inputs[0]).samefile(self.data)
@@ -152,19 +204,31 @@ class FitJob:
             inputs.remove("image")
             blood = kinetics.image_derived_input(
                 data,
-                self._region(self.artery) if self.artery else None,
+                _region(self.artery, labels) if self.artery else None,
                 diameter_mm=self.artery_diameter_mm,
                 samples=self._blood(inputs) if inputs else None,
             )
             blood = replace(blood, decay_corrected=data.decay_corrected)
-        elif column:
-            keep_area = self.model.lower() in ("patlak", "logan", "ma1")
-            blood = kinetics.blood_from_frames(data.frames, data[column], data.unit, keep_area=keep_area)
+        elif column or (labels and len(inputs) == 1 and not Path(inputs[0]).suffix and not Path(inputs[0]).exists()):
+            curve = data[column] if column else kinetics.tacs(data, _region(inputs[0], labels)).values[0]
+            keep_area = self.model.lower() in ("patlak", "logan", "ma1") or self.model.lower().startswith("cardiac")
+            blood = kinetics.blood_from_frames(data.frames, curve, data.unit, keep_area=keep_area)
             blood = replace(blood, decay_corrected=data.decay_corrected)
-            data = data.select([name for name in columns if name != column])
+            data = data.select([name for name in columns if name != column]) if column else data
         else:
             blood = self._blood(inputs)
         if self.population:
             shape = None if str(self.population).lower() == "fdg" else self._blood([self.population])
             blood = kinetics.population_input(blood, shape)
         return kinetics.input_function(blood, nuclide=data.nuclide, **self.input_options), data
+
+
+def _region(name: str, labels: Volume | None) -> Volume:
+    """A mask file; or a region of the labels, or several with commas between them, by name or number."""
+    if labels is None:
+        if not Path(name).exists():
+            raise InputError(f"{name!r} is no file; give a mask image, or --labels in which it names a region")
+        return load_volume(name)
+    parts = [name] if name.lower() in map(str.lower, labels.names.values()) else list(map(str.strip, name.split(",")))
+    merged_labels(labels, {name: parts})  # refuses a label that is not there
+    return replace(labels, values=np.isin(labels.values, label_numbers(labels, parts)).astype("int32"), names={})

@@ -14,6 +14,7 @@ from petrecon.errors import InputError, about, collected_warnings, unknown
 from petrecon.io import bids, load_blood, load_volume, save, sidecar
 from petrecon.io.images import check_image_name, is_image_name, load_image
 from petrecon.io.tables.motion import motion_path, write_poses
+from petrecon.jobs.bootstrap import draw_paths, write_draws
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kinetics import Fit
@@ -42,6 +43,7 @@ class ReconstructionJob:
     bids, subject, session : a PET-BIDS dataset to write into.
     facts : entries for the sidecar, by their BIDS names.
     command : the command line's flags, recorded so that `--config` can repeat the run.
+    bootstrap : how many images of resampled counts to make, in a folder beside the output, for `fit`'s error maps.
 
     Examples
     --------
@@ -69,10 +71,13 @@ class ReconstructionJob:
     facts: Mapping[str, Any] = field(default_factory=dict)
     force: bool = False
     command: Mapping[str, Any] | None = None
+    bootstrap: int | None = None
 
     def __post_init__(self) -> None:
         if bool(self.bids) != bool(self.subject):
             raise InputError("--bids and --subject go together; give both")
+        if self.bootstrap is not None and (self.direct or not self._output or not 2 <= self.bootstrap <= 999):
+            raise InputError("--bootstrap takes 2 to 999, with -o and without --direct; change one of them")
         if self.direct is None:
             if self.inputs or any(self.options.get(name) is not None for name in ("t_star_min", "delay_s")):
                 raise InputError(
@@ -108,6 +113,10 @@ class ReconstructionJob:
         return self._output and (self._output / "motion.tsv" if self._is_into_folder else motion_path(self._output))
 
     @property
+    def _draws(self) -> list[Path]:
+        return draw_paths(self._output, self.bootstrap) if self._output and self.bootstrap else []
+
+    @property
     def checkpoint(self) -> Path:
         """Where an unfinished run keeps its state. In a BIDS dataset the file is hidden."""
         first = self._targets[0]
@@ -122,13 +131,16 @@ class ReconstructionJob:
             check_writable(target, sidecar.sidecar_path(target), force=self.force)
         if self._motion_table:
             check_writable(self._motion_table, sidecar.sidecar_path(self._motion_table), force=self.force)
+        check_writable(*self._draws, force=self.force)
         finished: list[Path] = []
         with collected_warnings() as messages:
             result = self._reconstruct(finished)
         record = result.settings if isinstance(result, Fit) else result.metadata["petrecon"]
         record.update({"warnings": messages} | ({"command": dict(self.command)} if self.command else {}))
+        record.update({"bootstrap": self.bootstrap} if self.bootstrap else {})
         self._write(result)
         files = self._targets + self._write_poses(record.get("reconstruction", record)["motion"].get("poses"))
+        files += [path.parent for path in self._draws[:1]]
         for path in finished:
             remove_checkpoint(path)
         return JobResult(result, files, messages)
@@ -148,7 +160,9 @@ class ReconstructionJob:
             options.pop("motion", None)  # the scan has its poses now
         grid = choose_grid(scan, like, options.pop("voxel_size_mm", None), options.pop("fov_mm", None))
         n_frames = len(scan.image_frames or [None])
-        check_writable(self._targets[0], force=self.force, n_bytes=4 * n_frames * math.prod(grid.shape))
+        check_writable(
+            self._targets[0], force=self.force, n_bytes=4 * (1 + len(self._draws)) * n_frames * math.prod(grid.shape)
+        )
         if guide and self.anatomy:
             with about(self.anatomy):
                 guide.on_grid(grid, scan.to_ras)
@@ -158,7 +172,10 @@ class ReconstructionJob:
         options |= {"finished_checkpoints": finished_checkpoints}
         with about(self.data):
             if blood is None:
-                return reconstruct(scan, **options)
+                image = reconstruct(scan, **options)
+                if self._draws:
+                    write_draws(scan, image, options, self._draws, self.force)
+                return image
             return reconstruct_patlak(scan, blood, **{k: v for k, v in options.items() if k not in _NOT_DIRECT})
 
     def _read_scan(self, options: dict[str, Any]) -> Scan:

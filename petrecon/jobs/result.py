@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class JobResult:
-    """`result` is the `DynamicImage` or `Fit`; `files` are the files and folders written, without their sidecars."""
+    """`result` is the image, curves, fit or table; `files` are the files and folders written, without sidecars."""
 
     result: Any
     files: list[Path]

@@ -13,7 +13,7 @@ from petrecon.kinetics.inputs import InputFunction
 from petrecon.kinetics.problem import MIN_FRAMES, Array, Model, Problem
 
 WEIGHT_SCHEMES = ("uniform", "duration", "decay", "decay-squared", "activity", "counts")
-_MAX_DELAY_S = 40.0
+MAX_DELAY_S = 40.0
 _MAX_OFF_LINE = 0.1
 
 
@@ -38,11 +38,15 @@ def frame_weights(scheme: str, frames: Frames, nuclide: Nuclide | None, overall:
     return duration * left ** (2 if scheme == "decay-squared" else 1) / activity
 
 
+def delay_model(model: Model) -> PlasmaCompartments:
+    """The one with which the delay is fitted."""
+    is_irreversible = isinstance(model, PlasmaCompartments) and model.absent == ("k4",)
+    return PlasmaCompartments("2tcm", ("k4",) * is_irreversible)
+
+
 def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Model, averaged: bool) -> float:
     """Search a grid on one low-noise curve, unweighted: weights often hide the rise, which is what fixes the delay."""
-    tissue = PlasmaCompartments(
-        "2tcm", model.absent if isinstance(model, PlasmaCompartments) and model.absent == ("k4",) else ()
-    )
+    tissue = delay_model(model)
     if frames.start_s[0] > 60 or len(frames) < 8:
         raise InputError("the tracer's arrival was not scanned, so the delay cannot be fitted; give --delay")
 
@@ -60,9 +64,9 @@ def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Mode
         return float(np.square(tissue.predict(problem, tissue.estimate(problem, curve[None])[0])[0] - curve).sum())
 
     best = 0.0
-    for reach, step in ((_MAX_DELAY_S, 2.0), (2.0, 0.5), (0.4, 0.1)):
+    for reach, step in ((MAX_DELAY_S, 2.0), (2.0, 0.5), (0.4, 0.1)):
         best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
-    if abs(best) >= _MAX_DELAY_S:
+    if abs(best) >= MAX_DELAY_S:
         warn(
             f"the best delay, {best:.1f} s, is at the end of the range searched; "
             "check that blood and scan share a clock"

@@ -106,6 +106,7 @@ class PlasmaCompartments(_Compartments):
     """(1 - vB) x one or two tissue compartments + vB x whole blood."""
 
     needs, family, coefficients, needs_uptake = "plasma", kernels.PLASMA, ("K1", "k2", "k3", "k4", "vB"), False
+    leaves_noise = is_slow = fits_delay = True
 
     def __init__(self, name: str, absent: tuple[str, ...] = ()) -> None:
         self.name, self.absent = name, absent
@@ -153,7 +154,7 @@ class Srtm(_Compartments):
     _RATES = np.geomspace(0.003, 2, 72)
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name, self.is_slow = name, name == "srtm"
 
     def _highest_rate(self, bounds: Array) -> float:
         return max(1.01 * float(bounds[1, 0] * bounds[1, 1] / (1 + bounds[0, 2])), 1.0)

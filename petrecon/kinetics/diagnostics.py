@@ -1,13 +1,11 @@
-"""How good a regional fit is: standard errors, AIC and flags."""
-
-from collections.abc import Callable
+"""How good a regional fit is: the residual, AIC and flags."""
 
 import numpy as np
 
 from petrecon.kinetics.problem import Array, Model, Problem
 from petrecon.kinetics.result import CurveFit
 
-_OUTCOMES = ("VT", "BPND", "Ki")  # a model's outcome is the first of these that it has
+OUTCOMES = ("VT", "BPND", "Ki", "MBF")  # a model's outcome is the first of these that it has
 _POOR_RELATIVE_ERROR = 0.2
 _SMALL_BINDING = 0.25  # a BPND near 0 is not poorly determined merely for being small
 
@@ -18,32 +16,19 @@ def diagnose(
     coefficients: Array,
     curve: Array,
     code: int,
-    derive: Callable[[Array], dict[str, Array]],
+    values: dict[str, float],
+    errors: dict[str, float],
 ) -> CurveFit:
-    """Errors of derived parameters come through the full covariance. AIC is n ln(WRSS / n) + 2p."""
+    """`values` and `errors` are the parameters'. AIC is n ln(WRSS / n) + 2p."""
     line, used, free = model.linearise(problem, coefficients, curve), problem.used, model.free(problem, coefficients)
     if not np.isfinite(coefficients).all():
         why = "the curve has missing values" if not np.isfinite(curve).all() else "the curve has no usable activity"
         return CurveFit(line.x, line.y, line.fitted, {}, np.nan, np.nan, (f"failed: {why}",))
     n, root = int(used.sum()), np.sqrt(problem.weights[used])
     wrss = float(np.square((line.y - line.fitted)[used] * root).sum())
-    values = {name: float(each[0]) for name, each in derive(coefficients[None]).items()}
-    errors: dict[str, float] = {}
-    if 0 < len(free) < n:
-        jacobian = line.jacobian[used][:, free] * root[:, None]
-        norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
-        _, singular, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
-        spread = directions / norms / np.maximum(singular, 1e-12)[:, None] * np.sqrt(wrss / (n - len(free)))
-        steps = 1e-6 * np.maximum(np.abs(coefficients[free]), 1e-6)
-        moved = derive(coefficients + np.eye(len(coefficients))[free] * steps[:, None])
-        errors = {
-            name: float(np.linalg.norm(spread @ ((moved[name] - values[name]) / steps)))
-            for name in values
-            if name not in problem.fixed
-        }
     flags = [f"{name} at a bound" for name, limits in model.limits(problem).items() if values.get(name) in limits]
     flags += ["not converged"] * bool(code & 2)
-    outcome = next((name for name in _OUTCOMES if name in errors), None)
+    outcome = next((name for name in OUTCOMES if name in errors), None)
     if outcome and not errors[outcome] <= _POOR_RELATIVE_ERROR * max(
         abs(values[outcome]), _SMALL_BINDING * (outcome == "BPND")
     ):

@@ -16,7 +16,7 @@ from petrecon.kinetics.uptake import Uptake
 _VOXELS_AT_ONCE = 2**17
 
 
-def _estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Array]:
+def estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Array]:
     """Curves that cannot be fitted get NaN, and do not disturb the rest."""
     sizes = np.abs(curves.T[slice(None) if model.needs_uptake else problem.used]).max(axis=0)
     sound = np.isfinite(sizes) & ((sizes > 0) | isinstance(model, Patlak | Uptake))
@@ -36,14 +36,17 @@ def _estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Arr
     return every, every_code
 
 
-def fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive: Any) -> Fit:
-    coefficients, codes = _estimate(model, problem, data.values)
-    parameters = {name: np.where(np.isfinite(values), values, np.nan) for name, values in derive(coefficients).items()}
-    regions = {
-        name: diagnose(model, problem, coefficients[i], data.values[i], codes[i], derive)
-        for i, name in enumerate(data.names)
+def fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive: Any, errors_of: Any) -> Fit:
+    """`derive` gives the parameters of a problem's coefficients, and `errors_of` their standard errors."""
+    coefficients, codes = estimate(model, problem, data.values)
+    parameters = {
+        name: np.where(np.isfinite(each), each, np.nan) for name, each in derive(problem, coefficients).items()
     }
-    for i in np.flatnonzero((data.values == problem.blood).all(axis=1)) if model.needs == "reference" else ():
+    errors, regions = {name: each for name, each in errors_of(coefficients).items() if name not in problem.fixed}, {}
+    for i, region in enumerate(data.names):
+        found, own = ({name: float(each[i]) for name, each in table.items()} for table in (parameters, errors))
+        regions[region] = diagnose(model, problem, coefficients[i], data.values[i], codes[i], found, own)
+    for i in np.flatnonzero((data.values == problem.blood).all(axis=1)).tolist() if model.needs == "reference" else ():
         # The reference has no binding by definition, and says nothing of the rates.
         for name, values in parameters.items():
             values[i] = {"BPND": 0.0, "R1": 1.0, "DVR": 1.0, "SUVR": 1.0}.get(name, problem.fixed.get(name, np.nan))
@@ -53,28 +56,30 @@ def fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive:
     return replace(result, parameters=parameters, regions=regions)
 
 
+def as_map(values: Array, rows: Array | slice, shape: tuple[int, ...], outside: float = np.nan) -> Array:
+    """From the values of the voxels `rows`."""
+    whole = np.full(int(np.prod(shape)), outside, values.dtype)
+    whole[rows] = values
+    return whole.reshape(shape)
+
+
 def fit_voxels(
     result: Fit, model: Model, problem: Problem, image: DynamicImage, curves: Array, rows: Array | slice, derive: Any
 ) -> Fit:
     parts, codes = [], []
     for start in track(range(0, len(curves), _VOXELS_AT_ONCE), "Fitting voxels"):
-        coefficients, code = _estimate(model, problem, curves[start : start + _VOXELS_AT_ONCE])
+        coefficients, code = estimate(model, problem, curves[start : start + _VOXELS_AT_ONCE])
         parts.append(
             {
                 name: values.astype(np.float32)
-                for name, values in derive(coefficients).items()
+                for name, values in derive(problem, coefficients).items()
                 if name not in problem.fixed
             }
         )
         codes.append(code | np.uint8(4) * ~np.isfinite(coefficients[:, 0]))
     shape, flags = image.values.shape[1:], np.concatenate(codes)
 
-    def as_map(values: Array, outside: float) -> Array:
-        whole = np.full(image.values[0].size, outside, values.dtype)
-        whole[rows] = values
-        return whole.reshape(shape)
-
-    maps = {name: as_map(np.concatenate([part[name] for part in parts]), np.nan) for name in parts[0]}
+    maps = {name: as_map(np.concatenate([part[name] for part in parts]), rows, shape) for name in parts[0]}
     for each in maps.values():
         each[np.isinf(each)] = np.nan
     counted = {
@@ -82,4 +87,6 @@ def fit_voxels(
         for name, bit in (("failed or empty", 4), ("at a bound", 1), ("not converged", 2))
     }
     settings = result.settings | {"voxels": {"fitted": len(flags) - counted["failed or empty"]} | counted}
-    return replace(result, parameters=maps, settings=settings, affine=image.affine, voxel_flags=as_map(flags, 4))
+    return replace(
+        result, parameters=maps, settings=settings, affine=image.affine, voxel_flags=as_map(flags, rows, shape, 4)
+    )

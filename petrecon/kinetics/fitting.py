@@ -1,6 +1,7 @@
 """The one fitter, for regional curves and for images."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 from petrecon._jit import using_threads
 from petrecon._version import __version__
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
-from petrecon.errors import InputError, collected_warnings, require_positive, unknown
+from petrecon.errors import InputError, collected_warnings, require_positive, unknown, withheld_warnings
 from petrecon.kinetics import choices
+from petrecon.kinetics.bootstrap import with_bootstrap
+from petrecon.kinetics.cardiac import Rubidium, Water
 from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
 from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.estimation import fit_regions, fit_voxels
+from petrecon.kinetics.delays import OwnDelay, through_delay
+from petrecon.kinetics.errors import table_errors, voxel_errors
+from petrecon.kinetics.estimation import as_map, fit_regions, fit_voxels
 from petrecon.kinetics.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
 from petrecon.kinetics.inputs import InputFunction, as_input
+from petrecon.kinetics.ntpet import LpNtpet
+from petrecon.kinetics.options import check_options
 from petrecon.kinetics.plausibility import flag_impossible
 from petrecon.kinetics.preparation import (
     chosen_weights,
@@ -23,9 +30,11 @@ from petrecon.kinetics.preparation import (
     decay_corrected,
     reference_curve,
     suv_scale,
+    typical_rows,
     window_weights,
 )
 from petrecon.kinetics.problem import Array, Model, Problem, frames_from
+from petrecon.kinetics.regions import shares_noise
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.spectral import Spectral
@@ -39,12 +48,20 @@ _MODELS: dict[str, Model] = {
         PlasmaCompartments("2tcm-irreversible", ("k4",)),
         *(Patlak(), Logan(), Ma1(), Spectral()),
         *(Srtm("srtm"), Srtm("srtm2"), Mrtm("mrtm"), Mrtm("mrtm2"), ReferenceLogan()),
+        *(LpNtpet(), Water(), Rubidium()),
         *(Uptake("suv", None), Uptake("suvr", "reference")),
     )
 }
 MODELS = tuple(_MODELS)
 BRAIN_G_PER_ML = 1.04
 _LATE_START_S = 60.0
+_FRAMES_FOR_ERROR_MAPS = 5
+
+
+def model_named(name: str) -> Model:
+    if name.lower() not in _MODELS:
+        raise unknown("model", name, MODELS)
+    return _MODELS[name.lower()]
 
 
 def fit(
@@ -69,6 +86,9 @@ def fit(
     lumped_constant: float = 0.65,
     mask: Volume | None = None,
     threads: int | None = None,
+    right_ventricle: str | Volume | Array | None = None,
+    errors: bool | None = None,
+    bootstrap: Iterable[DynamicImage] | None = None,
 ) -> Fit:
     """Fit a kinetic model to every curve of a table, or to every voxel of an image.
 
@@ -79,15 +99,20 @@ def fit(
     reference : for the reference models: a region of the table, a mask for an image, or the curve itself.
     t_star_min : frames count from here. By default it is found from the mean curve, and is 0 for MRTM.
     delay_s : moves the blood later, or "fit". By default it is fitted for the compartment and spectral models.
+        "each" fits one per region or voxel, for the compartment models.
     fixed, bounds : by parameter, such as {"vB": 0.05} or {"k2prime": 0.1}. A fixed vB also corrects graphical fits.
     weights : an array, or "uniform", "duration", "decay", "decay-squared", "activity" or "counts" (with `trues`).
-        The default is a table's own weights, or duration for an image; Patlak and Logan plots are unweighted.
+        The default is a table's own weights or covariance, or duration for an image;
+        Patlak and Logan plots are unweighted.
     sampling : the model is averaged over each frame, or taken at its "mid" time as some other programs do.
     integration : of frame data, by "trapezoid" through the mid-times or by "frames", the sum of their areas.
     trapping : gives spectral analysis a rate of 0, and so Ki in place of VT.
     window_min, dose_mbq, weight_kg : for SUV and SUVR. An image's sidecar supplies the last two.
     glucose_mmol_per_l, lumped_constant : add CMRglu to a model that gives Ki.
     mask : the voxels to fit.
+    right_ventricle : for the cardiac models, given as `reference` is. The `input` is the left ventricle.
+    errors : whether to give standard errors. By default all get them but maps of the models that are slow to fit.
+    bootstrap : images of resampled counts, from which an image's errors are then taken.
 
     Examples
     --------
@@ -98,10 +123,14 @@ def fit(
     >>> result["Ki"].round(2).tolist(), result.unit("Ki")
     ([0.05, 0.02], 'mL/cm3/min')
     """
-    if model.lower() not in _MODELS:
-        raise unknown("model", model, MODELS)
-    chosen, fixed, bounds = _MODELS[model.lower()], dict(fixed or {}), dict(bounds or {})
-    _check_options(chosen, input, reference, fixed, bounds, t_star_min, delay_s, window_min, sampling, integration)
+    chosen, fixed, bounds = model_named(model), dict(fixed or {}), dict(bounds or {})
+    check_options(chosen, input, reference, fixed, bounds, t_star_min, delay_s, window_min, sampling, integration)
+    if right_ventricle is not None and not isinstance(chosen, Water | Rubidium):
+        raise InputError(f"{chosen.name} has no use for a right ventricle; drop it")
+    if bootstrap is not None and not isinstance(data, DynamicImage):
+        raise InputError("bootstrap images go with an image; drop them")
+    if delay_s == "each":
+        chosen, delay_s = OwnDelay(chosen), 0.0
     require_positive(
         glucose_mmol_per_l=glucose_mmol_per_l, lumped_constant=lumped_constant, dose_mbq=dose_mbq, weight_kg=weight_kg
     )
@@ -124,18 +153,19 @@ def fit(
             "integration": integration,
         }
         averaged = sampling == "average"
-        driver, blood = Curve(np.zeros(1), np.zeros(1)), np.zeros(len(frames))
+        driver, blood, whole_blood = Curve(np.zeros(1), np.zeros(1)), np.zeros(len(frames)), None
         if input is not None:
             source = as_input(input, data.nuclide).prepared(data.unit, frames)
             fits_delay = delay_s == "fit" or (
-                delay_s is None and not chosen.default_t_star and frames.start_s[0] < _LATE_START_S
+                delay_s is None and chosen.fits_delay and frames.start_s[0] < _LATE_START_S
             )
             delay = (
                 choices.fit_delay_s(source, frames, overall, chosen, averaged) if fits_delay else float(delay_s or 0)
             )
             record |= {"delay_s": delay, "delay_fitted": fits_delay}
             source, notes = source.delayed(delay), [*notes, *source.notes]
-            driver, blood = source.plasma, source.whole_blood.on_frames(frames, averaged=averaged)
+            driver, whole_blood = source.plasma, source.whole_blood
+            blood = whole_blood.on_frames(frames, averaged=averaged)
         elif reference is not None:
             blood = reference_curve(data, frames, reference)
             driver, record["reference"] = (
@@ -158,10 +188,12 @@ def fit(
             trapping=trapping,
             suv_scale=suv_scale(data, dose_mbq, weight_kg, record) if chosen.name == "suv" else 1.0,
             thorough=isinstance(data, Tacs),
+            whole_blood=whole_blood,
+            right_ventricle=None if right_ventricle is None else reference_curve(data, frames, right_ventricle),
         )
         problem = _settled(chosen, problem, curves, overall, t_star_min, record)
 
-        def derive(coefficients: Array) -> dict[str, Array]:
+        def derive(problem: Problem, coefficients: Array) -> dict[str, Array]:
             found = chosen.parameters(problem, coefficients)
             if glucose_mmol_per_l and "Ki" not in found:
                 raise InputError(f"CMRglu needs Ki, which {chosen.name} does not give; use patlak or 2tcm-irreversible")
@@ -185,61 +217,63 @@ def fit(
             "version": __version__,
         }
         empty = Fit(chosen.name, {}, record, frames, problem.weights, chosen.axes)
+
+        def settled(moved: Problem, own: Array) -> Problem:
+            """With k2' estimated anew, if it was."""
+            if not record.get("k2prime_estimated"):
+                return moved
+            with withheld_warnings(), suppress(InputError):
+                k2prime = choices.estimate_k2prime(chosen, replace(moved, fixed=fixed), own)
+                return replace(moved, fixed=fixed | {"k2prime": k2prime})
+            return moved
+
         if isinstance(data, Tacs):
-            return flag_impossible(fit_regions(empty, chosen, problem, data, derive), chosen, problem, curves)
-        if times_s is not None and isinstance(chosen, Patlak):
-            planes = np.arange(data.values[0].size)[rows] // data.values[0, 0].size
-            curves = at_common_times(problem, source, curves, planes, times_s)
-            notes.append("each slice is fitted at its own times")
-        maps = fit_voxels(empty, chosen, problem, data, curves, rows, derive)
-        return flag_impossible(maps, chosen, problem, overall[None])
+            typical = typical_rows(data)
 
+            def errors_of(coefficients: Array) -> dict[str, Array]:
+                if errors is False:
+                    return {}
+                further = (
+                    through_delay(chosen, problem, curves, typical / typical.sum())
+                    if record.get("delay_fitted")
+                    else None
+                )
+                return table_errors(chosen, problem, data, coefficients, derive, settled, further)
 
-def _check_options(
-    model: Model,
-    blood: Any,
-    reference: Any,
-    fixed: dict,
-    bounds: dict,
-    t_star: Any,
-    delay: Any,
-    window: Any,
-    sampling: str,
-    integration: str,
-) -> None:
-    given = {"plasma": blood is not None, "reference": reference is not None}
-    if given != {kind: kind == model.needs for kind in given}:
-        cure = {
-            "plasma": "--input and no --reference",
-            "reference": "--reference and no --input",
-            None: "neither --input nor --reference",
-        }
-        raise InputError(
-            f"{model.name} takes {'a ' + model.needs if model.needs else 'no'} curve; give {cure[model.needs]}"
-        )
-    for name in (*fixed, *bounds):
-        if name not in model.fixable or (name in bounds and not isinstance(model, PlasmaCompartments | Srtm)):
-            raise InputError(
-                f"{model.name} cannot fix or bound {name}; it can fix {', '.join(model.fixable) or 'nothing'}"
+            return flag_impossible(
+                fit_regions(empty, chosen, problem, data, derive, errors_of), chosen, problem, curves
             )
-    require_positive(k2prime=fixed.get("k2prime"))
-    if not 0 <= fixed.get("vB", 0) < 1:
-        raise InputError(f"vB is {fixed['vB']:g}; give a fraction from 0 to below 1")
-    for name, value, applies in (
-        ("t*", t_star, model.default_t_star or isinstance(model, Uptake)),
-        ("a delay", delay, blood is not None),
-        ("a window", window, isinstance(model, Uptake)),
-    ):
-        if value is not None and not applies:
-            raise InputError(f"{model.name} has no use for {name}; drop it")
-    if delay not in (None, "fit") and (isinstance(delay, str) or not abs(delay) <= 600):
-        raise InputError(f"the delay is {delay!r}; give up to 600 seconds either way, or 'fit'")
-    for kind, name, known in (
-        ("sampling", sampling, ("average", "mid")),
-        ("integration", integration, ("trapezoid", "frames")),
-    ):
-        if name not in known:
-            raise unknown(kind, name, known)
+
+        def in_time(own: Array) -> Array:
+            if times_s is None or not isinstance(chosen, Patlak):
+                return own
+            planes = np.arange(data.values[0].size)[rows] // data.values[0, 0].size
+            return at_common_times(problem, source, own, planes, times_s)
+
+        def fitted_draw(draw: DynamicImage) -> Fit:
+            draw = decay_corrected(draw)[0]
+            own = draw.values.reshape(len(frames), -1)[:, rows].T
+            moved = (
+                problem.with_reference(reference_curve(draw, frames, reference))
+                if isinstance(reference, Volume)
+                else problem
+            )
+            return fit_voxels(empty, chosen, settled(moved, own), draw, in_time(own), rows, derive)
+
+        notes += ["each slice is fitted at its own times"] * (times_s is not None and isinstance(chosen, Patlak))
+        maps = fit_voxels(empty, chosen, problem, data, in_time(curves), rows, derive)
+        if bootstrap is not None and errors is not False:
+            maps = with_bootstrap(maps, data, bootstrap, fitted_draw)
+        elif shares_noise(data) or times_s is not None:
+            notes += [
+                "this image's noise does not show in its curves; for error maps, reconstruct with --bootstrap"
+            ] * (errors is not False)
+        elif len(frames) >= _FRAMES_FOR_ERROR_MAPS and (errors or (errors is None and not chosen.is_slow)):
+            found = voxel_errors(chosen, problem, data, curves, derive)
+            maps.errors.update(
+                {f"{name}_se": as_map(found[name], rows, data.values.shape[1:]) for name in maps.parameters}
+            )
+        return flag_impossible(maps, chosen, problem, overall[None])
 
 
 def _settled(

@@ -12,6 +12,8 @@ from petrecon.kinetics.result import Fit
 # striatal BPND of [18F]fallypride is about 30.
 _POSSIBLE = {
     "K1": (0, 15),
+    "MBF": (0, 15),
+    "PTF": (0, 1.5),
     "Ki": (-0.005, 5),
     "VT": (0, 300),
     "BPND": (-1, 60),

@@ -13,6 +13,7 @@ from petrecon.kinetics import choices
 from petrecon.kinetics.problem import Array, Model
 from petrecon.kinetics.regions import as_mask, check_corrections, require_quantitative, tacs
 
+_LEAST_VARIANCE = 0.01  # of the median frame's: one before the tracer arrives must not decide the fit
 _WHOLE_BRAIN = ("wb", "wholebrain", "whole_brain", "whole-brain", "whole brain", "brain")
 
 
@@ -33,6 +34,8 @@ def decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
     if data.nuclide is None:
         raise InputError("the data are not decay-corrected and name no nuclide; give --nuclide")
     left = data.nuclide.mean_decay(frames)
+    if isinstance(data, Tacs) and data.covariance is not None:
+        data = replace(data, covariance=data.covariance / np.square(left)[:, None, None])
     values = data.values / (left if isinstance(data, Tacs) else left.astype(np.float32)[:, None, None, None])
     return (
         replace(data, values=values, decay_corrected=True),
@@ -41,14 +44,21 @@ def decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
     )
 
 
+def typical_rows(data: Tacs) -> Array:
+    """Which regions' mean stands for the table: any whole brain, or else all whole curves."""
+    is_whole = np.isfinite(data.values).all(axis=1)
+    named = is_whole & [name.lower() in _WHOLE_BRAIN for name in data.names]
+    return named if named.any() else is_whole
+
+
 def curves_of(data: Tacs | DynamicImage, mask: Volume | None) -> tuple[Array, Array | slice, Array]:
     """The curves as rows; which voxels they are; and one low-noise curve that stands for them all."""
     rows: Array | slice = slice(None)
     if isinstance(data, Tacs):
         if mask is not None:
             raise InputError("a mask applies to images; drop it")
-        curves, named = data.values, [i for i, name in enumerate(data.names) if name.lower() in _WHOLE_BRAIN]
-        sample = curves[named] if named and np.isfinite(curves[named]).all() else curves
+        curves = data.values
+        sample = curves[typical_rows(data)]
     else:
         if mask is not None:
             mask = as_mask(mask, "mask", is_one_region=False)
@@ -105,6 +115,11 @@ def chosen_weights(
     own = data.weights if isinstance(data, Tacs) else None
     if weights is None and own is not None:
         return (own, "the table's") if model.weighted else (1.0 * (own > 0), "uniform")
+    if weights is None and model.weighted and isinstance(data, Tacs) and data.covariance is not None:
+        variances = np.einsum("trr->rt", data.covariance)
+        relative = np.median(variances / variances.mean(axis=1, keepdims=True), axis=0)
+        relative = np.maximum(relative, _LEAST_VARIANCE * np.median(relative))
+        return relative.min() / relative, "the curves' covariance"
     if weights is None or isinstance(weights, str):
         scheme = weights or ("duration" if model.weighted and isinstance(data, DynamicImage) else "uniform")
         trues = (

@@ -1,6 +1,6 @@
 """What a model is, and what it is given."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +43,23 @@ class Problem:
     trapping: bool = False
     suv_scale: float = 1.0
     thorough: bool = True
+    whole_blood: Curve | None = None
+    right_ventricle: Array | None = None
 
     @property
     def used(self) -> Array:
         return self.weights > 0
+
+    def with_reference(self, curve: Array) -> "Problem":
+        return replace(self, driver=Curve.from_zero(self.frames.mid_s / 60, curve), blood=curve)
+
+    def delayed(self, seconds: float) -> "Problem":
+        """With the plasma and whole blood moved later."""
+        assert self.whole_blood
+        driver, whole = self.driver.delayed(seconds / 60), self.whole_blood.delayed(seconds / 60)
+        return replace(
+            self, driver=driver, whole_blood=whole, blood=whole.on_frames(self.frames, averaged=self.averaged)
+        )
 
     def integrals(self, curves: Array) -> Array:
         """Of frame values, from the injection to each mid-time. Gaps are bridged by straight lines."""
@@ -77,6 +90,9 @@ class Model:
     needs_uptake = True  # whether the tissue must have been scanned from the injection
     default_t_star: str | None = None  # "auto", "zero", or None if the model has none
     weighted = True  # whether the data's own weights apply by default
+    leaves_noise = False  # whether it fits the whole curve, so that its residuals are the curve's noise
+    is_slow = False  # whether error maps, which take 16 more fits, must be asked for
+    fits_delay = False  # whether the delay is fitted unasked
     axes = ("time (min)", "activity")
 
     def estimate(self, problem: Problem, curves: Array) -> tuple[Array, Array | None]:
@@ -87,6 +103,10 @@ class Model:
         raise NotImplementedError
 
     def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
+        raise NotImplementedError
+
+    def predict(self, problem: Problem, coefficients: Array) -> Array:
+        """(curve, frame), for the models whose curves follow from their coefficients alone."""
         raise NotImplementedError
 
     def free(self, problem: Problem, coefficients: Array) -> Array:

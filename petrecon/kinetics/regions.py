@@ -1,15 +1,23 @@
 """Regional curves from a dynamic image."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs, Volume
 from petrecon.data.image import SLICE_TIMES
-from petrecon.errors import InputError, warn
+from petrecon.errors import InputError, unknown, warn
 from petrecon.geometry import Frames
+from petrecon.kinetics.partial_volume import part_values
+from petrecon.kinetics.region_basis import named_regions
 
 _LEAST_PROBABILITY = 0.5
+_JOINT_METHODS = ("ppxa", "pca-em", "fb-dr")
+SHARED_NOISE = (
+    "the image's frames were reconstructed together, so errors from these curves are too small; "
+    "take the curves from the scan for errors that hold"
+)
 
 
 def require_quantitative(image: DynamicImage) -> Frames:
@@ -44,15 +52,32 @@ def as_mask(volume: Volume, role: str, *, is_one_region: bool = True) -> Volume:
     return replace(volume, values=inside.astype(np.int32), names={})
 
 
-def tacs(image: DynamicImage, labels: Volume) -> Tacs:
+def shares_noise(image: DynamicImage) -> bool:
+    """Whether its frames were reconstructed together, so that the scatter of a curve does not show its noise."""
+    settings = image.metadata.get("petrecon", {}).get("settings")
+    return isinstance(settings, dict) and settings.get("method") in _JOINT_METHODS and len(image.values) > 1
+
+
+def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwhm_mm: float | None = None) -> Tacs:
     """The mean curve of each label but 0. The labels are matched to the image by affine; NaN voxels are left out.
 
-    Labels that share a name are one region.
+    Labels that share a name are one region. `pvc="gtm"` corrects for partial volume, given the image's resolution.
     """
     frames = require_quantitative(image)
     check_corrections(image)
     if SLICE_TIMES in image.metadata and len(frames) > 1:
         warn("the slices have their own times, and the curves get those of whole passes; fit the image for Patlak")
+    notes = (SHARED_NOISE,) * shares_noise(image)
+    empty = Tacs(frames, ("",), np.zeros((1, len(frames))), image.unit, bool(image.decay_corrected), image.nuclide)
+    if pvc is not None:
+        if pvc.lower() != "gtm":
+            raise unknown("correction for curves", pvc, ["gtm"])
+        basis, by_part = part_values(image, labels, psf_fwhm_mm)
+        notes += (f"partial volume was corrected by the geometric transfer matrix, for {psf_fwhm_mm:g} mm FWHM",)
+        known: dict[str, Any] = {"volumes_ml": basis.volumes_ml, "labels": basis.regions, "notes": notes}
+        return replace(empty, names=tuple(basis.regions), values=basis.to_regions @ by_part.T, **known)
+    if psf_fwhm_mm is not None:
+        raise InputError("an image's resolution is used only to correct it; add --pvc gtm, or drop --psf")
     placed = np.rint(labels.resampled(image.affine, image.values.shape[1:], labels=True)).astype(np.int64)
     inside = np.flatnonzero(placed)
     found, index = np.unique(placed.ravel()[inside], return_inverse=True)
@@ -71,7 +96,10 @@ def tacs(image: DynamicImage, labels: Volume) -> Tacs:
         finite = np.isfinite(values)
         with np.errstate(invalid="ignore"):
             means[:, t] = np.bincount(index, np.where(finite, values, 0)) / np.bincount(index, finite)
-    return Tacs(frames, names, means, image.unit, bool(image.decay_corrected), image.nuclide)
+    volumes = dict(zip(names, (np.bincount(index) * abs(np.linalg.det(image.affine)) / 1000).tolist()))
+    return replace(
+        empty, names=names, values=means, notes=notes, volumes_ml=volumes, labels=named_regions(labels, found)
+    )
 
 
 def distinct(names: list[str]) -> tuple[str, ...]:

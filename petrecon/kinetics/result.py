@@ -13,6 +13,7 @@ from petrecon.geometry import Frames
 
 UNITS = dict.fromkeys(("K1", "Ki"), "mL/cm3/min") | dict.fromkeys(("k2", "k3", "k4", "k2prime"), "1/min")
 UNITS |= dict.fromkeys(("VT", "VND"), "mL/cm3") | {"SUV": "g/mL", "CMRglu": "umol/100g/min"}
+UNITS |= {"MBF": "mL/min/mL", "delay": "s", "k2a": "1/min", "gamma": "1/min", "tD": "min", "tP": "min"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class Fit(Plottable):
     """Parameters by name: `fit["Ki"]` has a value per region, or is a map indexed [z, y, x] if an image was fitted.
 
     `regions` holds each region's errors, flags and fitted curve. An image has `affine` instead; its failed voxels
-    are NaN, and `voxel_flags` is 1 at a bound, 2 where not converged and 4 where failed or empty.
+    are NaN, and `voxel_flags` is 1 at a bound, 2 where not converged and 4 where failed or empty. Its `errors` are
+    maps such as "Ki_se", and from a bootstrap the ends of the 95 % interval, "Ki_low" and "Ki_high".
     """
 
     model: str
@@ -45,13 +47,17 @@ class Fit(Plottable):
     regions: dict[str, CurveFit] = field(default_factory=dict)
     affine: np.ndarray | None = None
     voxel_flags: np.ndarray | None = None
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __getitem__(self, parameter: str) -> np.ndarray:
+        if parameter in self.errors:
+            return self.errors[parameter]
         if parameter not in self.parameters:
             raise unknown("parameter", parameter, self.parameters)
         return self.parameters[parameter]
 
     def unit(self, parameter: str) -> str:
+        parameter = parameter.partition("_")[0]
         if parameter == "intercept":
             return "mL/cm3" if self.model == "patlak" else "min"
         return UNITS.get(parameter, "unitless")

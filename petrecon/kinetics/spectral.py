@@ -14,6 +14,7 @@ class Spectral(Model):
     """A non-negative sum of the plasma convolved with many exponentials, plus whole blood."""
 
     name, needs, fixable, needs_uptake = "spectral", "plasma", ("vB",), False
+    leaves_noise = is_slow = fits_delay = True
 
     @staticmethod
     def _rates(problem: Problem) -> Array:

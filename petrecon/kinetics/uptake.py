@@ -17,7 +17,7 @@ class Uptake(Model):
         return np.average(curves[:, problem.used], axis=1, weights=problem.weights[problem.used])[:, None], None
 
     def free(self, problem: Problem, coefficients: Array) -> Array:
-        """The curve's slope over the window is no noise, so there is no standard error to give."""
+        """The curve's slope over the window is no misfit, so there is no AIC to give."""
         return np.zeros(0, int)
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:

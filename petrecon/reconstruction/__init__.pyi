@@ -2,6 +2,7 @@ from .api import reconstruct
 from .choices import Choices
 from .patlak import reconstruct_patlak
 from .priors.published import published_prior
+from .region_curves import scan_tacs
 from .scatter import estimate_scatter
 
-__all__ = ["Choices", "estimate_scatter", "published_prior", "reconstruct", "reconstruct_patlak"]
+__all__ = ["Choices", "estimate_scatter", "published_prior", "reconstruct", "reconstruct_patlak", "scan_tacs"]

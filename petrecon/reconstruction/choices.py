@@ -17,7 +17,7 @@ class Choices:
     """The time basis, the factor on the prior's weights, the poses, and each frame's pool.
 
     What is None is learned anew. Held fixed, they make the method treat another noise draw of the same scan in the same
-    way, and save their search.
+    way, and save their search. With a `bootstrap_seed`, the counts are resampled first.
 
     Examples
     --------
@@ -34,6 +34,7 @@ class Choices:
     strength_factor: float | None = None
     motion: Motion | None = None
     pools: tuple[int, ...] | None = None
+    bootstrap_seed: int | None = None
 
     @classmethod
     def of(cls, result: DynamicImage | Mapping[str, Any]) -> "Choices":

@@ -8,6 +8,7 @@ import numpy as np
 from petrecon._progress import task
 from petrecon.data import Scan
 from petrecon.data.beds import has_beds
+from petrecon.data.resampling import bootstrapped
 from petrecon.errors import InputError, warn, withheld_warnings
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS
@@ -73,11 +74,13 @@ def prepared(
         return scan.select_frames(frames) if frames else scan, None
     is_pooled = not has_beds(scan) and wants_pools(settings, len(frames or scan.image_frames or [None]))
     is_sought = settings.motion == "auto" and not (settings.choices.motion or scan.acquisitions)
-    if is_pooled and is_sought and not (frames or scan.counts.events):
+    if is_pooled and is_sought and not (frames or scan.counts.events) and settings.choices.bootstrap_seed is None:
         pools = _pools(scan, settings, new_store)
         if still := _if_still(scan, pools, settings, memory_bytes):
             return still, pools
         del pools
     scan = _with_poses(scan, settings, memory_bytes)
     scan = scan.select_frames(frames) if frames else scan
+    if settings.choices.bootstrap_seed is not None:
+        scan = bootstrapped(scan, settings.choices.bootstrap_seed)
     return scan, _pools(scan, settings, new_store) if is_pooled and scan.counts.totals.any() else None

@@ -13,6 +13,7 @@ from petrecon.io.detect import format_of
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.text import JSON, TABLE, TOML
 from petrecon.io.tables.curves import is_dft, time_column
+from petrecon.io.tables.voistat import is_voistat
 from petrecon.report.facts import Facts, facts_of, layout_facts, study_facts
 
 
@@ -80,7 +81,11 @@ def _table(path: Path) -> Any:
     if any(plain(title).startswith("transx") for title in header):
         return corrections.load_motion(path)
     roles = {time_column(title)[0] for title in header}
-    return io.load_tacs(path) if is_dft(path) or roles & {"start", "end", "duration"} else io.load_blood(path)
+    return (
+        io.load_tacs(path)
+        if is_dft(path) or is_voistat(path) or roles & {"start", "end", "duration"}
+        else io.load_blood(path)
+    )
 
 
 def _sidecar_facts(content: dict[str, Any]) -> Facts:

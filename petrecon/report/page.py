@@ -1,8 +1,7 @@
 """The HTML report: one file that needs no network."""
 
 import base64
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -24,6 +23,7 @@ from petrecon.report.methods import methods_paragraph
 from petrecon.report.motion_figure import motion_figure
 from petrecon.report.overviews import plot
 from petrecon.report.quality import quality_figure
+from petrecon.report.section import Section
 from petrecon.report.viewer_data import Layer, pack
 from petrecon.simulation import Comparison
 
@@ -31,19 +31,7 @@ _MAX_FIT_FIGURES = 4
 _PIXEL_DENSITY = 1.5  # of figures, per CSS pixel
 
 
-@dataclass
-class _Section:
-    title: str
-    facts: list[tuple[str, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    corrections: dict[str, bool] = field(default_factory=dict)
-    table: Mapping[str, Sequence[Any]] | None = None
-    figures: list[Figure] = field(default_factory=list)
-    methods: tuple[str, list[str]] | None = None
-
-
-def _image(name: str, image: DynamicImage, sections: list[_Section], layers: list[Layer]) -> None:
+def _image(name: str, image: DynamicImage, sections: list[Section], layers: list[Layer]) -> None:
     unit, known = image.unit or "unit not stated", image.metadata.get("PatientPosition") != "unknown"
     layers.append(
         Layer(
@@ -57,7 +45,7 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
         )
     )
     record = image.metadata.get("petrecon", {})
-    section = _Section(name, facts_of(image))
+    section = Section(name, facts_of(image))
     if "corrections" in record:
         try:
             section.facts += [
@@ -89,16 +77,16 @@ def _image(name: str, image: DynamicImage, sections: list[_Section], layers: lis
         sections.append(section)
 
 
-def _motion(record: dict[str, Any], label: str, section: _Section) -> None:
+def _motion(record: dict[str, Any], label: str, section: Section) -> None:
     if record:
         section.facts.append((label, f"{'corrected' if record['corrected'] else 'not corrected'}: {record['reason']}"))
     if len(record.get("poses", {}).get("trans_x", ())) > 1:
         section.figures.append(motion_figure(record["poses"]))
 
 
-def _fit(name: str, result: Fit, sections: list[_Section], layers: list[Layer]) -> None:
+def _fit(name: str, result: Fit, sections: list[Section], layers: list[Layer]) -> None:
     settings = result.settings
-    section = _Section(name, fit_facts(result))
+    section = Section(name, fit_facts(result))
     section.warnings, section.notes = list(settings.get("warnings", [])), list(settings.get("notes", []))
     _motion(settings.get("reconstruction", {}).get("motion") or {}, "motion", section)
     if result.affine is None:
@@ -111,8 +99,10 @@ def _fit(name: str, result: Fit, sections: list[_Section], layers: list[Layer]) 
     sections.append(section)
 
 
-def _add(name: str, result: Any, sections: list[_Section], layers: list[Layer]) -> None:
-    if isinstance(result, DynamicImage):
+def _add(name: str, result: Any, sections: list[Section], layers: list[Layer]) -> None:
+    if isinstance(result, Section):
+        sections.append(result)
+    elif isinstance(result, DynamicImage):
         _image(name, result, sections, layers)
     elif isinstance(result, Volume):
         layers.append(
@@ -121,18 +111,18 @@ def _add(name: str, result: Any, sections: list[_Section], layers: list[Layer]) 
     elif isinstance(result, Fit):
         _fit(name, result, sections, layers)
     elif isinstance(result, Comparison):
-        sections.append(_Section(name, table=result.summary(), figures=list(comparison_figures(result).values())))
+        sections.append(Section(name, table=result.summary(), figures=list(comparison_figures(result).values())))
         for label, image in (
             ({"truth": result.truth.image} if result.truth else {})
             | {key: each.image for key, each in result.methods.items()}
         ).items():
             _image(label, image, sections, layers)
     elif isinstance(result, Scan | Tacs | Blood):
-        sections.append(_Section(name, facts_of(result), notes=list(result.notes), figures=[plot(result)]))
+        sections.append(Section(name, facts_of(result), notes=list(result.notes), figures=[plot(result)]))
         if isinstance(result, Scan) and result.truth:
             _image(f"{name}: truth", result.truth.image, sections, layers)
     elif isinstance(result, Mapping):
-        sections.append(_Section(name, table=result))
+        sections.append(Section(name, table=result))
     else:
         raise InputError(
             f"{name}: a {type(result).__name__} cannot go in a report; give images, scans, curves, fits or comparisons"
@@ -147,7 +137,7 @@ def write_report(
     results: Mapping[str, Any], path: PathLike, *, title: str = "petrecon report", force: bool = False
 ) -> None:
     """Write a self-contained page of named images, maps, scans, curves, fits, comparisons, or tables as columns."""
-    sections: list[_Section] = []
+    sections: list[Section] = []
     layers: list[Layer] = []
     with staged_file(path, force=force) as target:
         if target.suffix.lower() not in (".html", ".htm"):

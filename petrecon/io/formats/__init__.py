@@ -8,6 +8,7 @@ FORMATS: Registry[Format] = Registry(
     {
         "array": "petrecon.io.formats.arrays:ARRAY",
         "nifti": "petrecon.io.formats.nifti:NIFTI",
+        "mgh": "petrecon.io.formats.mgh:MGH",
         "json": "petrecon.io.formats.text:JSON",
         "toml": "petrecon.io.formats.text:TOML",
         "scan": "petrecon.io.formats.hdf5:SCAN",

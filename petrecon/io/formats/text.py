@@ -2,6 +2,10 @@
 
 from petrecon.io.formats.format import Format
 
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
 JSON = Format(description="a JSON sidecar", recognises=lambda sample: sample.is_named(".json"))
 TOML = Format(description="a TOML file", recognises=lambda sample: sample.is_named(".toml"))
-TABLE = Format(description="a table", recognises=lambda sample: sample.text is not None)
+TABLE = Format(
+    description="a table", recognises=lambda sample: sample.text is not None or sample.start.startswith(_WORKBOOKS)
+)

@@ -1,4 +1,4 @@
-"""Time-activity curves in text: plain and BIDS tables, PMOD's .tac and Turku's DFT."""
+"""Time-activity curves in text: plain and BIDS tables, PMOD's .tac and .voistat, and Turku's DFT."""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +16,9 @@ from petrecon.errors import InputError, about, unknown, warn
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import common_clock, metadata_of, scans_beside
+from petrecon.io.tables.curve_companions import with_companions, write_companions
 from petrecon.io.tables.frames import frames_from_ends
+from petrecon.io.tables.voistat import is_voistat, read_voistat
 from petrecon.io.tables.writing import write_table
 from petrecon.kinetics.regions import distinct
 
@@ -120,7 +122,11 @@ def read_tacs(
 ) -> Tacs:
     """As `load_tacs`; the scan may also lie beside one of the `blood_files`."""
     with about(path):
-        table, content = read_dft(path) if is_dft(path) else read_table(path), metadata_of(path)
+        content, volumes_ml = metadata_of(path), dict[str, float]()
+        if is_voistat(path):
+            table, frames, volumes_ml = read_voistat(path, frames)
+        else:
+            table = read_dft(path) if is_dft(path) else read_table(path)
         header = table.header
         if header is None:
             raise InputError(
@@ -179,7 +185,7 @@ def read_tacs(
         notes = (
             "the curves do not state their decay state: they are taken as corrected to the injection, at time 0",
         ) * (corrected is None)
-        return Tacs(
+        found = Tacs(
             schedule.shifted(-injection_s),
             distinct(names),
             curves,
@@ -188,7 +194,9 @@ def read_tacs(
             isotope,
             weights,
             said + notes,
+            volumes_ml=volumes_ml,
         )
+        return with_companions(found, path, content.get("petrecon", {}))
 
 
 def _frames(
@@ -226,6 +234,7 @@ def write_tacs(path: Path, curves: Tacs) -> None:
     ]
     write_table(path, own | dict(zip(distinct(names), curves.values)))
     content: dict[str, Any] = {
+        "petrecon": write_companions(path, replace(curves, names=distinct(names))),
         "Units": curves.unit,
         "ImageDecayCorrected": curves.decay_corrected,
         "InjectionStart": 0,

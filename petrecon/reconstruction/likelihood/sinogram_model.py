@@ -195,6 +195,16 @@ class SinogramModel:
         """Mₐ xₜ, on the grid of `projector`."""
         return self._projection.moved(images, range(acquisition, acquisition + 1))[0]
 
+    def placed(self, images: np.ndarray, acquisition: int) -> np.ndarray:
+        """Mₐ of each of any images."""
+        warp = self._projection.warps[acquisition]
+        return images if self._projection.is_still else np.stack([warp.forward(each) for each in images])
+
+    def unplaced(self, images: np.ndarray, acquisition: int) -> np.ndarray:
+        """The transpose of `placed`."""
+        warp = self._projection.warps[acquisition]
+        return images if self._projection.is_still else np.stack([warp.adjoint(each) for each in images])
+
     def project(self, images: np.ndarray) -> np.ndarray:
         """A Mₐ xₜ in every bin: (acquisition, [TOF,] plane, view, bin)."""
         return self.projector.forward(self._projection.moved(images, range(len(self.frame_of))))

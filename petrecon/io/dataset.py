@@ -1,0 +1,89 @@
+"""Finding the scans of a PET-BIDS dataset: their curves, or their images and labels, and their blood."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from petrecon.errors import InputError
+from petrecon.io.inheritance import entities_of, raw_folder
+
+_OF_THE_SCAN = ("sub", "ses", "task", "trc", "rec", "run")
+_MOST_SCANS = 100_000
+
+
+@dataclass(frozen=True)
+class StudyScan:
+    """`data` is a table of curves, or an image that has `labels`. `problem` says why it cannot be fitted."""
+
+    data: Path
+    labels: Path | None
+    blood: tuple[Path, ...]
+    problem: str | None = None
+
+    @property
+    def entities(self) -> dict[str, str]:
+        """The data's, with the segmentation's."""
+        of_labels = entities_of(self.labels)[0] if self.labels else {}
+        return {key: of_labels[key] for key in ("atlas", "seg") if key in of_labels} | entities_of(self.data)[0]
+
+
+def _files(root: Path, kind: str, pattern: str) -> list[Path]:
+    """In the subjects' folders of one kind, with or without sessions."""
+    found = (path for folders in ("sub-*", "sub-*/ses-*") for path in root.glob(f"{folders}/{kind}/sub-{pattern}"))
+    return sorted(found)
+
+
+def _of_scan(candidates: list[Path], scan: Path) -> list[Path]:
+    """Those whose entities do not contradict the scan's."""
+    own = entities_of(scan)[0]
+    return [
+        path
+        for path in candidates
+        if all(own.get(key, value) == value for key, value in entities_of(path)[0].items() if key in _OF_THE_SCAN)
+    ]
+
+
+def _blood(scan: Path) -> tuple[Path, ...]:
+    for folder in filter(None, (raw_folder(scan), scan.parent)):
+        if found := _of_scan(sorted(folder.glob("*_blood.tsv")), scan):
+            return tuple(found)
+    return ()
+
+
+def _with_labels(image: Path, segmentations: list[Path], given: Path | None) -> list[StudyScan]:
+    """One scan for each segmentation that is in the image's space."""
+    space = entities_of(image)[0].get("space", "T1w")
+    own = [each for each in _of_scan(segmentations, image) if entities_of(each)[0].get("space", "T1w") == space]
+    if not (own or given):
+        return [StudyScan(image, None, (), "there is no *_dseg image for it; add one, or give --labels")]
+    return [StudyScan(image, labels, _blood(image)) for labels in ([given] if given else own)]
+
+
+def find_scans(root: Path, labels: Path | None = None, segmentation: str | None = None) -> list[StudyScan]:
+    """The curves in the derivatives, if there are any and no `labels` are given. Else the images, preprocessed or raw.
+
+    A raw scan that a pipeline left out is listed with that problem.
+    """
+    if not root.is_dir():
+        raise InputError("is not a folder; give the root of a BIDS dataset")
+    tops = [root, *sorted(each for each in root.glob("derivatives/*") if each.name != "petrecon")]
+    curves = [path for top in tops for path in _files(top, "pet", "*_tacs.tsv") if "model" not in entities_of(path)[0]]
+    if curves and labels is None:
+        scans = [StudyScan(path, None, _blood(path)) for path in curves]
+    else:
+        images = [path for top in tops[1:] for path in _files(top, "pet", "*_pet.nii*")] or _files(
+            root, "pet", "*_pet.nii*"
+        )
+        found = [path for top in tops for kind in ("pet", "anat") for path in _files(top, kind, "*_dseg.[nm][ig][iz]*")]
+        scans = [scan for image in images for scan in _with_labels(image, found, labels)]
+    scans = [scan for scan in scans if segmentation in (None, scan.entities.get("seg")) or scan.problem]
+    if not 0 < len(scans) <= _MOST_SCANS:
+        raise InputError(
+            "has no sub-*/pet/*_tacs.tsv or *_pet.nii.gz that fits; give the root of a BIDS dataset, and check --seg"
+        )
+    by_subject: dict[str, list[Path]] = {}
+    for scan in scans:
+        by_subject.setdefault(scan.entities["sub"], []).append(scan.data)
+    for raw in _files(root, "pet", "*_pet.json"):
+        if not _of_scan(by_subject.get(entities_of(raw)[0]["sub"], []), raw):
+            scans.append(StudyScan(raw, None, (), "it has no curves or image; run the pipeline on it"))
+    return scans

@@ -1,0 +1,38 @@
+"""FreeSurfer's images and label maps, read by nibabel."""
+
+import gzip
+import math
+from pathlib import Path
+
+import numpy as np
+
+from petrecon._files import MAX_GZIP_RATIO
+from petrecon._text import PathLike
+from petrecon.data import DynamicImage
+from petrecon.errors import InputError
+from petrecon.geometry.grid import MAX_VOXELS
+from petrecon.io.formats.format import Format
+
+
+def read_mgh(path: PathLike) -> DynamicImage:
+    """Placed by its scanner RAS, as the NIfTI file that FreeSurfer would convert it to."""
+    from nibabel.freesurfer import MGHImage
+
+    is_packed = str(path).lower().endswith(".mgz")
+    most = min(MAX_VOXELS, Path(path).stat().st_size * (MAX_GZIP_RATIO if is_packed else 1))
+    try:
+        with (gzip.open if is_packed else open)(path, "rb") as file, np.errstate(all="ignore"):
+            image = MGHImage.from_stream(file)
+            if not 0 < math.prod(shape := [int(n) for n in image.shape]) <= most:
+                raise ValueError(f"it claims {shape} voxels")
+            values = image.get_fdata(dtype=np.float32).reshape((*shape, 1)[:4], order="F").T
+    except Exception as error:  # nibabel raises many kinds on damaged files
+        raise InputError(
+            f"is a damaged FreeSurfer image ({str(error).partition(chr(10))[0]:.60}); copy it again"
+        ) from None
+    return DynamicImage(values, image.affine, None, None, None)
+
+
+MGH = Format(
+    description="a FreeSurfer image", recognises=lambda sample: sample.is_named(".mgz", ".mgh"), read_image=read_mgh
+)

@@ -1,0 +1,117 @@
+"""From an image or a scan, and labels, to a table of regional curves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from petrecon import kinetics, reconstruction
+from petrecon._files import check_writable
+from petrecon._jit import using_threads
+from petrecon._text import PathLike
+from petrecon.data import DynamicImage, Tacs, Volume
+from petrecon.errors import InputError, about, collected_warnings, withheld_warnings
+from petrecon.io import load_image, load_tacs, load_volume, save
+from petrecon.io.detect import format_of
+from petrecon.io.files import read_labels
+from petrecon.io.formats.text import TABLE
+from petrecon.io.sidecar import sidecar_path
+from petrecon.jobs.result import JobResult
+from petrecon.jobs.scans import read_scan
+from petrecon.kinetics.merging import Groups, merged_labels
+
+
+def aligned_labels(labels: Volume, mr: PathLike, image: DynamicImage) -> tuple[Volume, str]:
+    """The labels of an MR image, moved with it onto the PET's sum over time; and a note of how far."""
+    from petrecon.corrections.aligning import rigid_alignment
+
+    durations = image.frames.duration_s if image.frames else np.ones(len(image.values))
+    summed = Volume(np.tensordot(durations / durations.sum(), np.nan_to_num(image.values), 1), image.affine)
+    with about(mr):
+        move, note = rigid_alignment(load_volume(mr), summed)
+    return replace(labels, affine=move @ labels.affine, grid=None), note
+
+
+def _holds_counts(folder: Path) -> bool:
+    from petrecon.io.importing.export import find_export
+
+    export = find_export(folder)
+    return bool(export.list_mode or export.sinograms)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvesJob:
+    """All that `petrecon tacs` does. Without an `output` nothing is written.
+
+    Attributes
+    ----------
+    data : a dynamic image; a scan or raw data, whose curves are estimated from the counts; or a table, to merge.
+    labels, names : a label image, and the table of its names.
+    merge : new regions, each from names or label numbers.
+    align : the MR image that the labels were drawn on, to register to the PET.
+    pvc : "gtm", for an image. Its resolution is `psf_fwhm_mm` among the `scan_options`.
+    scan_options, motion : for a scan, as in `ReconstructionJob`.
+    series : which one, in a DICOM folder that holds several.
+    """
+
+    data: PathLike
+    labels: PathLike | None = None
+    output: PathLike | None = None
+    names: PathLike | None = None
+    merge: Groups = field(default_factory=dict)
+    align: PathLike | None = None
+    pvc: str | None = None
+    scan_options: Mapping[str, Any] = field(default_factory=dict)
+    motion: PathLike | None = None
+    series: str | None = None
+    threads: int | None = None
+    force: bool = False
+
+    def run(self) -> JobResult:
+        """Nothing is overwritten without `force`."""
+        files = [Path(self.output)] if self.output else []
+        check_writable(*files, *map(sidecar_path, files), force=self.force)
+        with collected_warnings() as messages, about(self.data), using_threads(self.threads):
+            curves = self._curves()
+        curves = replace(curves, notes=(*curves.notes, *messages))
+        for path in files:
+            save(curves, path, force=self.force)
+        return JobResult(curves, files, messages)
+
+    def _refuse(self, kind: str, *names: str, but: str = "") -> None:
+        usual = (None, False, (), "auto")
+        given = [name for name in names if getattr(self, name)]
+        given += [name for name, value in self.scan_options.items() if name not in (but, "tof") and value not in usual]
+        if given:
+            raise InputError(f"is {kind}, which has no use for the option {given[0]}; drop it")
+
+    def _curves(self) -> Tacs:
+        if (found := format_of(self.data)) is TABLE:
+            self._refuse("a table of curves", "labels", "align", "pvc", "motion")
+            return kinetics.merged_curves(load_tacs(self.data), self.merge)
+        if self.labels is None:
+            raise InputError("needs the regions; give --labels")
+        with about(self.labels):
+            labels, notes = merged_labels(read_labels(self.labels, self.names), self.merge), []
+        is_image = found.read_image and not (Path(self.data).is_dir() and _holds_counts(Path(self.data)))
+        if is_image:
+            self._refuse("an image", "motion", but="psf_fwhm_mm")
+            image = load_image(self.data, self.series)
+        elif self.pvc:
+            raise InputError("is a scan, whose curves have no partial volume to correct; drop --pvc")
+        else:
+            scan = read_scan(self.data, self.scan_options, self.threads, motion=self.motion or "auto")
+            motion = "auto" if scan.acquisitions else self.motion or "auto"
+        if self.align:
+            if not is_image:
+                with withheld_warnings():
+                    image = reconstruction.reconstruct(scan, "osem", iterations=2, motion=motion)
+            labels, note = aligned_labels(labels, self.align, image)
+            notes.append(note)
+        if is_image:
+            curves = kinetics.tacs(image, labels, pvc=self.pvc, psf_fwhm_mm=self.scan_options.get("psf_fwhm_mm"))
+        else:
+            curves = reconstruction.scan_tacs(scan, labels, motion=motion)
+        return replace(curves, notes=(*curves.notes, *notes))

@@ -1,0 +1,121 @@
+"""Standard errors, by fitting again with every frame moved up or down by its noise.
+
+The signs are columns of a Hadamard matrix (balanced repeated replication: McCarthy 1969). For a linear estimator the
+replicates' variance is then exact. Unlike a formula for independent residuals, it follows the noise through running
+integrals, the reference curve, an estimated k2' and a fitted delay.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from petrecon.data import DynamicImage, Tacs
+from petrecon.kinetics.estimation import estimate
+from petrecon.kinetics.noise import NoiseModel, smooth_basis
+from petrecon.kinetics.problem import Array, Model, Problem
+
+Derive = Callable[[Problem, Array], dict[str, Array]]
+_MOST_REPLICATES, _MAP_REPLICATES = 256, 16
+_VOXELS_AT_ONCE, _SAMPLED_VOXELS = 2**14, 2000
+
+
+def _signs(n_columns: int) -> Array:
+    """(replicate, column) of ±1. The columns are orthogonal, and add up to 0, unless there are too many."""
+    n, rng = 2 ** n_columns.bit_length(), np.random.default_rng(0)
+    if n > _MOST_REPLICATES:
+        return rng.choice([-1.0, 1.0], (_MOST_REPLICATES, n_columns))
+    parity = np.bitwise_count(np.arange(n)[:, None] & rng.permutation(np.arange(1, n))[:n_columns]) % 2
+    return (1.0 - 2 * parity) * rng.choice([-1, 1], n_columns)
+
+
+def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> tuple[Array, Array, Array]:
+    """The curves to move; their variances; and the reference curve's, which is 0 for the other models."""
+    curves, has_reference = np.nan_to_num(data.values), model.needs == "reference"
+    weighed = np.ones(len(problem.frames), bool) if data.weights is None else data.weights > 0
+    smooth, late = smooth_basis(problem.frames, weighed)
+    centres, residuals, bases, used = data.values, curves, smooth[None], late
+    if model.leaves_noise:
+        lines = [model.linearise(problem, *each) for each in zip(coefficients, data.values)]
+        columns = [
+            np.nan_to_num(line.jacobian[:, model.free(problem, c)[: len(line.x)]])
+            for line, c in zip(lines, coefficients)
+        ]
+        width = max(1, *(each.shape[1] for each in columns))
+        bases = np.array([np.pad(each, ((0, 0), (0, width - each.shape[1]))) for each in columns])
+        centres, used = np.array([line.fitted for line in lines]), problem.used
+        residuals = np.nan_to_num(curves - centres)
+    if data.covariance is not None:
+        variances = np.einsum("trr->rt", data.covariance)
+        same = (data.values == problem.blood).all(axis=1) & has_reference
+        if same.any() or not has_reference:
+            return centres, variances, variances[same].sum(axis=0) / max(same.sum(), 1)
+    noise = NoiseModel(problem.frames, data.nuclide, data.weights, curves, residuals, bases, used)
+    if data.covariance is None:
+        variances = noise.variances(curves, residuals, bases, used)
+    blood = problem.blood[None]
+    return centres, variances, np.nan_to_num(noise.variances(blood, blood, smooth[None], late)[0]) * has_reference
+
+
+def table_errors(
+    model: Model,
+    problem: Problem,
+    data: Tacs,
+    coefficients: Array,
+    derive: Derive,
+    settled: Callable[[Problem, Array], Problem],
+    through_delay: Callable[[Array], Array] | None = None,
+) -> dict[str, Array]:
+    """Each parameter's standard error, per region.
+
+    `settled` makes again the choices that came from the curves. `through_delay` gives, for moves of the curves as
+    (replicate, region, frame), the further moves that stand for the change of a fitted delay.
+    """
+    centres, variances, of_reference = _noise(model, problem, data, coefficients)
+    (n_regions, n), has_reference = centres.shape, model.needs == "reference"
+    signs, rng = _signs(n * (1 + has_reference)), np.random.default_rng(0)
+    # Each region takes the columns in another order, so that the regions' moves are independent.
+    own = np.stack([signs[:, rng.permutation(n)] * rng.choice([-1, 1], n) for _ in range(n_regions)], axis=1)
+    if not has_reference:
+        moves = np.sqrt(variances) * own
+        curves = (centres + moves + (through_delay(moves) if through_delay else 0)).reshape(-1, n)
+        quick = replace(problem, thorough=False)
+        found = {
+            name: each.reshape(-1, n_regions) for name, each in derive(quick, estimate(model, quick, curves)[0]).items()
+        }
+        return {name: _spread(each) for name, each in found.items()}
+    is_reference, shared = (data.values == problem.blood).all(axis=1), np.zeros_like(variances)
+    if data.covariance is not None and is_reference.any():
+        shared = data.covariance[:, is_reference.argmax()].T / np.sqrt(np.maximum(of_reference, 1e-300))
+    apart, replicates = np.sqrt(np.maximum(variances - shared**2, 0)), []
+    for of_regions, common in zip(own, signs[:, n:]):
+        reference, curves = (
+            problem.blood + np.sqrt(of_reference) * common,
+            centres + apart * of_regions + shared * common,
+        )
+        curves[is_reference] = reference
+        moved = settled(problem.with_reference(reference), curves)
+        replicates.append(derive(moved, estimate(model, moved, curves)[0]))
+    return {name: _spread(np.array([each[name] for each in replicates])) for name in replicates[0]}
+
+
+def _spread(replicates: Array) -> Array:
+    return np.where(np.isfinite(replicates), replicates, np.nan).std(axis=0)
+
+
+def voxel_errors(
+    model: Model, problem: Problem, image: DynamicImage, curves: Array, derive: Derive
+) -> dict[str, Array]:
+    """Per curve, for an image whose frames have independent noise. The input and reference are taken as exact."""
+    (smooth, late), rng = smooth_basis(problem.frames, np.ones(len(problem.frames), bool)), np.random.default_rng(0)
+    sample = np.nan_to_num(curves[:: len(curves) // _SAMPLED_VOXELS + 1]).astype(float)
+    sample = sample[np.abs(sample).sum(axis=1) >= np.abs(sample).sum(axis=1).mean()]
+    noise = NoiseModel(problem.frames, image.nuclide, None, sample, sample, smooth[None], late)
+    typical, parts = sample.mean(axis=0, keepdims=True), []
+    for start in range(0, len(curves), _VOXELS_AT_ONCE):
+        own = curves[start : start + _VOXELS_AT_ONCE]
+        sigmas = noise.sigmas_like(typical, own, smooth, late)
+        moved = own + sigmas * (1 - 2 * rng.integers(2, size=(_MAP_REPLICATES, *own.shape), dtype=np.int8))
+        found = derive(problem, estimate(model, problem, moved.reshape(-1, own.shape[1]))[0])
+        parts.append({name: each.reshape(_MAP_REPLICATES, -1).std(axis=0, ddof=1) for name, each in found.items()})
+    return {name: np.concatenate([part[name] for part in parts]).astype(np.float32) for name in parts[0]}
