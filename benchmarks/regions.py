@@ -111,6 +111,15 @@ def time(work):
     print(f"curves {seconds[0]:.1f} s, the default reconstruction {seconds[1]:.1f} s")
 
 
+def displaced(rates, source, frames):
+    """One tissue compartment whose washout doubles for a while after 40 minutes, by steps of a second."""
+    time_min, tissue = np.arange(frames.end_s[-1]) / 60, [0.0]
+    rise = np.maximum(time_min - 40, 0) / 6
+    for plasma, k2 in zip(source.plasma(time_min), rates[1] * (1 + rise * np.exp(1 - rise))):
+        tissue.append(tissue[-1] + (rates[0] * plasma - k2 * tissue[-1]) / 60)
+    return np.add.reduceat(tissue[1:], frames.start_s.astype(int)) / frames.duration_s
+
+
 def noisy_tables(model, n_draws=200):
     """C-11 curves with counting noise of 3 % at the peak; the options of the fit; and the parameter that is scored."""
     is_heart = model.startswith("cardiac")
@@ -132,6 +141,8 @@ def noisy_tables(model, n_draws=200):
         else [rates.get(model, [0.15, 0.15, 0.08, 0.06, 0.05])] * 4
     )
     curves = tissue_curves(np.array(rows), source.plasma, whole, frames)
+    if model == "lp-ntpet":
+        curves[1:] = [displaced(row, source, frames) for row in rows[1:]]
     if is_reference or model == "suv":
         options = {"reference": "a"} if is_reference else {"dose_mbq": 300, "weight_kg": 70}
     options |= {"t_star_min": 30} if model in ("patlak", "logan", "ma1", "reference-logan", "suv", "suvr") else {}

@@ -20,6 +20,8 @@ SLICE_TIMES = "SliceMidTimes"
 def _check_affine(affine: np.ndarray) -> None:
     if np.shape(affine) != (4, 4) or not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-9:
         raise InputError("the image's affine is not an invertible 4 x 4 matrix; repair its header")
+    if not all(0.01 <= size <= 1000 for size in _voxel_size_mm(affine)):
+        raise InputError(f"the image's voxels are {_voxel_size_mm(affine)} mm; repair its header, and check its units")
 
 
 def _voxel_size_mm(affine: np.ndarray) -> tuple[float, float, float]:

@@ -17,6 +17,7 @@ from petrecon.kinetics.problem import Array, Model, Problem
 
 Derive = Callable[[Problem, Array], dict[str, Array]]
 _MOST_REPLICATES, _MAP_REPLICATES = 256, 16
+_STRAY_SIGMAS = 3.0
 _VOXELS_AT_ONCE, _SAMPLED_VOXELS = 2**14, 2000
 
 
@@ -54,7 +55,10 @@ def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> t
     if data.covariance is None:
         variances = noise.variances(curves, residuals, bases, used)
     blood = problem.blood[None]
-    return centres, variances, np.nan_to_num(noise.variances(blood, blood, smooth[None], late)[0]) * has_reference
+    of_reference = np.nan_to_num(noise.variances(blood, blood, smooth[None], late)[0]) * has_reference
+    if model.leaves_noise and data.covariance is None:  # the residuals hold the reference's noise too, with R1 near 1
+        variances = np.maximum(variances - of_reference, variances / 4)
+    return centres, variances, of_reference
 
 
 def table_errors(
@@ -100,7 +104,10 @@ def table_errors(
 
 
 def _spread(replicates: Array) -> Array:
-    return np.where(np.isfinite(replicates), replicates, np.nan).std(axis=0)
+    """The standard deviation along the first axis. A stray fit counts as if it lay at the edge of the others."""
+    low, middle, high = np.quantile(replicates, [0.16, 0.5, 0.84], axis=0)
+    reach = _STRAY_SIGMAS * (high - low) / 2
+    return np.clip(replicates, middle - reach, middle + reach).std(axis=0)
 
 
 def voxel_errors(

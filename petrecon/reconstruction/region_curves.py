@@ -76,13 +76,13 @@ class _Equations:
         """Some views of acquisitions that share a pose."""
         scan, model, basis, first = self._scan, self._model, self._basis, int(members[0])
         scales, frames = scan.frame_scales[members], model.frame_of[members]
-        factors = (model.factors(first) * model.seen)[:, views]
+        factors, projector = (model.factors(first) * model.seen)[:, views], model.own_projector(first)
 
         def forward(images: np.ndarray) -> np.ndarray:
-            return model.projector.forward(model.placed(images, first), views)
+            return projector.forward(model.placed(images, first), views)
 
         def summed_back(sinograms: np.ndarray) -> np.ndarray:
-            return basis.sums(model.unplaced(model.projector.adjoint(sinograms, views), first))
+            return basis.sums(model.unplaced(projector.adjoint(sinograms, views), first))
 
         def background(a: int) -> np.ndarray:
             return model.background.per_bin(a, views) if model.background else np.zeros((), np.float32)
@@ -95,7 +95,7 @@ class _Equations:
         places = np.searchsorted(chances, np.random.default_rng(first).uniform(0, chances[-1], self._sample_size))
         drawn = np.unravel_index(np.sort(places).clip(max=trues.size - 1), trues.shape)
         normal, lines = np.zeros(self.normal.shape[1:]), np.empty((basis.n_parts, self._sample_size), np.float32)
-        for parts in model.projector.groups(basis.n_parts):
+        for parts in projector.groups(basis.n_parts):
             projected = forward(basis.images(parts))
             lines[parts] = [each[drawn] for each in projected]
             projected *= weights * factors

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import openpyxl
 import pytest
 from helpers import REFERENCE, ROOT, needs_reference, small_layout, write_scanner
 from vendor_files import ptd, wrapper, write_mu_map
@@ -14,6 +15,7 @@ from vendor_files import ptd, wrapper, write_mu_map
 import petrecon
 from petrecon import Frames, InputError, save
 from petrecon.corrections import load_motion
+from petrecon.data import Tacs
 from petrecon.geometry import load_scanner
 from petrecon.io import import_scan, load, load_blood, load_frames, load_image, load_tacs, write_dicom
 from petrecon.io.formats.petsird.writer import write_petsird
@@ -84,6 +86,12 @@ def samples(tmp_path_factory):
     write_mu_map(folder / "mu.v", np.ones((2, 3, 4)), (2, 2, 2))
     image = petrecon.DynamicImage(np.ones((2, 2, 3, 3), "f4"), np.eye(4), scan.frames, "Bq/mL", True, scan.nuclide)
     write_dicom(image, folder / "series")
+    nibabel.save(nibabel.MGHImage(np.ones((3, 4, 5), np.int32), np.eye(4)), folder / "labels.mgh")
+    book = openpyxl.Workbook()
+    for row in (["frame_start", "frame_end", "a [kBq/mL]"], [0, 10, 1.5], [10, 30, 2]):
+        book.active.append(row)
+    book.save(folder / "a.xlsx")
+    save(Tacs(scan.frames, ("a",), np.ones((1, 2)), "Bq/mL", covariance=np.ones((2, 1, 1))), folder / "own.tsv")
     texts = {
         "e.l.hdr": SIEMENS,
         "scan.h5": (stored / "scan-v1.h5").read_bytes(),
@@ -97,6 +105,8 @@ def samples(tmp_path_factory):
         "a.ptd": ptd(SIEMENS.encode(), words.tobytes()),
         "a.IMA": wrapper(SIEMENS.encode(), data=words.tobytes()),
         "a.v": (Path(nibabel.__file__).parent / "tests/data/tinypet.v").read_bytes(),
+        "a.voistat": "VoiName(Region) [string]\tTime [seconds]\tAveraged [kBq/cc]\tVolume [ccm]\n"
+        "A\t5\t1.5\t9\nA\t20\t2\t9\nB\t5\t3\t4\nB\t20\t4\t4\n",
         "a.if": "3\n0 0 0\n1 5 4\n2 3 3\n",
     }
     for name, content in texts.items():
@@ -132,6 +142,11 @@ READERS = {
     "a.ptd": lambda path: import_scan(path, scanner=path.with_name("scanner.toml")),
     "a.IMA": lambda path: import_scan(path, scanner=path.with_name("scanner.toml")),
     "a.v": load,
+    "a.voistat": load,
+    "a.xlsx": load,
+    "labels.mgh": load,
+    "own.json": lambda path: load(path.with_suffix(".tsv")),
+    "own_covariance.npz": lambda path: load(path.with_name("own.tsv")),
     "mu.v.hdr": load,
     "series/00001.dcm": lambda path: load_image(path.parent),
 }

@@ -103,6 +103,9 @@ KNOWN = {
     "mrtm": (ONE, {}, {"BPND": 2.0, "k2prime": 0.25}, 0.03),
     "mrtm2": (ONE, {}, {"BPND": 2.0}, 0.01),
     "reference-logan": (ONE, {"fixed": {"k2prime": 0.25}}, {"DVR": 3.0}, 0.01),
+    "lp-ntpet": (ONE, {"fixed": {"tD": 40}}, {"BPND": 2.0}, 0.03),
+    "cardiac-water": (ONE, {}, {"MBF": 0.091}, 1e-3),
+    "cardiac-rubidium": (ONE, {}, {"K1": 0.3}, 1e-3),
     "suv": (ONE, {"window_min": (70, 90), "dose_mbq": 200, "weight_kg": 70}, {"SUV": WINDOW * 70e3 / 200e6}, 1e-6),
     "suvr": (ONE, {"window_min": (70, 90)}, {"SUVR": WINDOW / np.average(NONE[-4:])}, 1e-6),
 }
@@ -115,7 +118,7 @@ def test_every_model_recovers_known_values_from_tables_and_images(model):
         {}
         if model == "suv"
         else {"reference": NONE}
-        if model[:2] in ("sr", "mr", "re", "su")
+        if model[:2] in ("sr", "mr", "re", "su", "lp")
         else {"input": BLOOD, "delay_s": 0}
     )
     voxels = np.repeat(values.astype(np.float32), 24).reshape(-1, 2, 3, 4)

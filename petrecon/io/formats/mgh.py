@@ -30,7 +30,7 @@ def read_mgh(path: PathLike) -> DynamicImage:
         raise InputError(
             f"is a damaged FreeSurfer image ({str(error).partition(chr(10))[0]:.60}); copy it again"
         ) from None
-    return DynamicImage(values, image.affine, None, None, None)
+    return DynamicImage(values, image.affine.astype(float), None, None, None)
 
 
 MGH = Format(

@@ -47,13 +47,13 @@ def _air(mu_map: Volume, grid: ImageGrid, to_ras: np.ndarray) -> np.ndarray:
     return ~is_matter[np.ix_(*(np.clip(index, 0, n - 1) for index, n in zip(nearest, is_matter.shape)))]
 
 
-def _warp_variance_mm2(scan: Scan, grid: ImageGrid, projected: ImageGrid) -> float:
-    """How much moving the image blurs it. One value serves all acquisitions, which count by their prompts."""
+def _warp_variances_mm2(scan: Scan, grid: ImageGrid, projected: ImageGrid) -> np.ndarray:
+    """How much moving the image blurs it, in each acquisition."""
     if not scan.acquisitions:
-        return 0.0
+        return np.zeros(scan.n_frames)
     warps = (Warp(grid, projected, placement(scan.acquisitions, a)) for a in range(len(scan.acquisitions)))
-    variances = np.average([each.blur_variances() for each in warps], axis=0, weights=scan.counts.totals + 1e-9)
-    return float((variances * np.square(grid.voxel_size_mm))[int(grid.shape[0] == 1) :].mean())
+    variances = np.array([each.blur_variances() for each in warps]) * np.square(grid.voxel_size_mm)
+    return variances[:, int(grid.shape[0] == 1) :].mean(axis=1)
 
 
 class SinogramModel:
@@ -64,7 +64,8 @@ class SinogramModel:
 
     Variances of blurs add up, so the projector gets only what is left of the PSF once moving the image has blurred it.
     With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too.
-    Deconvolving either a second time would make small hot spots overshoot.
+    Deconvolving either a second time would make small hot spots overshoot. `own_projector(a)` has the blur that is
+    exact for one acquisition.
     """
 
     def __init__(
@@ -81,9 +82,17 @@ class SinogramModel:
         radius = min(grid.radius_mm, layout.fov_radius_mm)
         margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
-        given_mm2 = _warp_variance_mm2(scan, grid, projected) + voxel_means * grid.voxel_size_mm[2] ** 2 / 12
-        blur_mm = math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else psf_fwhm_mm
-        self.projector = Projector(layout, projected, rays=rays, psf_fwhm_mm=blur_mm, radius_mm=radius + margin)
+        voxel_mm2 = voxel_means * grid.voxel_size_mm[2] ** 2 / 12
+
+        def projector(warp_mm2: float) -> Projector:
+            given_mm2 = warp_mm2 + voxel_mm2
+            blur_mm = math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else psf_fwhm_mm
+            return Projector(layout, projected, rays=rays, psf_fwhm_mm=blur_mm, radius_mm=radius + margin)
+
+        warps_mm2 = _warp_variances_mm2(scan, grid, projected)
+        # One blur serves all acquisitions, which count by their prompts.
+        self.projector = projector(float(np.average(warps_mm2, weights=scan.counts.totals + 1e-9)))
+        self.own_projector = lambda a: projector(warps_mm2[a]) if scan.acquisitions else self.projector
         self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
         self.projection: Projection = self._projection
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)
