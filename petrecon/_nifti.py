@@ -15,8 +15,8 @@ MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
 
 
-def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """Float32 values and the affine in mm."""
+def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Float32 values, the affine in mm, and whether the file states its orientation."""
     import nibabel  # here, since it takes a quarter of a second
     from nibabel.filebasedimages import ImageFileError
     from nibabel.spatialimages import HeaderDataError
@@ -46,9 +46,9 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         OverflowError,
     ) as error:
         raise InputError(f"is damaged or is not NIfTI ({str(error).splitlines()[0]:.80}); copy it again") from None
-    if not (image.header["sform_code"] or image.header["qform_code"]):
+    if not (is_oriented := bool(image.header["sform_code"] or image.header["qform_code"])):
         warn(f"{path} states no orientation, so left and right cannot be trusted; set its sform")
-    return values, affine
+    return values, affine, is_oriented
 
 
 def write_nifti(path: PathLike, values: np.ndarray, affine: np.ndarray) -> None:

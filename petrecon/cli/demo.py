@@ -1,7 +1,7 @@
 """petrecon demo"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from petrecon.cli import options
 from petrecon.cli.compare import write_comparison
@@ -65,8 +65,13 @@ def command(
             "Methods": comparison,
             "PPXA Patlak": maps,
             "PPXA regions": regional["ppxa"],
-            "Beside the true values": table,
+            "Beside the true values": {_heading(name, maps): column for name, column in table.items()},
         }
         write_report(results, folder / "report.html", title="petrecon demo: an FDG brain")
     print(comparison, aligned(table), "Ki is in mL/cm3/min and CMRglu in umol/100g/min.", sep="\n\n")
     options.wrote(f"{output}; open {output / 'report.html'}")
+
+
+def _heading(column: str, maps: Any) -> str:
+    parameter, _, method = column.partition("_")
+    return f"{parameter}, {method} ({maps.unit(parameter)})" if method else column

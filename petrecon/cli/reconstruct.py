@@ -26,7 +26,8 @@ def command(
     method: Annotated[str, option("--method", f"{', '.join(METHODS)}; ppxa by default.", "Method")] = "ppxa",
     strength: Annotated[float, option("--strength", "Below 1 is sharper, above 1 smoother.", "Method")] = 1.0,
     anatomy: Annotated[
-        Path | None, option("--anatomy", "A registered MR or CT image, whose edges guide the prior.", "Method", "IMAGE")
+        Path | None,
+        option("--anatomy", "A registered MR or CT, whose edges guide the prior; or 'learned'.", "Method", "IMAGE"),
     ] = None,
     prior: Annotated[str, option("--prior", f"{', '.join(PRIORS)}; learned by default.", "Method")] = "learned",
     solver: Annotated[

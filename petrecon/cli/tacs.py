@@ -48,5 +48,9 @@ def command(
         threads=threads,
         force=force,
     ).run()
-    print(done.result, *(f"note: {note}" for note in done.result.notes if note not in done.warnings), sep="\n")
+    print(
+        done.result,
+        *(f"note: {note}" for note in done.result.notes if not note.endswith(tuple(done.warnings))),
+        sep="\n",
+    )
     options.wrote(output)

@@ -104,7 +104,8 @@ class DynamicImage(Plottable):
     """Activity indexed [frame, z, y, x], with `affine` from voxel (x, y, z) indices to RAS mm.
 
     Times count from the injection, and corrected values refer to it. `frames`, `unit` and `decay_corrected` are
-    None where a file does not state them. `metadata` holds the sidecar's other entries, by their BIDS names.
+    None where a file does not state them. `metadata` holds the sidecar's other entries, by their BIDS names. `guide` is
+    the learned guide that its reconstruction made, if any.
     """
 
     values: np.ndarray
@@ -115,6 +116,7 @@ class DynamicImage(Plottable):
     nuclide: Nuclide | None = None
     grid: ImageGrid | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    guide: Volume | None = None
 
     def __post_init__(self) -> None:
         _check_affine(self.affine)

@@ -64,7 +64,7 @@ def read_fit(folder: PathLike) -> Fit:
                     regions,
                 )
             maps = {each: read_nifti(path.with_name(f"{each}.nii.gz")) for each in (*record["units"], "flags")}
-            flags, affine = maps.pop("flags")
+            flags, affine, _ = maps.pop("flags")
             return Fit(
                 content["ModelName"],
                 {key: each[0][0] for key, each in maps.items()},

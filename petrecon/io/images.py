@@ -51,7 +51,13 @@ def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
             affine = image.affine.copy()
             affine[:3, 3] += np.resize(sidecar.numbers(content["petrecon"], _CENTRE), 3)
             image = replace(image, affine=affine)
-        return sidecar.described(image, content)
+        image = sidecar.described(image, content)
+    has_guide = content.get("petrecon", {}).get("has_guide") and _guide_path(path).is_file()
+    return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image
+
+
+def _guide_path(image: PathLike) -> Path:
+    return Path(image).with_name(f"{stem_of(image)}_guide.nii.gz")
 
 
 def load_volume(path: PathLike) -> Volume:
@@ -127,6 +133,10 @@ def write_image(path: Path, image: DynamicImage) -> None:
     centre = (image.affine @ np.linalg.inv(image.grid.affine(np.eye(4))))[:3, 3] if image.grid else np.zeros(3)
     record = {name: value for name, value in content.get("petrecon", {}).items() if name != _CENTRE}
     record |= {_CENTRE: np.round(centre, 6)} if np.abs(centre).max() > 1e-6 else {}
+    record.pop("has_guide", None)
+    if image.guide:
+        write_nifti(_guide_path(path), image.guide.values, image.guide.affine)
+        record["has_guide"] = True
     sidecar.write_json(sidecar.sidecar_path(path), content | {"petrecon": record})
 
 

@@ -32,7 +32,7 @@ def write_draws(scan: Scan, image: DynamicImage, options: dict[str, Any], paths:
                 draw = reconstruct(
                     scan, choices=replace(held, bootstrap_seed=options.get("seed", 0) * 10**4 + k), **own
                 )
-            save(replace(draw, metadata={}), folder / path.name)
+            save(replace(draw, metadata={}, guide=None), folder / path.name)
 
 
 def read_draws(path: PathLike, image: DynamicImage) -> Iterator[DynamicImage] | None:

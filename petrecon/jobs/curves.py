@@ -21,6 +21,7 @@ from petrecon.io.sidecar import sidecar_path
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kinetics.merging import Groups, merged_labels
+from petrecon.kinetics.regions import CURVES_WARNING
 
 
 def aligned_labels(labels: Volume, mr: PathLike, image: DynamicImage) -> tuple[Volume, str]:
@@ -75,7 +76,7 @@ class CurvesJob:
         check_writable(*files, *map(sidecar_path, files), force=self.force)
         with collected_warnings() as messages, about(self.data), using_threads(self.threads):
             curves = self._curves()
-        curves = replace(curves, notes=(*curves.notes, *messages))
+        curves = replace(curves, notes=(*curves.notes, *(f"{CURVES_WARNING}{each}" for each in messages)))
         for path in files:
             save(curves, path, force=self.force)
         return JobResult(curves, files, messages)

@@ -13,7 +13,7 @@ from petrecon._files import check_writable, staged
 from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
-from petrecon.errors import InputError, about, collected_warnings, warn
+from petrecon.errors import InputError, about, collected_warnings
 from petrecon.io import load_blood, load_frames, load_volume, write_derivatives
 from petrecon.io.detect import format_of
 from petrecon.io.files import read_labels
@@ -97,7 +97,7 @@ class FitJob:
                 write_fit(folder, result)
                 save_fit_figures(result, folder)
                 if is_image:
-                    report.write_report({Path(self.data).name: curves, self.model: result}, folder / "report.html")
+                    report.write_report({self.model: result, Path(self.data).name: curves}, folder / "report.html")
             files.append(Path(self.output))
         if self.bids:
             subject = self.subject or ""
@@ -158,8 +158,6 @@ class FitJob:
         """The image to fit, and the keywords of `fit` that go with it."""
         if self.regions:
             raise InputError("--regions picks columns of a table; use --mask for an image")
-        for message in image.metadata.get("petrecon", {}).get("warnings") or ():
-            warn(f"of the image: {message}")
 
         def corrected(each: DynamicImage) -> DynamicImage:
             return (

@@ -9,7 +9,7 @@ from typing import Any
 
 from petrecon._files import check_writable, staged, staged_file, stem_of
 from petrecon._text import PathLike
-from petrecon.data import DynamicImage, Scan
+from petrecon.data import DynamicImage, Scan, Volume
 from petrecon.errors import InputError, about, collected_warnings, unknown
 from petrecon.io import bids, load_blood, load_volume, save, sidecar
 from petrecon.io.images import check_image_name, is_image_name, load_image
@@ -37,7 +37,7 @@ class ReconstructionJob:
     output : an image's name, or with `direct` also a folder. With neither this nor `bids`, it is named after `data`.
     scan_options : keywords of `import_scan`, and `estimate_scatter`.
     options : keywords of `reconstruct`, or with `direct` of `reconstruct_patlak`.
-    anatomy, like : image files, for the keywords of these names.
+    anatomy, like : image files, for the keywords of these names. The anatomy may be "learned".
     choices : an earlier result or its sidecar, whose learned choices are to be used.
     direct, inputs, units : "patlak", with blood files and the unit of those that state none.
     bids, subject, session : a PET-BIDS dataset to write into.
@@ -148,7 +148,8 @@ class ReconstructionJob:
     def _reconstruct(self, finished_checkpoints: list[Path]) -> DynamicImage | Fit:
         """The small inputs are read first, so that a fault in one is found before the scan is read."""
         options = {name: value for name, value in self.options.items() if value is not None}
-        guide = load_volume(self.anatomy) if self.anatomy else options.get("anatomy")
+        guide: Any = "learned" if str(self.anatomy) == "learned" else options.get("anatomy")
+        guide = guide or (load_volume(self.anatomy) if self.anatomy else None)
         like = load_image(self.like) if self.like else options.get("like")
         blood = load_blood(self.inputs, unit=self.units) if self.inputs else None
         if self.choices:
@@ -163,7 +164,7 @@ class ReconstructionJob:
         check_writable(
             self._targets[0], force=self.force, n_bytes=4 * (1 + len(self._draws)) * n_frames * math.prod(grid.shape)
         )
-        if guide and self.anatomy:
+        if isinstance(guide, Volume) and self.anatomy:
             with about(self.anatomy):
                 guide.on_grid(grid, scan.to_ras)
         if self.force and not options.get("resume"):

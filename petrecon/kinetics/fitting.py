@@ -34,7 +34,7 @@ from petrecon.kinetics.preparation import (
     window_weights,
 )
 from petrecon.kinetics.problem import Array, Model, Problem, frames_from
-from petrecon.kinetics.regions import shares_noise
+from petrecon.kinetics.regions import shares_noise, warnings_of
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.spectral import Spectral
@@ -152,6 +152,8 @@ def fit(
             "sampling": sampling,
             "integration": integration,
         }
+        if isinstance(data, DynamicImage):
+            record |= {"patient_position": data.metadata.get("PatientPosition"), "image_warnings": warnings_of(data)}
         averaged = sampling == "average"
         driver, blood, whole_blood = Curve(np.zeros(1), np.zeros(1)), np.zeros(len(frames)), None
         if input is not None:

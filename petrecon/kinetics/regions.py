@@ -14,6 +14,7 @@ from petrecon.kinetics.region_basis import named_regions
 
 _LEAST_PROBABILITY = 0.5
 _JOINT_METHODS = ("ppxa", "pca-em", "fb-dr")
+CURVES_WARNING = "a warning came with the curves: "  # starts a note
 SHARED_NOISE = (
     "the image's frames were reconstructed together, so errors from these curves are too small; "
     "take the curves from the scan for errors that hold"
@@ -52,6 +53,15 @@ def as_mask(volume: Volume, role: str, *, is_one_region: bool = True) -> Volume:
     return replace(volume, values=inside.astype(np.int32), names={})
 
 
+def warnings_of(image: DynamicImage) -> list[str]:
+    """Those that its record holds. A map's are among its fit's settings, with those of the image that was fitted."""
+    record = image.metadata.get("petrecon", {})
+    settings = record["settings"] if isinstance(record.get("settings"), dict) else {}
+    direct = settings["reconstruction"] if isinstance(settings.get("reconstruction"), dict) else {}
+    lists = (record.get("warnings"), settings.get("warnings"), settings.get("image_warnings"), direct.get("warnings"))
+    return list(dict.fromkeys(str(message) for each in lists if isinstance(each, list) for message in each))
+
+
 def shares_noise(image: DynamicImage) -> bool:
     """Whether its frames were reconstructed together, so that the scatter of a curve does not show its noise."""
     settings = image.metadata.get("petrecon", {}).get("settings")
@@ -67,7 +77,7 @@ def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwh
     check_corrections(image)
     if SLICE_TIMES in image.metadata and len(frames) > 1:
         warn("the slices have their own times, and the curves get those of whole passes; fit the image for Patlak")
-    notes = (SHARED_NOISE,) * shares_noise(image)
+    notes = (*(f"{CURVES_WARNING}{each}" for each in warnings_of(image)), *[SHARED_NOISE] * shares_noise(image))
     empty = Tacs(frames, ("",), np.zeros((1, len(frames))), image.unit, bool(image.decay_corrected), image.nuclide)
     if pvc is not None:
         if pvc.lower() != "gtm":

@@ -14,7 +14,7 @@ from petrecon.reconstruction.pilot.time_basis import TimeBasis
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """The time basis, the factor on the prior's weights, the poses, and each frame's pool.
+    """The time basis, the factor on the prior's weights, the poses, each frame's pool, and any guide's verdict.
 
     What is None is learned anew. Held fixed, they make the method treat another noise draw of the same scan in the same
     way, and save their search. With a `bootstrap_seed`, the counts are resampled first.
@@ -34,6 +34,7 @@ class Choices:
     strength_factor: float | None = None
     motion: Motion | None = None
     pools: tuple[int, ...] | None = None
+    uses_guide: bool = True
     bootstrap_seed: int | None = None
 
     @classmethod
@@ -54,7 +55,7 @@ class Choices:
             pools = tuple(map(int, record["pools"])) if "pools" in record else None
             if pools is not None and (pools[0] != 0 or not np.isin(np.diff(pools), (0, 1)).all()):
                 raise ValueError
-            return cls(basis, factor, motion, pools)
+            return cls(basis, factor, motion, pools, bool(record.get("weights", {}).get("guide", {}).get("used", True)))
         except (KeyError, TypeError, ValueError, IndexError, AttributeError):
             raise InputError("has a damaged record of its reconstruction; restore the sidecar") from None
 

@@ -13,7 +13,7 @@ from petrecon._jit import using_threads
 from petrecon._progress import task
 from petrecon.checks.before import check_scan
 from petrecon.corrections.one_bed import at_bed, bed_positions_mm
-from petrecon.data import Counts, DynamicImage, Scan
+from petrecon.data import Counts, DynamicImage, Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
 from petrecon.errors import InputError, about, collected_warnings, warn
@@ -44,8 +44,9 @@ def _n_subsets(scan: Scan, settings: Settings) -> int:
 
 def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
     method = METHODS[settings.method]
+    composites = method.composites + settings.learns_guide
     return memory.estimate(
-        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), method.composites
+        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), composites
     )
 
 
@@ -64,7 +65,10 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
         else:
             warn("the scan has no counts, so the image is zero")
             outcome = Outcome(np.zeros((len(scan.image_frames or [None]), *settings.grid.shape), np.float32), {})
-    return scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, frames))
+    image = scan.image(outcome.images, settings.grid, record.metadata(scan, settings, outcome, messages, frames))
+    return (
+        image if outcome.guide is None else replace(image, guide=Volume(outcome.guide, image.affine, grid=image.grid))
+    )
 
 
 def _admit(scan: Scan, settings: Settings, resources: Resources) -> None:
@@ -97,7 +101,7 @@ def _outcome(stack: ExitStack, scan: Scan, pools: Pools | None, settings: Settin
         for weights, frame in zip(outcome.mixing, frames):
             np.clip(mix(weights[None], images)[0], 0, settings.max_activity, out=frame)
         images = frames
-    return Outcome(images, outcome.record)
+    return Outcome(images, outcome.record, guide=None if outcome.guide is None else outcome.guide[planes])
 
 
 def _checked(scan: Scan, settings: Settings) -> bool:
@@ -120,7 +124,7 @@ def _identity(scan: Scan, settings: Settings, n_shares: int) -> str:
     if not isinstance(settings.prior, str):
         text += fingerprint_of_terms(settings.prior, (len(scan.image_frames or [None]), *settings.grid.shape))
     arrays = (
-        settings.anatomy.values if settings.anatomy else None,
+        settings.given_anatomy.values if settings.given_anatomy else None,
         settings.subspace,
         basis.vectors if basis else None,
     )
@@ -191,6 +195,6 @@ def _with_checkpoints(
             warn_of_misfit(scan, share, is_cut_short=settings.iterations is not None)
         if pools:
             mixing = frame_mixing(pools, problem.model, outcome.images, outcome.record["time_basis"]["rank"])
-            return Outcome(outcome.images, outcome.record | {"pools": pools.of_frame.tolist()}, mixing)
+            return Outcome(outcome.images, outcome.record | {"pools": pools.of_frame.tolist()}, mixing, outcome.guide)
         return outcome
     raise InputError(f"workers died {_MAX_WORKER_LOSSES} times; look at their logs, and give them more memory")

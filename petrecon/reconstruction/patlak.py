@@ -31,7 +31,7 @@ def reconstruct_patlak(
     t_star_min: float | None = None,
     delay_s: float = 0.0,
     strength: float = 1.0,
-    anatomy: Volume | None = None,
+    anatomy: Volume | str | None = None,
     iterations: int | None = None,
     tolerance: float | None = None,
     like: ImageGrid | DynamicImage | Volume | None = None,

@@ -35,7 +35,7 @@ def settings_record(settings: Settings) -> dict[str, Any]:
     prior = settings.prior if isinstance(settings.prior, str) else f"{len(settings.prior)} terms of the user's"
     return {name: getattr(settings, name) for name in _OPTIONS} | {
         "prior": prior,
-        "anatomy": settings.anatomy is not None,
+        "anatomy": "learned" if settings.learns_guide else settings.anatomy is not None,
         "grid": vars(settings.grid),
     }
 
@@ -105,6 +105,8 @@ def metadata(
             "the injection time is not known: times count from, and decay is corrected to, "
             "the start of the scan (--injection-time)"
         )
+    if guide := record.get("weights", {}).get("guide"):
+        notes.append(f"the learned guide was {'used' if guide['used'] else 'not used'}: {guide['reason']}")
     times = {SLICE_TIMES: slice_times_s(scan, settings.grid).round(3).tolist()} if has_beds(scan) else {}
     return (
         scan_facts(scan)

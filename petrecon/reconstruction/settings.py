@@ -27,7 +27,7 @@ class Settings:
     prior: str | PriorTerms = "learned"
     solver: str = "circulant"
     strength: float = 1.0
-    anatomy: Volume | None = None
+    anatomy: Volume | str | None = None
     max_activity: float | None = None
     iterations: int | None = None
     subsets: int | None = None
@@ -39,6 +39,14 @@ class Settings:
     subspace: np.ndarray | None = None
     callback: Callback | None = None
     choices: Choices = field(default_factory=Choices)
+
+    @property
+    def given_anatomy(self) -> Volume | None:
+        return self.anatomy if isinstance(self.anatomy, Volume) else None
+
+    @property
+    def learns_guide(self) -> bool:
+        return self.anatomy == "learned"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,6 +34,9 @@ def check_settings(scan: Scan, settings: Settings) -> None:
     if s.anatomy is not None:
         if not recipe.uses_anatomy:
             raise InputError("anatomy does not guide this prior; drop it, or use the default prior")
-        if not np.isfinite(s.anatomy.values).all():
+        if isinstance(s.anatomy, str) and not s.learns_guide:
+            raise InputError(f"the anatomy is {s.anatomy!r}; give an image, read with load_volume, or 'learned'")
+    if s.given_anatomy:
+        if not np.isfinite(s.given_anatomy.values).all():
             raise InputError("the anatomical image holds NaN or infinite values; replace them with 0")
-        s.anatomy.on_grid(s.grid, scan.to_ras)
+        s.given_anatomy.on_grid(s.grid, scan.to_ras)

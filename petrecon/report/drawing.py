@@ -2,8 +2,9 @@
 
 import functools
 import io
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
@@ -17,6 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 COLOURS = "magma"
+_METHODS = ("ppxa", "osem", "sieves", "kernel-em", "pca-em", "rdp", "mlem", "truth", "fbp", "published")
 _STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs is a name
     "font.size": 9,
@@ -92,13 +94,38 @@ def upright(values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndar
     return orientations.apply_orientation(values.T, turn).T, new_affine
 
 
-def display_range(values: np.ndarray) -> tuple[float, float]:
-    """From 0 to just under the top, so that a few hot voxels do not darken the rest. Mirrored if most are negative."""
+def display_range(values: np.ndarray, headroom: float = 1.0) -> tuple[float, float]:
+    """From 0 to the 99.7th percentile, so that a few hot voxels do not darken the rest. Mirrored if most are negative.
+
+    With `headroom`, the top rises by up to that factor to take in a small lesion: a peak that its neighbours support.
+    """
     sample = values.ravel()[:: values.size // 500_000 * 2 + 1]
     above, below = (each[np.isfinite(each) & (each > 0)] for each in (sample, -sample))
     if len(below) > 2 * len(above):
         return -float(np.percentile(below, 99.7)), 0.0
-    return 0.0, float(np.percentile(above, 99.7)) if len(above) else 1.0
+    top = float(np.percentile(above, 99.7)) if len(above) else 1.0
+    if headroom > 1 and min(values.shape[-2:]) > 1:
+        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        squares = np.lib.stride_tricks.sliding_window_view(finite, (2, 2), (-2, -1))
+        least = functools.reduce(np.minimum, (squares[..., i, j] for i, j in np.ndindex(2, 2)))
+        top = float(np.clip(min(2 * least.max(), finite.max()), top, headroom * top))
+    return 0.0, top
+
+
+def method_colours(names: Iterable[str]) -> dict[str, str]:
+    """A colour for each name. A method has the same one in every report; other names take the rest in turn."""
+    palette = [matplotlib.colors.to_hex(each) for each in matplotlib.colormaps["tab10"](range(10))]
+    known, names = dict(zip(_METHODS, palette)), list(dict.fromkeys(names))
+    own = {name: known[name.lower()] for name in names if name.lower() in known}
+    spare = itertools.cycle([each for each in palette if each not in own.values()] or palette)
+    return {name: own.get(name) or next(spare) for name in names}
+
+
+def knows_sides(facts: Mapping[str, Any]) -> bool:
+    """From an image's metadata, or a fit's settings. A map's sidecar holds the latter."""
+    settings = facts.get("petrecon", {}).get("settings")
+    nested = settings.get("patient_position") if isinstance(settings, dict) else None
+    return "unknown" not in (facts.get("PatientPosition"), facts.get("patient_position"), nested)
 
 
 def busiest_plane(volume: np.ndarray) -> int:
@@ -108,7 +135,14 @@ def busiest_plane(volume: np.ndarray) -> int:
 
 
 def show_plane(
-    axes: Any, volume: np.ndarray, affine: np.ndarray, title: str, limits: tuple[float, float], plane: int | None = None
+    axes: Any,
+    volume: np.ndarray,
+    affine: np.ndarray,
+    title: str,
+    limits: tuple[float, float],
+    plane: int | None = None,
+    *,
+    sides_known: bool = True,
 ) -> Any:
     """An axial plane as radiologists view it, with the patient's left on the right."""
     values, affine = upright(volume, affine)
@@ -120,8 +154,15 @@ def show_plane(
         vmax=limits[1],
         aspect=size[1] / size[0],
     )
-    for x, side in ((0.02, "R"), (0.94, "L")):
-        axes.text(x, 0.5, side, color="white", transform=axes.transAxes)
+    for x, side in ((0.02, "R"), (0.98, "L")):
+        axes.text(
+            x,
+            0.5,
+            side + "?" * (not sides_known),
+            color="white",
+            ha="left" if x < 0.5 else "right",
+            transform=axes.transAxes,
+        )
     axes.set_title(title)
     axes.set_axis_off()
     return picture

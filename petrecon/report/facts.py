@@ -1,6 +1,6 @@
 """Scans, images, curves and fits, as pairs of name and text."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,18 @@ _FIT_SETTINGS = {
     "density_g_per_ml": "density (g/mL)",
     "weight_scheme": "weights",
 }
-_HIDDEN_SETTINGS = ("notes", "warnings", "weights", "reconstruction", "command", "version")
+_HEADINGS = {
+    "region": "region",
+    "flags": "flags",
+    "AIC": "AIC",
+    "WRSS": "weighted sum of squared residuals",
+    "mse": "mean squared error ((Bq/mL)²)",
+    "mse_over_sieves": "mean squared error, over sieves'",
+    "ssim": "structural similarity",
+    "seconds": "time (s)",
+    "chosen_on_truth": "settings chosen on the truth",
+}
+_HIDDEN_SETTINGS = ("notes", "warnings", "weights", "reconstruction", "command", "version", "image_warnings", "study")
 
 
 def as_text(value: Any) -> str:
@@ -41,7 +52,7 @@ def fit_facts(result: Fit) -> Facts:
     settings = [
         (_FIT_SETTINGS.get(key, key.replace("_", " ")), as_text(value))
         for key, value in result.settings.items()
-        if key not in _HIDDEN_SETTINGS and value != {}
+        if key not in _HIDDEN_SETTINGS and value not in ({}, None)
     ]
     return [*settings, ("units", as_text({name: result.unit(name) for name in result.parameters}))]
 
@@ -135,3 +146,12 @@ def facts_of(thing: Any) -> Facts:
         ]
         return [("unit", thing.unit or "not stated"), *rows]
     return [("holds", line) for line in repr(thing).splitlines()]
+
+
+def in_words(heading: str, unit_of: Callable[[str], str] | None = None) -> str:
+    """A table's heading for people. `unit_of` gives a parameter's unit."""
+    name = heading.removesuffix("_se")
+    if heading in _HEADINGS or unit_of is None:
+        return _HEADINGS.get(heading, heading.replace("_", " "))
+    unit = f" ({unit_of(name)})" * (unit_of(name) != "unitless")
+    return f"{'standard error of ' * (name != heading)}{_HEADINGS.get(name, name)}{unit}"

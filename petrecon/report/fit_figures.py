@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from petrecon.kinetics import Fit
-from petrecon.report.drawing import Figure, cells, display_range, panels, show_plane, styled
+from petrecon.report.drawing import Figure, cells, display_range, knows_sides, panels, show_plane, styled
 
 REGIONS_PER_FIGURE = 12
 _MAX_FIGURES = 20
@@ -73,7 +73,14 @@ def maps_figure(result: Fit) -> Figure:
     for each, name in zip(axes, result.parameters):
         volume = result.map(name)
         figure.colorbar(
-            show_plane(each, volume.values, volume.affine, name, display_range(volume.values)),
+            show_plane(
+                each,
+                volume.values,
+                volume.affine,
+                name,
+                display_range(volume.values),
+                sides_known=knows_sides(result.settings),
+            ),
             ax=each,
             label=volume.unit,
             shrink=0.8,

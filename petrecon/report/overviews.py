@@ -15,6 +15,7 @@ from petrecon.report.drawing import (
     Figure,
     busiest_plane,
     display_range,
+    knows_sides,
     log_y,
     panels,
     show_plane,
@@ -49,6 +50,7 @@ def _image(image: DynamicImage, frames: list[int] | None = None, plane: int | No
             f"frame {t % len(image.values) + 1}{when}",
             display_range(image.values[t]),
             plane,
+            sides_known=knows_sides(image.metadata),
         )
         figure.colorbar(picture, ax=each, label=image.unit, shrink=0.75)
     return figure

@@ -9,13 +9,16 @@ from petrecon.report.drawing import Figure
 
 @dataclass
 class Section:
-    """`methods` is a paragraph for a paper, and its references."""
+    """`checks` are the model's against the counts. `methods` is a paragraph for a paper, and its references."""
 
     title: str
     facts: list[tuple[str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     corrections: dict[str, bool] = field(default_factory=dict)
+    checks: list[str] = field(default_factory=list)
+    motion: str | None = None
+    motion_figures: list[Figure] = field(default_factory=list)
     table: Mapping[str, Sequence[Any]] | None = None
     figures: list[Figure] = field(default_factory=list)
     methods: tuple[str, list[str]] | None = None

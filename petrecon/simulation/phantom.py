@@ -223,7 +223,7 @@ def _label_map(entry: dict[str, Any]) -> Volume:
 
 def _volume(path: Path) -> Volume:
     with about(path):
-        values, affine = read_nifti(path)
+        values, affine, _ = read_nifti(path)
         return Volume(np.nan_to_num(values[0]), affine)
 
 

@@ -1,5 +1,3 @@
-import os
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -9,23 +7,6 @@ import petrecon
 from petrecon import DynamicImage, Frames, write_report
 
 HOSTILE = '</script><img src=x onerror="alert(1)"> $\\frac$ {{ 7 * 7 }}'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = (
-        os.environ.get("CHROMIUM")
-        or shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    if program is None:
-        pytest.skip("no Chromium is on PATH, or named by CHROMIUM")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(
-            executable_path=program, args=["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-        )
 
 
 @pytest.mark.parametrize("width", [1280, 390])
@@ -52,7 +33,8 @@ def test_the_viewer_shows_the_arrays_values(browser, tmp_path, brain_image, brai
     assert page.inner_text("#when") == "frame 3 of 4, 20 to 120 s"
     axial = page.locator(".planes canvas").first
     box = axial.bounding_box()
-    axial.click(position={"x": box["width"] * 6.5 / 8, "y": box["height"] * 1.5 / 6})
+    per_mm = min(box["width"] / 16, box["height"] / 18)
+    axial.click(position={"x": box["width"] / 2 + 5 * per_mm, "y": box["height"] / 2 - 4.5 * per_mm})
     # The patient's left, where x is high in this image, is on the right; the front, where y is high, is at the top.
     expected, shown = values[:, 2, 4, 6], [float(each) for each in page.locator(".value").all_inner_texts()]
     assert shown == pytest.approx([expected[2], 2 * expected[2]], rel=1e-3) and "(-12.0, 12.0, 8.0)" in page.inner_text(
@@ -73,7 +55,7 @@ def test_a_negative_map_gets_a_scale_that_shows_it(browser, tmp_path):
     page = browser.new_page()
     page.goto((tmp_path / "report.html").as_uri())
     page.wait_for_selector("body[data-ready]")
-    assert page.locator(".ends span").all_inner_texts() == ["-40", "min", "0"]
+    assert [page.input_value(".low"), page.input_value(".high"), page.inner_text(".unit")] == ["-40", "0", "min"]
 
 
 def test_a_noisy_3d_study_of_30_frames_stays_under_30_mb(tmp_path):

@@ -52,6 +52,7 @@ class Outcome:
     images: np.ndarray
     record: dict[str, Any]
     mixing: np.ndarray | None = None
+    guide: np.ndarray | None = None  # the learned one, (z, y, x)
 
 
 @dataclass(frozen=True, kw_only=True)

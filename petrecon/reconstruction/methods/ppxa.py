@@ -10,6 +10,7 @@ from petrecon._progress import task
 from petrecon.errors import InputError, warn
 from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.choices import basis_record
+from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
@@ -57,7 +58,9 @@ def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> di
     """The factor on the prior's weights that was given, or that a checkpoint holds, or a new one; with its origin."""
     settings, facts = problem.settings, problem.checkpoint.facts
     if settings.choices.strength_factor:
-        return {"factor": settings.choices.strength_factor, "by": "the rule, with the factor of an earlier run"}
+        held = {"factor": settings.choices.strength_factor, "by": "the rule, with the factor of an earlier run"}
+        verdict = {"used": settings.choices.uses_guide, "reason": "that was an earlier run's choice"}
+        return held | ({"guide": verdict} if settings.learns_guide else {})
     if "choice" not in facts:
         facts["choice"] = choose_strength(problem.scan, settings, recipe, whitening.relative_activity)
     if "trials" not in facts["choice"]:
@@ -65,7 +68,9 @@ def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> di
     return facts["choice"]
 
 
-def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> tuple[Prior, dict[str, Any]]:
+def _prior(
+    problem: Problem, whitening: Whitening, basis: TimeBasis | None, guide: np.ndarray | None
+) -> tuple[Prior, dict[str, Any]]:
     settings, recipe = problem.settings, recipe_of(problem.settings)
     choice = _strength(problem, recipe, whitening) if recipe.searches_strength else {}
     inputs = PriorInputs(
@@ -73,10 +78,12 @@ def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> t
         whitening=whitening,
         strength=settings.strength * choice.get("factor", 1.0),
         basis=basis,
-        anatomy=settings.anatomy.on_grid(settings.grid, problem.scan.to_ras) if settings.anatomy else None,
+        anatomy=settings.given_anatomy.on_grid(settings.grid, problem.scan.to_ras) if settings.given_anatomy else None,
         solver=settings.solver,
     )
     prior = recipe.build(inputs)
+    if guide is not None and choice["guide"]["used"]:
+        prior.follow(guide)
     record = {"weights": choice | prior.weights(), "time_basis": basis and basis_record(basis)}
     return prior, {name: value for name, value in record.items() if value}
 
@@ -114,10 +121,10 @@ def _tested_steps(
         yield step
 
 
-def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]) -> Outcome:
+def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray], guide: np.ndarray | None) -> Outcome:
     data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
     basis = _time_basis(problem, whitening, pilots[0]) if recipe_of(settings).uses_time_basis else None
-    prior, record = _prior(problem, whitening, basis)
+    prior, record = _prior(problem, whitening, basis, guide)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
         outcome = _by_row_groups(problem, whitening, prior, pilots[0])
@@ -136,18 +143,19 @@ def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]
         settled_after=prior.settled_after,
         arrays=solver.arrays,
     )
-    return Outcome(solver.images(), record)
+    return Outcome(solver.images(), record, guide=guide)
 
 
 def _ppxa(problem: Problem) -> Outcome:
     """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
-    data = problem.data
+    data, settings = problem.data, problem.settings
+    guide = learned_guide(problem.scan, settings.grid, settings.psf_fwhm_mm) if settings.learns_guide else None
     with task("Making a first image"):
         pilots = [pilot_image(data)]
         whitening = whiten(data, pilots[0])
     while True:
         try:
-            return _from_pilot(problem, whitening, pilots)
+            return _from_pilot(problem, whitening, pilots, guide)
         except _BasisHasGrown:
             problem.checkpoint.resumed = False
             problem.checkpoint.facts.pop("residuals", None)

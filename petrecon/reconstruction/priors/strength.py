@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import kl_div
 
-from petrecon._progress import task
+from petrecon._progress import track
 from petrecon.corrections.one_bed import at_bed, bed_positions_mm, seen_from
 from petrecon.data import Scan
 from petrecon.data.beds import has_beds
@@ -15,6 +15,7 @@ from petrecon.data.dispersion import dispersion
 from petrecon.data.rebinning import direct_planes
 from petrecon.data.resampling import thinned
 from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.likelihood.padding import padded_grid
@@ -79,35 +80,60 @@ class _HeldOut:
         # A count where the image is exactly 0 must not decide alone.
         self._floors = 2e-3 * whitening.typical_line[model.frame_of] * PARAMETERS.held_out * model.shares
 
-    def divergence(self, images: np.ndarray) -> float:
-        """Σ KL(held-out counts, their mean under the images)."""
-        scan, model, kept, total = self._scan, self._model, self._kept, 0.0
+    def means(self, images: np.ndarray) -> list[np.ndarray]:
+        """Of the held-out counts, for each acquisition that is scored."""
+        scan, model, kept, found = self._scan, self._model, self._kept, []
         for a in self._scored:
             factors = np.broadcast_to(model.factors(a), kept.shape)[kept]
             mean = scan.frame_scales[a] * factors * model.projector.forward(model.in_scanner(images, a))[kept]
             if scan.expected_background:
                 mean += np.broadcast_to(scan.expected_background.per_bin(a), kept.shape)[kept]
-            total += kl_div(scan.counts[a][kept], np.maximum(mean, 0) + self._floors[a] * factors).sum(dtype=float)
-        return float(total)
+            found.append((np.maximum(mean, 0) + self._floors[a] * factors).astype(np.float32))
+        return found
+
+    def divergence(self, means: list[np.ndarray]) -> float:
+        """Σ KL(held-out counts, their means)."""
+        return float(
+            sum(kl_div(self._scan.counts[a][self._kept], mean).sum(dtype=float) for a, mean in zip(self._scored, means))
+        )
 
 
-def _misfits(solver: CirculantPpxa, held_out: _HeldOut) -> np.ndarray:
-    """The held-out divergence of each trial. All go on from one state, so that each is as far from converged."""
-    steps, scores = solver.steps(), []
-    with task("Choosing weights") as update:
+class _Trials:
+    """Short runs that all go on from one state, so that each is as far from converged."""
+
+    def __init__(self, solver: CirculantPpxa, held_out: _HeldOut) -> None:
+        self._solver, self._steps, self._held_out = solver, solver.steps(), held_out
         for _ in range(PARAMETERS.shared_iterations):
-            next(steps)
-        start = [(name, values.copy()) for name, values in solver.arrays()]
-        for i, factor in enumerate(PARAMETERS.trial_strengths):
-            solver.restore(iter((name, values.copy()) for name, values in start), PARAMETERS.shared_iterations)
-            solver.prior.rescale(factor)
-            for n in range(PARAMETERS.iterations_per_trial):
-                next(steps)
-                update((i + (n + 1) / PARAMETERS.iterations_per_trial) / len(PARAMETERS.trial_strengths))
-            solver.prior.rescale(1 / factor)
-            # Outside the object the iterates still oscillate around 0. Clipped, they would add to every line.
-            scores.append(held_out.divergence(solver.unclipped()))
-    return np.array(scores)
+            next(self._steps)
+        self._start = [(name, values.copy()) for name, values in solver.arrays()]
+
+    def run(self, factor: float, guide: np.ndarray | None = None) -> tuple[float, list[np.ndarray]]:
+        """The held-out divergence at a strength, and the means. A trial with a guide must be the last."""
+        solver = self._solver
+        solver.restore(iter((name, values.copy()) for name, values in self._start), PARAMETERS.shared_iterations)
+        solver.prior.rescale(factor)
+        if guide is not None:
+            solver.prior.follow(guide)
+        for _ in range(PARAMETERS.iterations_per_trial):
+            next(self._steps)
+        solver.prior.rescale(1 / factor)
+        # Outside the object the iterates still oscillate around 0. Clipped, they would add to every line.
+        means = self._held_out.means(solver.unclipped())
+        return self._held_out.divergence(means), means
+
+
+def _verdict(guided: tuple[float, list[np.ndarray]], plain: tuple[float, list[np.ndarray]]) -> dict[str, Any]:
+    """The difference of two divergences has the Poisson variance Σ ȳ (ln ȳ₁ - ln ȳ₂)²."""
+    variance = sum(np.vdot(b, np.square(np.log(a / b), dtype=float)) for a, b in zip(guided[1], plain[1]))
+    lead = float((plain[0] - guided[0]) / np.sqrt(variance + 1e-30))
+    preferred = "guided" if lead > 0 else "unguided"
+    reason = f"held-out counts prefer the {preferred} image by {abs(lead):.1f} standard deviations"
+    is_used = lead > -PARAMETERS.guide_doubt
+    return {
+        "used": is_used,
+        "lead": round(lead, 2),
+        "reason": reason + ", which is within their noise" * (is_used and lead < 0),
+    }
 
 
 def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray) -> dict[str, Any]:
@@ -116,29 +142,42 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     The counts are thinned in two. The larger part, with its own pilot and basis, is reconstructed at a few strengths β.
     A parabola in ln β goes through the smaller part's divergences. With (ln β / s)² / 2 added, which keeps few counts
     from moving the rule far, it has its minimum at β*. The factor is β* to the power `strength_power`.
+    A learned guide, made from the larger part, gets one more trial.
     """
+    rule: dict[str, Any] = {"factor": 1.0}
+    if settings.learns_guide:
+        rule["guide"] = {"used": False, "reason": "no counts could be held out to test it"}
     if not dispersion(scan.counts, scan.factors):
-        return {"factor": 1.0, "by": "the rule alone: the data have no noise, and are taken as the counts' means"}
+        return rule | {"by": "the rule alone: the data have no noise, and are taken as the counts' means"}
     sample, grid, z_mm = _sample(scan, settings, activity)
     if sample.counts.totals.sum() < PARAMETERS.min_counts:
-        return {"factor": 1.0, "by": "the rule alone: there are too few counts to hold any out"}
+        return rule | {"by": "the rule alone: there are too few counts to hold any out"}
     larger, smaller = thinned(sample, PARAMETERS.held_out, settings.seed)
     training, model = likelihood_of(larger, grid, settings.psf_fwhm_mm, voxel_means=recipe.voxel_means)
     pilot = pilot_image(training)
     whitening = whiten(training, pilot)
     in_place = replace(grid, offset_mm=(grid.offset_mm[0] + z_mm, *grid.offset_mm[1:]))
-    anatomy = settings.anatomy.on_grid(in_place, scan.to_ras) if settings.anatomy else None
+    anatomy = settings.given_anatomy.on_grid(in_place, scan.to_ras) if settings.given_anatomy else None
     subspace = None if has_beds(scan) else settings.subspace  # which has a row for each bed's sinograms
     basis = learn_basis(pilot, whitening, grid, subspace) if recipe.uses_time_basis else None
     prior = recipe.build(PriorInputs(data=training, whitening=whitening, strength=1.0, basis=basis, anatomy=anatomy))
     solver = CirculantPpxa(training, whitening, prior, pilot, settings.max_activity)
-    misfits = _misfits(solver, _HeldOut(smaller, model, whitening))
+    trials, scores = _Trials(solver, _HeldOut(smaller, model, whitening)), list[float]()
+    for factor in track(PARAMETERS.trial_strengths, "Choosing weights"):
+        divergence, means = trials.run(factor)
+        if not scores or divergence < min(scores):
+            best_trial = factor, (divergence, means)
+        scores.append(divergence)
+    misfits = np.array(scores)
+    if settings.learns_guide:
+        guide = learned_guide(larger, grid, settings.psf_fwhm_mm)
+        rule["guide"] = _verdict(trials.run(best_trial[0], guide), best_trial[1])
     curvature, slope, _ = np.polyfit(np.log(PARAMETERS.trial_strengths), misfits, 2)
     best = np.nan_to_num(-slope / (2 * max(curvature, 0) + PARAMETERS.strength_spread**-2))
     log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * (
         sample.layout != scan.layout
     )
-    return {
+    return rule | {
         "factor": round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2),
         "by": f"the rule, refined by the likelihood of {PARAMETERS.held_out:.0%} of the counts, held out",
         "trials": list(PARAMETERS.trial_strengths),

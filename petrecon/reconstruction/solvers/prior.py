@@ -26,6 +26,10 @@ class Prior(Protocol):
     settled_after: int = 0
     checks_gaps: bool = False
 
+    def follow(self, guide: np.ndarray) -> None:
+        """Spare the edges of a learned guide, (z, y, x), from now on. A recipe that `uses_anatomy` has this."""
+        raise TypeError(f"{type(self).__name__} takes no guide")
+
     def rescale(self, factor: float) -> None:
         """Multiply the strength during a run, for the strength search."""
 

@@ -135,6 +135,15 @@ class LearnedPrior(Prior):
             PARAMETERS.bregman_fraction * squared / (1 + squared) * self._calm,
         )
 
+    def follow(self, guide: np.ndarray) -> None:
+        """ξ = ∇g √(relief / (‖∇g‖² + e²)). The guide is free of noise and has a scale of its own, so e is fixed."""
+        p, gradient = PARAMETERS, Gradient(guide.shape, self._tv.spacing).forward(guide)
+        self._tv.normals = gradient * np.sqrt(
+            p.guide_relief / (np.square(gradient).sum(axis=0) + p.guide_edge**2), dtype=np.float32
+        )
+        self._rule = self._rule * p.guide_gain
+        self._tv.thresholds *= np.float32(p.guide_gain)
+
     def rescale(self, factor: float) -> None:
         """Change the strength on the signal components, before the prior first adapts."""
         before = self._signal
