@@ -124,7 +124,7 @@ def noisy_tables(model, n_draws=200):
     """C-11 curves with counting noise of 3 % at the peak; the options of the fit; and the parameter that is scored."""
     is_heart = model.startswith("cardiac")
     frames = petrecon.Frames.parse("14x5,3x10,3x20,6x30" if is_heart else "6x10,4x30,4x60,4x180,14x300")
-    dense, time_s = feng_blood(5400.0), np.r_[0:60:4, np.geomspace(60, 5400, 20)]
+    dense, time_s = feng_blood(5400.0, delay_s=20), np.r_[0:80:4, np.geomspace(80, 5400, 20)]
     blood = replace(dense, **{name: (time_s, np.interp(time_s, *each)) for name, each in dense.curves.items()})
     source = input_function(blood)
     whole, options = source.whole_blood.on_frames(frames), {"input": blood}

@@ -9,6 +9,7 @@ from petrecon.kinetics.choices import MAX_DELAY_S, delay_model
 from petrecon.kinetics.problem import Array, Linearised, Model, Problem
 
 _STEP_S = 0.25
+_NEARBY_S = tuple(range(-4, 5))  # a second apart
 _SEARCH_S = ((MAX_DELAY_S, 4.0), (3.0, 1.0), (0.75, _STEP_S))  # the reach and step of each round
 
 
@@ -62,14 +63,25 @@ def _slopes(model: Model, problem: Problem, coefficients: Array) -> Array:
 def through_delay(model: Model, problem: Problem, curves: Array, shares: Array) -> Callable[[Array], Array]:
     """For a delay that was fitted to the mean curve `shares @ curves`: moves of the curves that stand for its change.
 
-    To first order, noise e changes it by the delay's row of the pseudo-inverse of the Jacobian, times `shares @ e`.
-    A later input is the same as earlier curves.
+    The delay is fitted again to each replicate of that curve. A later input is the same as earlier curves.
     """
     plain = replace(problem, weights=np.ones(len(problem.frames)), fixed={}, bounds={}, thorough=False)
     tissue, curves = delay_model(model), np.nan_to_num(curves)
     found = tissue.estimate(plain, np.vstack([shares @ curves, curves]))[0]
-    slopes, line = _slopes(tissue, plain, found), tissue.linearise(plain, found[0], shares @ curves)
-    columns = np.nan_to_num(np.column_stack([line.jacobian[:, tissue.free(plain)], slopes[0]]))
-    norms = np.linalg.norm(columns, axis=0) + 1e-300
-    influence = np.linalg.pinv(columns / norms, 1e-6)[-1] / norms[-1]
-    return lambda moves: -(shares @ np.nan_to_num(moves) @ influence)[:, None, None] * slopes[1:]
+    slopes, mean = _slopes(tissue, plain, found[1:]), tissue.predict(plain, found[:1])
+
+    def further(moves: Array) -> Array:
+        means, trials = mean + shares @ np.nan_to_num(moves), [plain.delayed(each) for each in _NEARBY_S]
+        costs = np.array(
+            [np.square(tissue.predict(each, tissue.estimate(each, means)[0]) - means).sum(axis=1) for each in trials]
+        )
+        fine_s = np.linspace(_NEARBY_S[0], _NEARBY_S[-1], 401)
+        nearest = np.abs(fine_s[:, None] - _NEARBY_S).argmin(axis=1).clip(1, len(_NEARBY_S) - 2)
+        u, (left, middle, right) = (
+            (fine_s - np.take(_NEARBY_S, nearest))[:, None],
+            (costs[nearest + k] for k in (-1, 0, 1)),
+        )
+        parabolas = middle + u * (right - left) / 2 + u**2 * (left + right - 2 * middle) / 2
+        return -fine_s[parabolas.argmin(axis=0)][:, None, None] * slopes
+
+    return further

@@ -91,7 +91,10 @@ class SinogramModel:
 
         warps_mm2 = _warp_variances_mm2(scan, grid, projected)
         # One blur serves all acquisitions, which count by their prompts.
-        self.projector = projector(float(np.average(warps_mm2, weights=scan.counts.totals + 1e-9)))
+        self.resolution = replace(
+            self.resolution, warp_mm2=float(np.average(warps_mm2, weights=scan.counts.totals + 1e-9))
+        )
+        self.projector = projector(self.resolution.warp_mm2)
         self.own_projector = lambda a: projector(warps_mm2[a]) if scan.acquisitions else self.projector
         self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
         self.projection: Projection = self._projection

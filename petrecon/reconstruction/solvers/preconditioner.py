@@ -24,9 +24,9 @@ class Spectrum:
     def __init__(self, data: PoissonData, whitening: Whitening, floor: float) -> None:
         grid, length = data.grid, whitening.cell_mm
         frequencies = np.ix_(*(np.pi * np.arange(n) / (n * size) for n, size in zip(grid.shape, grid.voxel_size_mm)))
-        blur = np.exp(
-            -((data.model.resolution.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2) * sum(each**2 for each in frequencies)
-        )
+        # Where a moved voxel falls on another, interpolation does not blur at all. The bound must hold there too.
+        variance = max((data.model.resolution.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2 - data.model.resolution.warp_mm2, 0)
+        blur = np.exp(-variance * sum(each**2 for each in frequencies))
         in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + whitening.lowest_frequency**2)
         self.data = (2 * blur / (length * in_plane) + floor).astype(np.float32)
         differences = (
