@@ -23,6 +23,7 @@ nav:
   - tutorial.md
   - reconstructing.md
   - motion.md
+  - guide.md
   - simulating.md
   - kinetics.md
   - large-studies.md

@@ -42,9 +42,11 @@ def passes():
     wanted, control = (
         petrecon.fit(each, "patlak", **options) for each in (one_bed.truth.image, petrecon.reconstruct(one_bed))
     )
+    # Regions are scored over two PSF widths from their edges.
     for label, name in truth.labels.names.items():
         core, own = (
-            ndimage.binary_erosion(each.labels.values == label, iterations=2) for each in (truth, one_bed.truth)
+            ndimage.distance_transform_edt(each.labels.values == label, each.labels.voxel_size_mm) > 16
+            for each in (truth, one_bed.truth)
         )
         if own.sum() > 50 and truth.parameters[name]["k3"]:
             Ki = wanted["Ki"][own].mean()

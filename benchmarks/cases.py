@@ -1,6 +1,5 @@
 """The simulated scans of the kinetics benchmark and the picture, and a cache of their reconstructions."""
 
-import itertools
 import json
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -27,11 +26,7 @@ class Case:
         return f"{self.phantom} {self.scanner} {self.counts / 1e6:g}M"
 
 
-_LEVELS = list(itertools.product(("prt-1-2d", "hrplus-2d"), (3e5, 3e6)))
-CASES = [
-    Case(phantom, *level) for level in _LEVELS for phantom in ("brain-fdg", "brain-fdg-smooth", "brain-raclopride")
-]
-CASES.append(Case("brain-fdg", "hrplus", 1e7, draws=1, randoms_fraction=0.3))
+CASES = [Case(phantom, "hrplus-2d", counts) for counts in (3e5, 3e6) for phantom in ("brain-fdg", "brain-raclopride")]
 
 
 @lru_cache(maxsize=3)

@@ -1,6 +1,6 @@
 """Parametric maps: their accuracy after each reconstruction, and the speed of the voxel fitters.
 
-python benchmarks/kinetics.py CACHE_DIR [accuracy] [speed]    (shares its cache with quality.py)
+python benchmarks/kinetics.py CACHE_DIR [accuracy] [speed]    (about 4 minutes)
 """
 
 import sys
