@@ -139,10 +139,8 @@ def plain():
             flat = (ndimage.maximum_filter(labels, 5) == ndimage.minimum_filter(labels, 5)) & (labels > 0)
             rough = [np.square(each.values[-1] - true)[flat].mean() for each in images]
             whole = [summary_mse(frame_mse(each, scan.truth), scan.truth) for each in images]
-            print(
-                f"| `{phantom}` | {counts / 1e6:g} M | {rough[1] / rough[0]:.2f} | {whole[1] / whole[0]:.2f} | {verdict(images[1])} |",
-                flush=True,
-            )
+            ratios = f"{rough[1] / rough[0]:.2f} | {whole[1] / whole[0]:.2f}"
+            print(f"| `{phantom}` | {counts / 1e6:g} M | {ratios} | {verdict(images[1])} |", flush=True)
 
 
 def picture():
