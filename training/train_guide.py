@@ -1,4 +1,4 @@
-"""Train the network of `--anatomy learned`, and write its weights. It needs PyTorch, and about 25 minutes of one core.
+"""Train the network of `--anatomy learned`, and write its weights. It needs PyTorch, and about 30 minutes on two cores.
 
 python training/train_guide.py LABEL_FOLDER petrecon/reconstruction/guide/weights.npz
 
@@ -68,7 +68,9 @@ def train(planes, steps, rng):
     for step in range(1, steps + 1):
         crops, facts = batch(planes, rng)
         before = (crops[:, 0] - crops[:, -1]).square().mean((1, 2)) + 2e-3
-        loss = ((network(crops[:, :-1], facts) - crops[:, -1]).square().mean((1, 2)) / before).mean()
+        with torch.autocast("cpu", enabled=torch.cpu.get_capabilities().get("avx512_bf16", False)):
+            estimate = network(crops[:, :-1], facts)  # in bfloat16, twice as fast, where the processor has it
+        loss = ((estimate - crops[:, -1]).square().mean((1, 2)) / before).mean()
         optimiser.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -99,8 +101,8 @@ if __name__ == "__main__":
     parser.add_argument("labels", type=Path)
     parser.add_argument("output", type=Path)
     parser.add_argument("--heads", type=int, default=8, help="use only the first so many")
-    parser.add_argument("--scans", type=int, default=1100)
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--scans", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=14000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
