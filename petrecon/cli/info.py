@@ -1,5 +1,6 @@
 """petrecon info"""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,7 +25,6 @@ def command(
     from petrecon._files import check_writable, staged_file
     from petrecon._tables import aligned
     from petrecon.checks.before import check_scan
-    from petrecon.corrections.one_bed import at_bed, bed_positions_mm
     from petrecon.data import Scan
     from petrecon.data.beds import has_beds
     from petrecon.errors import InputError, collected_warnings, warn
@@ -42,7 +42,11 @@ def command(
     print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
     if isinstance(content, Scan):
         with collected_warnings() as found:
-            beds = (at_bed(content, mm) for mm in bed_positions_mm(content)) if has_beds(content) else [content]
+            beds: Iterable[Scan] = [content]
+            if has_beds(content):  # only then is the projector, which is slow to import, needed
+                from petrecon.corrections.one_bed import at_bed, bed_positions_mm
+
+                beds = (at_bed(content, mm) for mm in bed_positions_mm(content))
             if sum(check_scan(each, each.grid, each.psf_fwhm_mm) for each in beds):
                 warn(
                     "there is activity outside the default image; it will be modelled coarsely, unless you widen --fov"

@@ -142,7 +142,7 @@ def test_plain_arrays(tmp_path, suffix):
     [
         ("a.S", b"MATRIX72v" + bytes(600), "ifheaders_for_ecat7"),
         ("a.rdf", bytes(600), "lm_to_projdata"),
-        ("a.n", bytes(600), "correct_projdata"),
+        ("a.n", bytes(600), "give its header"),
     ],
 )
 def test_vendor_formats_name_their_converter(cli, tmp_path, name, content, converter):
