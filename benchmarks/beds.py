@@ -15,10 +15,13 @@ from petrecon.geometry.layout import span_segments
 SCANNER = Scanner(name="ring", n_rings=16, n_detectors=192, radius_mm=400, ring_spacing_mm=8, resolution_fwhm_mm=8)
 LAYOUT = SinogramLayout(scanner=SCANNER, segments=span_segments(3, 13), n_views=96, n_bins=65)
 MODEL = ScannerModel(LAYOUT, ImageGrid((31, 64, 64), (4.0, 6.5, 6.5)))
+N_DRAWS = 8
 
 
 def cylinder():
-    scans = [petrecon.simulate("cylinder", MODEL, frames="360", beds=3, counts=2e7, seed=seed) for seed in range(3)]
+    scans = [
+        petrecon.simulate("cylinder", MODEL, frames="360", beds=3, counts=2e7, seed=seed) for seed in range(N_DRAWS)
+    ]
     inside, z_mm = scans[0].grid.disc(75), np.abs(scans[0].grid.axis_mm(0))
     ratios = np.array(
         [(petrecon.reconstruct(each).values / each.truth.image.values.max())[0][:, inside] for each in scans]
@@ -29,6 +32,7 @@ def cylinder():
         f"cylinder: slices are within {np.abs(means / means.mean() - 1).max():.1%} of their mean, {means.mean():.3f};"
     )
     print(f"  noise {noise[overlaps].mean():.2%} in the overlaps, {noise[centres].mean():.2%} at the beds' centres")
+    print("  by slice, %:", *(f"{100 * each:.1f}" for each in noise), flush=True)
 
 
 def passes():

@@ -33,11 +33,12 @@ def _signs(n_columns: int) -> Array:
 def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> tuple[Array, Array, Array]:
     """The curves to move; their variances; and the reference curve's, which is 0 for the other models."""
     curves, has_reference = np.nan_to_num(data.values), model.needs == "reference"
+    same = (data.values == problem.blood).all(axis=1) & has_reference
     weighed = np.ones(len(problem.frames), bool) if data.weights is None else data.weights > 0
     smooth, late = smooth_basis(problem.frames, weighed)
     centres, residuals, bases, used = data.values, curves, smooth[None], late
     if model.leaves_noise:
-        lines = [model.linearise(problem, *each) for each in zip(coefficients, data.values)]
+        lines = [model.without_noise(problem, *each) for each in zip(coefficients, data.values)]
         columns = [
             np.nan_to_num(line.jacobian[:, model.free(problem, c)[: len(line.x)]])
             for line, c in zip(lines, coefficients)
@@ -45,10 +46,9 @@ def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> t
         width = max(1, *(each.shape[1] for each in columns))
         bases = np.array([np.pad(each, ((0, 0), (0, width - each.shape[1]))) for each in columns])
         centres, used = np.array([line.fitted for line in lines]), problem.used
-        residuals = np.nan_to_num(curves - centres)
+        residuals = np.nan_to_num(curves - centres) * ~same[:, None]  # the reference's are rounding errors
     if data.covariance is not None:
         variances = np.einsum("trr->rt", data.covariance)
-        same = (data.values == problem.blood).all(axis=1) & has_reference
         if same.any() or not has_reference:
             return centres, variances, variances[same].sum(axis=0) / max(same.sum(), 1)
     noise = NoiseModel(problem.frames, data.nuclide, data.weights, curves, residuals, bases, used)
@@ -56,8 +56,14 @@ def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> t
         variances = noise.variances(curves, residuals, bases, used)
     blood = problem.blood[None]
     of_reference = np.nan_to_num(noise.variances(blood, blood, smooth[None], late)[0]) * has_reference
-    if model.leaves_noise and data.covariance is None:  # the residuals hold the reference's noise too, with R1 near 1
-        variances = np.maximum(variances - of_reference, variances / 4)
+    if model.leaves_noise and has_reference and data.covariance is None:
+        # The residuals hold the reference's noise too, as the model passes it on.
+        passed_on = []
+        for signs in _signs(len(problem.frames)):
+            moved = problem.with_reference(problem.blood + np.sqrt(of_reference) * signs)
+            fits = np.array([model.without_noise(moved, *each).fitted for each in zip(coefficients, data.values)])
+            passed_on.append(noise.variances(curves, np.nan_to_num(fits - centres), bases, used))
+        variances = np.maximum(variances - np.mean(passed_on, axis=0), variances / 4)
     return centres, variances, of_reference
 
 
@@ -82,12 +88,7 @@ def table_errors(
     own = np.stack([signs[:, rng.permutation(n)] * rng.choice([-1, 1], n) for _ in range(n_regions)], axis=1)
     if not has_reference:
         moves = np.sqrt(variances) * own
-        curves = (centres + moves + (through_delay(moves) if through_delay else 0)).reshape(-1, n)
-        quick = replace(problem, thorough=False)
-        found = {
-            name: each.reshape(-1, n_regions) for name, each in derive(quick, estimate(model, quick, curves)[0]).items()
-        }
-        return {name: _spread(each) for name, each in found.items()}
+        return _errors_by_moves(model, problem, centres, moves + (through_delay(moves) if through_delay else 0), derive)
     is_reference, shared = (data.values == problem.blood).all(axis=1), np.zeros_like(variances)
     if data.covariance is not None and is_reference.any():
         shared = data.covariance[:, is_reference.argmax()].T / np.sqrt(np.maximum(of_reference, 1e-300))
@@ -101,6 +102,30 @@ def table_errors(
         moved = settled(problem.with_reference(reference), curves)
         replicates.append(derive(moved, estimate(model, moved, curves)[0]))
     return {name: _spread(np.array([each[name] for each in replicates])) for name in replicates[0]}
+
+
+def _errors_by_moves(model: Model, problem: Problem, centres: Array, moves: Array, derive: Derive) -> dict[str, Array]:
+    """The spread s₁ of the fits of `centres`, (region, frame), plus `moves`, (replicate, region, frame).
+
+    Where the truth lies on a bound and its fit does not, s₁ is too wide (Andrews 2000). Replicates of the replicates
+    then spread by a still wider s₂, which measures the excess: the fast double bootstrap of Davidson and MacKinnon
+    (2007). s₂ also holds the second fits' varying bias, so s₁ is multiplied by √(s₁ / s₂). On simulated tissues of one
+    and two compartments, the whole ratio left errors up to 16 % too small.
+    """
+    quick, (_, n_regions, n_frames) = replace(problem, thorough=False), moves.shape
+
+    def by_replicate(coefficients: Array) -> dict[str, Array]:
+        return {name: each.reshape(-1, n_regions) for name, each in derive(quick, coefficients).items()}
+
+    coefficients = estimate(model, quick, (centres + moves).reshape(-1, n_frames))[0]
+    first = by_replicate(coefficients)
+    errors = {name: _spread(each) for name, each in first.items()}
+    if model.lies_on_bounds:
+        other_moves = np.random.default_rng(0).permutation(moves).reshape(-1, n_frames)
+        second = by_replicate(estimate(model, quick, model.predict(quick, coefficients) + other_moves)[0])
+        for name, each in errors.items():
+            each *= np.sqrt(each / (_spread(second[name] - first[name]) + 1e-300))
+    return errors
 
 
 def _spread(replicates: Array) -> Array:

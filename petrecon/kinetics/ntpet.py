@@ -85,3 +85,11 @@ class LpNtpet(Model):
         by_shape = coefficients[3] * (np.array(moved) - response).T / 0.01
         columns = np.column_stack([self._steady(problem, curve), response, by_shape])
         return Linearised(problem.frames.mid_s / 60, curve, columns[:, :4] @ coefficients[:4], columns)
+
+    def without_noise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
+        """The equation solved for C. Its right side alone would carry the running integral of the curve's noise."""
+        line, (k2a, gamma) = self.linearise(problem, coefficients, curve), coefficients[2:4]
+        response = _responses(problem.frames.start_s, problem.frames.duration_s, coefficients[None, 4:])[0]
+        left = np.eye(len(curve)) + problem.integrals(np.diag(k2a + gamma * response)).T
+        solved = np.linalg.solve(left, np.column_stack([line.jacobian[:, :2] @ coefficients[:2], line.jacobian]))
+        return Linearised(line.x, curve, solved[:, 0], solved[:, 1:])

@@ -92,6 +92,7 @@ class Model:
     weighted = True  # whether the data's own weights apply by default
     leaves_noise = False  # whether it fits the whole curve, so that its residuals are the curve's noise
     is_slow = False  # whether error maps, which take 16 more fits, must be asked for
+    lies_on_bounds = False  # whether some true coefficients are 0 as a rule, and noise can only raise them
     fits_delay = False  # whether the delay is fitted unasked
     axes = ("time (min)", "activity")
 
@@ -104,6 +105,10 @@ class Model:
 
     def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
         raise NotImplementedError
+
+    def without_noise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
+        """As `linearise`, with the best guess of the noise-free curve as the fit. Errors are found around it."""
+        return self.linearise(problem, coefficients, curve)
 
     def predict(self, problem: Problem, coefficients: Array) -> Array:
         """(curve, frame), for the models whose curves follow from their coefficients alone."""

@@ -14,7 +14,7 @@ class Spectral(Model):
     """A non-negative sum of the plasma convolved with many exponentials, plus whole blood."""
 
     name, needs, fixable, needs_uptake = "spectral", "plasma", ("vB",), False
-    leaves_noise = is_slow = fits_delay = True
+    leaves_noise = is_slow = fits_delay = lies_on_bounds = True
 
     @staticmethod
     def _rates(problem: Problem) -> Array:
@@ -49,6 +49,9 @@ class Spectral(Model):
                     / norms
                 )
         return found, None
+
+    def predict(self, problem: Problem, coefficients: Array) -> Array:
+        return coefficients @ self._design(problem).T
 
     def free(self, problem: Problem, coefficients: Array) -> Array:
         return np.flatnonzero(coefficients[: -1 if "vB" in problem.fixed else None])

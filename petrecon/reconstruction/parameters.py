@@ -87,9 +87,9 @@ class Parameters:
     anatomy_relief: float = tuned(0.93, "|ξ|²", "of the gradient")  # across a strong anatomical edge
     anatomy_gain: float = tuned(1.8, "g_a", "1")  # directional TV can bear more weight
     anatomy_smoothing: float = tuned(0.1, "f_a", "cells")
-    guide_relief: float = tuned(0.93, "|ξ|²", "of the gradient")  # the same for the learned guide,
-    guide_gain: float = tuned(1.8, "g_l", "1")
-    guide_edge: float = tuned(0.2, "e_l", "relative activity/cell")  # whose weaker edges are spared less
+    guide_relief: float = tuned(0.85, "|ξ|²", "of the gradient")  # the same for the learned guide,
+    guide_gain: float = tuned(2.5, "g_l", "1")
+    guide_edge: float = tuned(0.4, "e_l", "relative activity/cell")  # whose weaker edges are spared less
     guide_doubt: float = tuned(1.0, "z_l", "standard deviations")  # by which held-out counts must prefer no guide
 
     # Adapting the penalty to the edges of the iterate.

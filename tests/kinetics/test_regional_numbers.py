@@ -57,9 +57,11 @@ def test_curves_from_the_counts_have_no_partial_volume(shapes, kind):
     scan = petrecon.simulate(shapes, small_model(tof=kind == "tof"), noise=False, motion=motion)
     labels = fine_labels(shapes, scan)
     unlabelled_body = replace(labels, values=labels.values * (labels.values > 1))
-    for each, expected in ((labels, [1000, 8000, 300]), (unlabelled_body, [8000, 300])):
+    # Without a label, the body is only nearly a sum of uniform shells.
+    for each, expected, share in ((labels, [1000, 8000, 300], 0.02), (unlabelled_body, [8000, 300], 0.08)):
         curves = scan_tacs(scan, each, motion=scan.truth.motion or "none")
-        assert curves.values.T.tolist() == [pytest.approx(expected, rel=0.06, abs=40)] * 2
+        # In another pose the regions are interpolated between voxels, which a Gaussian blur only nearly stands for.
+        assert curves.values.T.tolist() == [pytest.approx(expected, rel=share, abs=50 if motion else 40)] * 2
 
 
 def test_their_covariance_is_that_of_noise_draws(shapes):
@@ -148,6 +150,14 @@ def test_errors_follow_the_noise_through_integrals_and_the_reference(model, name
     tables = [petrecon.fit(Tacs(FRAMES, ("a", "b"), each, "Bq/mL"), model, **options).table() for each in draws]
     values, errors = np.array([[each[name][1], each[f"{name}_se"][1]] for each in tables]).T
     assert errors.mean() / values.std() == pytest.approx(1, abs=0.25)
+
+
+def test_spectral_errors_allow_for_amplitudes_that_cannot_be_negative():
+    blood, draws = noisy([[0.15, 0.15, 0.08, 0.06, 0.05]] * 40, 4, np.random.default_rng(0))
+    names = tuple(f"region{i}" for i in range(40))
+    fits = (petrecon.fit(Tacs(FRAMES, names, each, "Bq/mL"), "spectral", input=blood, delay_s=0) for each in draws)
+    values, errors = np.hstack([[each["VT"], each.table()["VT_se"]] for each in fits])
+    assert errors.mean() / values.std() == pytest.approx(1, abs=0.15)
 
 
 def test_maps_of_independent_frames_get_error_maps(tmp_path):
