@@ -1,4 +1,4 @@
-"""A cylinder over three beds, and Ki from six passes over a torso. It takes about 3 minutes.
+"""A cylinder over three beds, and Ki from six passes over a torso. It takes about 10 minutes.
 
 python benchmarks/beds.py
 """
@@ -32,36 +32,35 @@ def cylinder():
         f"cylinder: slices are within {np.abs(means / means.mean() - 1).max():.1%} of their mean, {means.mean():.3f};"
     )
     print(f"  noise {noise[overlaps].mean():.2%} in the overlaps, {noise[centres].mean():.2%} at the beds' centres")
-    print("  by slice, %:", *(f"{100 * each:.1f}" for each in noise), flush=True)
 
 
-def passes():
+def passes(counts):
+    """`counts` are those of the last pass. Regions are scored over two PSF widths from their edges."""
     frames = petrecon.Frames(900 + 450 * np.arange(6), np.full(6, 450))
-    scan = petrecon.simulate("torso", MODEL, frames=frames, beds=3, counts=2e7)
+    scan = petrecon.simulate("torso", MODEL, frames=frames, beds=3, counts=counts)
     truth, options = scan.truth, {"input": scan.truth.blood, "t_star_min": 15}
-    indirect = petrecon.fit(petrecon.reconstruct(scan), "patlak", **options)
-    direct = petrecon.reconstruction.reconstruct_patlak(scan, **options)
+    maps = {
+        "default": petrecon.fit(petrecon.reconstruct(scan), "patlak", **options),
+        "direct": petrecon.reconstruction.reconstruct_patlak(scan, **options),
+        "OSEM": petrecon.fit(petrecon.reconstruct(scan, method="osem", iterations=8, subsets=8), "patlak", **options),
+    }
     # Patlak's line is not Ki itself before equilibrium, so the same fit of each region's true curve is the reference.
-    one_bed = petrecon.simulate("torso", MODEL, frames=frames, counts=2e7 / 3)
-    wanted, control = (
-        petrecon.fit(each, "patlak", **options) for each in (one_bed.truth.image, petrecon.reconstruct(one_bed))
-    )
-    # Regions are scored over two PSF widths from their edges.
+    one_bed = petrecon.simulate("torso", MODEL, frames=frames, noise=False).truth
+    wanted = petrecon.fit(one_bed.image, "patlak", **options)["Ki"]
     for label, name in truth.labels.names.items():
         core, own = (
             ndimage.distance_transform_edt(each.labels.values == label, each.labels.voxel_size_mm) > 16
-            for each in (truth, one_bed.truth)
+            for each in (truth, one_bed)
         )
         if own.sum() > 50 and truth.parameters[name]["k3"]:
-            Ki = wanted["Ki"][own].mean()
-            errors = [
-                np.nanmean(each["Ki"][where]) / Ki - 1
-                for each, where in ((indirect, core), (direct, core), (control, own))
-            ]
-            print("{}, Ki {:.4f}: {:+.1%} from the image, {:+.1%} direct; {:+.1%} on one bed".format(name, Ki, *errors))
+            errors = (
+                f"{key} {np.nanmean(each['Ki'][core]) / wanted[own].mean() - 1:+.1%}" for key, each in maps.items()
+            )
+            print(f"{counts / 1e6:g} M, {name}:", ", ".join(errors), flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cylinder()
-    passes()
+    passes(2e7)
+    passes(2e8)
