@@ -94,6 +94,7 @@ class SystemModel(Protocol):
     frame_of: np.ndarray  # (acquisition,): the image frame that it measures
     field: np.ndarray  # (z, y, x): True where the model holds
     air: np.ndarray | None  # (y, x): True where the μ-map, if there is one, has air in every plane
+    n_beds: int  # bed positions
     n_views: int  # subsets and workers divide the entries by view
 
     def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:

@@ -106,6 +106,7 @@ class SinogramModel:
         self._lines = self.projector.without_tof()
         disc = np.broadcast_to(grid.disc(radius), projected.shape).astype(np.float32)
         self.seen = _in_ray_order((self._lines.forward(disc) > _SEEN_MM) & (factors > 1e-9 * factors.max()))
+        self.n_beds = len(np.unique(self.acquisitions.bed_mm))
         # Acquisitions in one pose and bed position share their attenuation and sensitivity.
         placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
         _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)

@@ -39,6 +39,7 @@ class Whitening:
     typical_factor: float
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
     relative_activity: np.ndarray  # (z, y, x): the smooth image of all counts, over its own typical value
+    exposure: np.ndarray  # (z, 1, 1): with several beds, a plane's sensitivity over the mean; at least 1
 
     @property
     def gains(self) -> np.ndarray:
@@ -95,6 +96,11 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     busiest = int(counted.argmax())
     amplitude = average(pilot[busiest] / np.maximum(level, 1)) * data.scales[busiest] / scales[busiest]
     scales *= np.sqrt(np.minimum(counted / counted[busiest] * max(1 / p.sparse_frame, amplitude**2), 1))
+    exposure = np.ones(grid.shape[0])
+    if data.model.n_beds > 1:
+        seen = data.sensitivity.mean(axis=0)
+        by_plane = (shares * seen).sum(axis=(1, 2)) / np.maximum(shares.sum(axis=(1, 2)), 1e-30)
+        exposure = np.maximum(by_plane / average(seen), 1)
     return Whitening(
         noise=scales / data.scales,
         scales=scales,
@@ -105,4 +111,5 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         typical_factor=average(data.model.squared_factors()) / float(sensitivity.mean()),
         lowest_frequency=lowest,
         relative_activity=level,
+        exposure=exposure.astype(np.float32)[:, None, None],
     )

@@ -53,6 +53,8 @@ class LearnedPrior(Prior):
         self._rho = np.clip(whitening.relative_activity, np.float32(p.object_level), p.hot_level) ** np.float32(
             p.activity_power
         )
+        # Where beds overlap, the noise in the data term's gradient grows as the root of the counts.
+        self._rho *= np.sqrt(whitening.exposure)
         # Around a hot organ the iterate rings, and the Bregman term would take that for edges.
         self._calm = np.square(p.hot_level / np.maximum(self._blur(whitening.relative_activity, 1), p.hot_level))
         self._occupied = whitening.relative_activity > p.empty_level
