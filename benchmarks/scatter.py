@@ -2,7 +2,7 @@
 
 python benchmarks/scatter.py CACHE_DIR [BODY ...]
 
-It needs ../shared/reference/transport. The photons take about 4 minutes per body, and are kept in CACHE_DIR.
+It needs ../shared/reference/transport. The photons take 5 to 15 minutes per body, and are kept in CACHE_DIR.
 """
 
 import sys
@@ -31,7 +31,7 @@ LARGE = {
     "spine": ((0, 85, 0), (22, 22, 1e4), 1.5, 1.4),
     "cold": ((55, -55, 10), (28, 28, 28), 0, 1),
 }
-# The method was developed on the other two. This one fills the field, so that few lines pass beside it.
+# This one fills the field, so that few lines pass beside it.
 OBESE = {
     "soft tissue": ((0, 0, 0), (240, 200, 1e4), 1, 1),
     "bladder": ((0, -60, 60), (40, 35, 35), 25, 1),
@@ -39,7 +39,16 @@ OBESE = {
     "bone": ((100, 30, 0), (30, 30, 1e4), 1.5, 1.5),
     "cold": ((30, 90, -20), (35, 35, 35), 0, 1),
 }
-BODIES = {"thorax": (transport.THORAX, 2.5e8), "large": (LARGE, 4e8), "obese": (OBESE, 6e8)}
+# The method was developed on the other three. This one lies off the axis, and its bladder is mostly out of view.
+PELVIS = {
+    "soft tissue": ((20, 35, 0), (195, 135, 1e4), 1, 1),
+    "right hip": ((-85, 45, 0), (35, 40, 90), 1.8, 1.5),
+    "left hip": ((125, 45, 0), (35, 40, 90), 1.8, 1.5),
+    "bowel": ((15, -20, -30), (60, 40, 45), 3, 0.9),
+    "cold": ((25, 90, 10), (32, 32, 32), 0, 1),
+    "bladder": ((20, 0, 90), (40, 35, 30), 15, 1),
+}
+BODIES = {"thorax": (transport.THORAX, 1e9), "large": (LARGE, 4e8), "obese": (OBESE, 6e8), "pelvis": (PELVIS, 6e8)}
 
 
 def scans_of(cache, name):

@@ -1,4 +1,4 @@
-"""Single-scatter simulation (Watson 2000), on a coarse ring of crystals and interpolated to the sinogram."""
+"""Scatter simulation (Watson 2000), on a coarse ring of crystals and interpolated to the sinogram."""
 
 import math
 from collections.abc import Sequence
@@ -19,8 +19,9 @@ from petrecon.geometry.grid import scanner_to_ras
 _N_POINTS = 2500
 _CELLS_ACROSS = 56  # of the images that the legs are integrated through
 _RING_SPACING_RADII = 0.11
-# A window from 425 keV takes turns up to θ = 37°. Two turns with θ₁² + θ₂² < θ² add a variance of θ² / 12.
-_FURTHER_TURN_DEG = 37 / 12**0.5
+# h / p in `with_multiple_scatter`. Counting the paths gives 3/8; photon transport in three bodies, which also loses
+# photons at their ends, gives 1/3.
+_BUILD_UP = 1 / 3
 _TABLE = np.linspace(-1, 1, 2049)
 _USUAL_RESOLUTION, _USUAL_WINDOW_KEV = 0.15, (425.0, 650.0)
 
@@ -81,23 +82,39 @@ class ScatterSimulation:
 
     def between_crystals(self) -> np.ndarray:
         """(frame, ring, crystal, ring, crystal): the coincidences in which either photon scattered."""
-        emission = leg_integrals(*self.activity, self.points, self.detectors) * np.exp(-self.attenuation)[:, None]
-        one_way = scatter_between(*self.paths, emission)
+        return self._scattered(leg_integrals(*self.activity, self.points, self.detectors), 1.0)
+
+    def with_multiple_scatter(self) -> np.ndarray:
+        """As `between_crystals`, with the coincidences that scattered more than once.
+
+        Of the photons that attenuation takes from a path, a share p scatter forwards and stay in the energy window; of
+        those that have scattered already, p / 2. Either of two scatter points can be taken for the first, which halves
+        the mean share. So all orders together are single scatter with μ (1 - h) along the legs, where h ≈ 3 p / 8, and
+        multiple scatter grows with the depth that a line crosses.
+
+        What this adds has turned once more, so it is blurred round the ring (after Ollinger 1996). A turn that the
+        window accepts has a variance of <θ²> / 2 in the plane. A third of the turns are a photon's second, and add a
+        third of that.
+        """
+        emission, accepted = leg_integrals(*self.activity, self.points, self.detectors), self.paths[3][0]
+        p = 2 * np.pi * float(accepted.sum()) * (_TABLE[1] - _TABLE[0])
+        single = self._scattered(emission, 1.0)
+        multiple = self._scattered(emission, 1 - _BUILD_UP * p) - single
+        variance = 7 / 9 * np.average(np.arccos(_TABLE) ** 2, weights=accepted) / 2
+        sigma = math.sqrt(variance) / (2 * np.pi) * CRYSTALS_PER_RING
+        return single + sum(ndimage.gaussian_filter1d(multiple, sigma, axis, mode="wrap") for axis in (2, 4)) / 2
+
+    def _scattered(self, emission: np.ndarray, mu_factor: float) -> np.ndarray:
+        """`emission` is the activity along each leg, (detector, frame, point); `mu_factor` scales μ along the legs."""
+        directions, solid_angles, attenuation, tables, survival = self.paths
+        attenuation = np.float32(mu_factor) * attenuation
+        surviving = emission * np.exp(-attenuation)[:, None]
+        one_way = scatter_between(directions, solid_angles, attenuation, tables, survival, surviving)
         return (one_way + one_way.swapaxes(1, 2)).reshape(len(one_way), *(len(self.ring_z), CRYSTALS_PER_RING) * 2)
 
     def on_lines(self, between_crystals: np.ndarray, *, is_signed: bool = False) -> Sinograms:
         """Interpolated to the sinogram without TOF bins. Negative values are cut off, unless it `is_signed`."""
         return _interpolated(between_crystals, self.ring_z, self.layout.without_tof(), -np.inf if is_signed else 0)
-
-
-def with_multiple_scatter(between_crystals: np.ndarray, multiple: float) -> np.ndarray:
-    """Single scatter in the shape that it has with `multiple` times as much multiple scatter. The total is kept.
-
-    Multiple scatter is taken as single scatter with one photon turned further (after Ollinger 1996).
-    """
-    sigma = _FURTHER_TURN_DEG / 360 * CRYSTALS_PER_RING
-    turned = [ndimage.gaussian_filter1d(between_crystals, sigma, axis, mode="wrap") for axis in (2, 4)]
-    return (between_crystals + multiple * (turned[0] + turned[1]) / 2) / (1 + multiple)
 
 
 def _angle_tables(scanner: Scanner) -> np.ndarray:

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 _TAIL_PRIOR = 0.05  # how much a frame's scale is expected to differ from the scan's
-# The factor on single scatter, and its spread, where the tails say nothing: multiple scatter adds about a fifth.
-USUAL_SCALE, _SCALE_SPREAD = 1.2, 0.2
+_SCALE_SPREAD = 0.2  # how much the scan's scale is expected to differ from 1
 _BEYOND_SPREAD, _MODEL_ERROR = 0.7, 0.02
 
 
@@ -17,7 +16,7 @@ def shares_beyond(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) 
     """
     sigma = np.sqrt(np.maximum(variance, 1.0) + (_MODEL_ERROR * net) ** 2)
     priors = np.array([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]]) / [[_SCALE_SPREAD], [_BEYOND_SPREAD], [_BEYOND_SPREAD]]
-    fitted = nnls(np.r_[(simulated / sigma).T, priors], np.r_[net / sigma, USUAL_SCALE / _SCALE_SPREAD, 0, 0])[0]
+    fitted = nnls(np.r_[(simulated / sigma).T, priors], np.r_[net / sigma, 1 / _SCALE_SPREAD, 0, 0])[0]
     return fitted / fitted[0] if fitted[0] > 0.1 else np.ones(3)
 
 
@@ -25,11 +24,11 @@ def tail_scales(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) ->
     """Per frame, the factor that fits simulated scatter to the data outside the patient.
 
     The arguments are each frame's sums over those bins: of prompts less randoms, of prompts, and of the simulated
-    counts. Noisy frames are drawn towards the scan's factor, and a noisy factor of the scan towards the usual one.
+    counts. Noisy frames are drawn towards the scan's factor, and a noisy factor of the scan towards 1.
     """
     variance, simulated = np.maximum(variance, 1.0), np.asarray(simulated, float)
     information = simulated**2 / variance
     usual = _SCALE_SPREAD**-2
-    overall = (float((simulated * net / variance).sum()) + usual * USUAL_SCALE) / (float(information.sum()) + usual)
+    overall = (float((simulated * net / variance).sum()) + usual) / (float(information.sum()) + usual)
     prior = 1 / (_TAIL_PRIOR * max(overall, 0.1)) ** 2
     return np.maximum((simulated * net / variance + prior * overall) / (information + prior), 0)

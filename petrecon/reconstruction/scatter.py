@@ -11,7 +11,7 @@ from petrecon._progress import track
 from petrecon._text import PathLike
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
-from petrecon.corrections.tails import USUAL_SCALE, tail_scales
+from petrecon.corrections.tails import tail_scales
 from petrecon.data import Motion, Scan, Sinograms
 from petrecon.data.background import Background, Cells, CoarseTofBackground
 from petrecon.data.rebinning import summed_tof_bins
@@ -28,8 +28,9 @@ from petrecon.reconstruction.runtime.memory import Needs, allowed_bytes, estimat
 from petrecon.reconstruction.scatter_group import ScatterGroup
 
 _SINOGRAMS_HELD = 5
-_ROUNDS = 3
-_MOST_MULTIPLE = 0.4  # what the tails ask for beyond single scatter is multiple scatter, up to so much of it
+_EPOCHS = 4  # per round, each of which goes on from the last one's image
+_MOST_ROUNDS, _SETTLED = 8, 0.01  # the rounds end when the scatter's total changes by less than this
+_MOST_SCATTER = 0.7  # of the counts; it bounds the relaxation where the background is wrong
 _PIXELS_ACROSS = 64
 _SAME_SCATTER_PIXELS = 0.5
 
@@ -44,8 +45,11 @@ def estimate_scatter(
 ) -> Scan:
     """The scan with scatter added to its background, which so far holds the randoms at most.
 
-    Coarse reconstruction alternates with single-scatter simulation, scaled per frame to the bins outside the patient.
+    Coarse reconstruction alternates with a simulation of scatter, scaled per frame to the bins outside the patient.
     That is done on the sums over any TOF bins, whose shares are simulated at the end.
+    Too much activity gives too much scatter, and so too little activity in the next round, by the ratio of scatter to
+    unscattered counts. In a large body that swing does not die out. So each round moves the activity only by 1 - F of
+    the way to its new image, where F is the scatter fraction.
     Scatter follows the head, so `motion` is settled here, as `reconstruct` would. The scan keeps the poses. The other
     options are those of `reconstruct` too.
     """
@@ -63,22 +67,26 @@ def estimate_scatter(
         grid, randoms = padded_grid(scan, _coarse_grid(scan))[0], lines.expected_background
         model, current = SinogramModel(lines, grid, psf_fwhm_mm=0.0), lines
         groups = [ScatterGroup(lines, model, members) for members in _alike(model)]
-        multiple = USUAL_SCALE - 1
-        for _ in track(range(_ROUNDS), "Estimating scatter"):
+        trues = scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0)
+        fraction, activity = 0.0, None
+        for _ in track(range(_MOST_ROUNDS), "Estimating scatter"):
             data = likelihood_of(current, grid, 0.0, folder=folder)[0]
-            activity = pilot_image(data, 2 * grid.voxel_size_mm[2], epochs=3)
-            del data
+            image = pilot_image(data, 2 * grid.voxel_size_mm[2], epochs=_EPOCHS, start=activity)
+            activity = image if activity is None else fraction * activity + (1 - fraction) * image
+            del data, image
             for group in groups:
-                group.simulate(activity, multiple)
+                group.simulate(activity)
             net, prompts, in_tails, totals = np.concatenate([group.sums for group in groups], axis=1)
             scales = tail_scales(net, prompts, in_tails * scan.frame_scales)
-            multiple = float(np.clip(np.median(scales) - 1, 0, _MOST_MULTIPLE))
             scatter = _counts(groups, model.efficiency, scales * scan.frame_scales)
             current = replace(lines, background=_added(randoms, scatter))
+            scattered, before = scales * scan.frame_scales * totals, fraction
+            fraction = min(float(scattered.sum() / max(trues.sum(), 1)), _MOST_SCATTER)
+            if abs(fraction - before) <= _SETTLED * fraction:
+                break
         background = _by_tof_bin(groups, randoms, scatter, scan.layout) if scan.layout.is_tof else current.background
-    trues = scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0)
     summed = model.acquisitions.summed
-    fractions = 100 * summed(scales * scan.frame_scales * totals) / np.maximum(summed(trues), 1)
+    fractions = 100 * summed(scattered) / np.maximum(summed(trues), 1)
     note = f"scatter was simulated and scaled to the tails by {scales.min():.2f} to {scales.max():.2f}"
     facts = scan.metadata | {"ScatterFraction": np.round(np.clip(fractions, 0, 100), 2).tolist()}
     corrections = (*scan.corrections, "scatter")

@@ -8,7 +8,7 @@ from scipy import ndimage
 from petrecon._filters import gaussian_blur
 from petrecon.corrections import attenuation_factors
 from petrecon.corrections.one_bed import near_bed
-from petrecon.corrections.scatter import ScatterSimulation, with_multiple_scatter
+from petrecon.corrections.scatter import ScatterSimulation
 from petrecon.corrections.tails import shares_beyond
 from petrecon.data import DynamicImage, Scan, Volume
 from petrecon.data.background import Cells
@@ -33,7 +33,7 @@ class ScatterGroup:
     ----------
     members : the acquisitions, which are consecutive.
     weights : (acquisition, component), which make each one's activity, and so its scatter, from the components'.
-    lines : each one's single scatter, as `single_scatter` gives it.
+    lines : each one's scatter, on the scale of `single_scatter`.
     sums : (4, acquisition), over the tails, of prompts less randoms, of prompts and of `lines` x efficiency; and of
         that over all lines.
     """
@@ -67,14 +67,14 @@ class ScatterGroup:
             return near_bed(activity[model.frame_of[self.members]], model.grid, self._bed_mm, self._reach_mm)
         return np.stack([model.in_scanner(activity, a) for a in self.members]), model.projector.grid
 
-    def simulate(self, activity: np.ndarray, multiple: float) -> None:
-        """Set the attributes for an image, (frame, z, y, x), and a ratio of multiple to single scatter."""
+    def simulate(self, activity: np.ndarray) -> None:
+        """Set the attributes for an image, (frame, z, y, x)."""
         (frames, grid), scales = self._in_scanner(activity), self._scan.frame_scales[self.members]
         self.weights, components = _components(frames, scales, grid)
         parts, self._grid = _continued(components, grid, self._reach_mm)
         self._images, efficiency = parts.reshape(-1, *self._grid.shape), self._model.efficiency
         simulation = self.simulation(self._scan.layout)
-        between_crystals = with_multiple_scatter(simulation.between_crystals(), multiple)
+        between_crystals = simulation.with_multiple_scatter()
         tails = np.unpackbits(self._packed_tails, count=efficiency.size).view(bool).reshape(efficiency.shape)
         counted = (efficiency * each for each in simulation.on_lines(between_crystals, is_signed=True))
         sums = np.array([np.r_[self._by_slab(each * tails), each.sum(dtype=float)] for each in counted])

@@ -10,14 +10,19 @@ from petrecon.reconstruction.parameters import PARAMETERS
 _FRAMES_AT_ONCE = 4  # are smoothed, which takes two copies of them
 
 
-def pilot_image(data: PoissonData, fwhm_mm: float | None = None, epochs: int | None = None) -> np.ndarray:
+def pilot_image(
+    data: PoissonData, fwhm_mm: float | None = None, epochs: int | None = None, start: np.ndarray | None = None
+) -> np.ndarray:
     """(frame, z, y, x) by OSEM with smoothed updates: x ← x G Aᵀ(f y / ȳ) / G s.
 
     s is the subset's sensitivity, and G a Gaussian of `fwhm_mm`, which is one resolution element by default.
+    It begins at `start`, or at a uniform image.
     """
     fwhm_mm, epochs = fwhm_mm or data.model.resolution.cell_mm, epochs or PARAMETERS.pilot_epochs
     images = uniform_start(data)
     floor = PARAMETERS.pilot_floor * per_frame(images.max(axis=(1, 2, 3)))
+    if start is not None:
+        images = np.maximum(start, floor) * (images > 0)
     size, back = data.grid.voxel_size_mm, np.empty_like(images)
     seen = np.broadcast_to(_well_seen(data, fwhm_mm), images.shape)
     sensitivities = [
