@@ -219,3 +219,14 @@ def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
     cells = [[cell(name), *map(cell, values)] for name, values in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     return "\n".join("  ".join(text.ljust(width) for text, width in zip(row, widths)).rstrip() for row in zip(*cells))
+
+
+def distinct(names: list[str]) -> tuple[str, ...]:
+    """Repeated names get a number."""
+    seen: dict[str, None] = {}
+    for name in names:
+        candidate, n = name, 1
+        while candidate in seen:
+            candidate, n = f"{name}_{n + 1}", n + 1
+        seen[candidate] = None
+    return tuple(seen)

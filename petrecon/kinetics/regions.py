@@ -110,14 +110,3 @@ def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwh
     return replace(
         empty, names=names, values=means, notes=notes, volumes_ml=volumes, labels=named_regions(labels, found)
     )
-
-
-def distinct(names: list[str]) -> tuple[str, ...]:
-    """Repeated names get a number."""
-    seen: dict[str, None] = {}
-    for name in names:
-        candidate, n = name, 1
-        while candidate in seen:
-            candidate, n = f"{name}_{n + 1}", n + 1
-        seen[candidate] = None
-    return tuple(seen)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._tables import Table, is_missing, plain, read_table, split_unit
+from petrecon._tables import Table, distinct, is_missing, plain, read_table, split_unit
 from petrecon._text import PathLike, read_text
 from petrecon.data import Tacs
 from petrecon.data.units import bq_per_ml, conversion, seconds
@@ -20,7 +20,6 @@ from petrecon.io.tables.curve_companions import with_companions, write_companion
 from petrecon.io.tables.frames import frames_from_ends
 from petrecon.io.tables.voistat import is_voistat, read_voistat
 from petrecon.io.tables.writing import write_table
-from petrecon.kinetics.regions import distinct
 
 _TIME_ROLES = {
     "start": ("framestart", "start", "starttime", "tstart", "timestart", "frametimesstart", "framestarttime", "begin"),
