@@ -39,7 +39,7 @@ OBESE = {
     "bone": ((100, 30, 0), (30, 30, 1e4), 1.5, 1.5),
     "cold": ((30, 90, -20), (35, 35, 35), 0, 1),
 }
-# The method was developed on the other three. This one lies off the axis, and its bladder is mostly out of view.
+# The method was developed on the bodies above. This one lies off the axis, and its bladder is mostly out of view.
 PELVIS = {
     "soft tissue": ((20, 35, 0), (195, 135, 1e4), 1, 1),
     "right hip": ((-85, 45, 0), (35, 40, 90), 1.8, 1.5),
@@ -48,7 +48,19 @@ PELVIS = {
     "cold": ((25, 90, 10), (32, 32, 32), 0, 1),
     "bladder": ((20, 0, 90), (40, 35, 30), 15, 1),
 }
-BODIES = {"thorax": (transport.THORAX, 1e9), "large": (LARGE, 4e8), "obese": (OBESE, 6e8), "pelvis": (PELVIS, 6e8)}
+HEAD = {
+    "scalp and skull": ((0, 0, 0), (85, 105, 130), 1, 1.3),
+    "cortex": ((0, 0, 0), (70, 90, 80), 4, 1.04),
+    "white matter": ((0, 0, 0), (45, 65, 55), 1.5, 1.04),
+    "cold": ((0, 0, 0), (20, 28, 22), 0, 1),
+}
+BODIES = {
+    "thorax": (transport.THORAX, 1e9),
+    "large": (LARGE, 4e8),
+    "obese": (OBESE, 6e8),
+    "pelvis": (PELVIS, 6e8),
+    "head": (HEAD, 2e8),
+}
 
 
 def scans_of(cache, name):

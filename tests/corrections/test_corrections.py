@@ -109,9 +109,11 @@ def test_subtracted_randoms_and_dead_time(cli, tmp_path):
     assert image.values[0, 0, scan.grid.disc(80)].mean() == pytest.approx(12500, rel=0.02)
 
 
-def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
+def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path, monkeypatch):
     """Events, a CT, a uniform scan for the norm and the calibration, and nothing of the simulator's own factors."""
     pytest.importorskip("petsird")
+    # The simulator's photons scatter once. Multiple scatter is tested against photon transport.
+    monkeypatch.setattr("petrecon.corrections.scatter._BUILD_UP", 0.0)
     scanner = write_scanner(tmp_path / "ring.toml", rings=8, spacing=12, detector="gap_period = 20")
     scans = {}
     for phantom, counts, frames in (("cylinder", 8e5, "300"), ("brain-fdg", 2.5e5, "60,240,2x300")):
@@ -156,7 +158,7 @@ def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
     head = truth.labels.values > 0  # the brain alone would lose to the scalp by blur, whatever the corrections
     x, y = np.indices(head.shape)[2] < 32, np.indices(head.shape)[1] < 32
     for part in (head & x, head & ~x, head & y, head & ~y):
-        assert values[1:, part].mean(axis=1) == pytest.approx(truth.image.values[1:, part].mean(axis=1), rel=0.05)
+        assert values[1:, part].mean(axis=1) == pytest.approx(truth.image.values[1:, part].mean(axis=1), rel=0.03)
     lesion = region(truth, "lesion")
     assert centre_ras_mm(lesion, truth.image.affine)[0] < -20
     assert values[-1][lesion].mean() > 1.05 * values[-1][np.roll(lesion[..., ::-1], 1, axis=2)].mean()
