@@ -6,6 +6,7 @@ python benchmarks/kinetics.py CACHE_DIR [accuracy] [speed]    (about 4 minutes)
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -120,8 +121,9 @@ def speed():
         save(as_image(million), Path(folder, "image.nii.gz"))
         reading, image = fastest(lambda: load(Path(folder, "image.nii.gz")), 3), load(Path(folder, "image.nii.gz"))
     for model, given in (("patlak", {"input": blood}), ("srtm2", {"reference": reference})):
-        seconds = fastest(lambda m=model, g=given: fit(image, m, **g), 3)
-        print(f"{model}, a million voxels: {seconds:.2f} s, {seconds / reading:.2f} times reading the .nii.gz")
+        for errors in (False, True):
+            seconds = fastest(partial(fit, image, model, errors=errors, **given), 3)
+            print(f"{model}, a million voxels, {errors=}: {seconds:.2f} s, {seconds / reading:.2f} of reading them")
 
 
 def show(rows):

@@ -64,16 +64,21 @@ class Curve:
             return Curve(self.time_min + minutes, self.values)
         return Curve.from_zero(self.time_min + minutes, self.values)
 
+    def _knots(self, time_min: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The samples' times joined with those asked for; the curve there; and where each time asked for lies."""
+        asked = np.maximum(time_min, self.time_min[0])
+        knots = np.union1d(self.time_min[self.time_min < asked.max()], asked)
+        return knots, self(knots), np.searchsorted(knots, asked)
+
     def _response(self, rates: np.ndarray, time_min: np.ndarray) -> np.ndarray:
-        asked, inverse = np.unique(np.maximum(time_min, self.time_min[0]), return_inverse=True)
-        knots = np.union1d(self.time_min[self.time_min < asked[-1]], asked)
-        values = self(knots)
-        rates = np.ascontiguousarray(rates, float)
-        return _convolve(knots, values[:-1], values[1:], rates, np.searchsorted(knots, asked))[:, :, inverse]
+        knots, values, places = self._knots(time_min)
+        wanted, inverse = np.unique(places, return_inverse=True)
+        return _convolve(knots, values[:-1], values[1:], np.ascontiguousarray(rates, float), wanted)[:, :, inverse]
 
     def integral(self, time_min: np.ndarray) -> np.ndarray:
-        """From the injection to each time."""
-        return self._response(np.zeros(1), time_min)[0, 0]
+        """From the injection to each time. It needs no kernel, so the graphical fits start without loading one."""
+        knots, values, places = self._knots(time_min)
+        return np.r_[0.0, np.cumsum(np.diff(knots) * (values[:-1] + values[1:]) / 2)][places]
 
     def on_frames(self, frames: Frames, *, averaged: bool = True) -> np.ndarray:
         """The mean over each frame, or the value at its middle."""
