@@ -1,6 +1,7 @@
 """Solving for components: the basis grows where the counts ask for it, and many short frames are pooled."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +9,11 @@ from helpers import relative_error, small_model
 from scipy import fft
 
 from petrecon import InputError, reconstruct, simulate
+from petrecon._filters import per_frame
 from petrecon.data import Motion
+from petrecon.geometry import ImageGrid
 from petrecon.reconstruction import Choices
+from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pooling.choosing import choose_pools
 from petrecon.reconstruction.pooling.pools import Pools
@@ -45,6 +49,21 @@ def test_a_basis_that_is_too_small_grows(brain, brain_image):
     assert image.metadata["petrecon"]["time_basis"]["rank"] > 1 and error(image, brain) < 1.2 * error(
         brain_image, brain
     )
+
+
+@pytest.mark.parametrize(("follows_step", "rank"), [(True, 1), (False, 2)])
+def test_residuals_that_follow_the_solvers_step_are_no_missing_curve(follows_step, rank):
+    rng, grid = np.random.default_rng(0), ImageGrid((1, 48, 48), (4.0, 4.0, 4.0))
+    vectors = np.linalg.qr(np.column_stack([np.ones(12), rng.standard_normal((12, 11))]))[0]
+    basis = TimeBasis(vectors, np.r_[30.0, np.ones(11)], 1)
+    step, other = rng.standard_normal((2, 1, *grid.shape), np.float32)
+    residuals = rng.standard_normal((12, *grid.shape)) + 10 * per_frame(vectors[:, 5]) * (
+        step if follows_step else other
+    )
+    whitening = SimpleNamespace(cell_mm=6.0, inside=np.ones(grid.shape, bool))
+    grown = with_residual_curves(basis, residuals.astype(np.float32), step, whitening, grid)
+    assert grown.rank == rank
+    assert follows_step or abs(grown.vectors[:, 1] @ vectors[:, 5]) > 0.99
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -112,7 +112,9 @@ def _tested_steps(
     """
     for step in solver.steps():
         if basis and basis.n_solved < len(basis.amplitudes) and solver.iteration == PARAMETERS.shared_iterations:
-            grown = with_residual_curves(basis, solver.residual_frames(), whitening, problem.settings.grid)
+            grown = with_residual_curves(
+                basis, solver.residual_frames(), solver.current_step(), whitening, problem.settings.grid
+            )
             if grown.rank > basis.rank:
                 _keep(grown, problem.checkpoint.facts)
                 raise _BasisHasGrown

@@ -9,18 +9,27 @@ from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
 
 
-def with_residual_curves(basis: TimeBasis, residuals: np.ndarray, whitening: Whitening, grid: ImageGrid) -> TimeBasis:
+def with_residual_curves(
+    basis: TimeBasis, residuals: np.ndarray, step: np.ndarray, whitening: Whitening, grid: ImageGrid
+) -> TimeBasis:
     """The basis, grown by the principal components of the residuals that stand out from the others.
 
     `residuals`, (frame, z, y, x), are each whitened frame's Newton step. They are smoothed over a resolution element,
     and only their part outside the signal's span counts. Nearly empty frames are left out: their noise comes in spikes.
+
+    `step`, (component, z, y, x), is the solver's current step. While the components still move, each frame's bins lag
+    behind by their own amount, which looks like a missing curve. So the step's images are regressed out.
     """
     rest = basis.vectors[:, basis.n_solved :]
     signal = np.linalg.norm(basis.vectors[:, : basis.n_solved] * basis.amplitudes[: basis.n_solved], axis=1)
     is_busy = signal > PARAMETERS.gaussian_amplitude
-    smooth = (gaussian_blur(each, whitening.cell_mm, grid.voxel_size_mm) for each in residuals)
     inside = whitening.inside
-    curves = (rest.T * is_busy).astype(np.float32) @ np.array([each[inside] for each in smooth])
+    smooth_residuals, smooth_step = (
+        np.array([gaussian_blur(each, whitening.cell_mm, grid.voxel_size_mm)[inside] for each in images])
+        for images in (residuals, step)
+    )
+    curves = (rest.T * is_busy).astype(np.float32) @ smooth_residuals
+    curves -= np.linalg.lstsq(smooth_step.T, curves.T)[0].T @ smooth_step
     variances, rotation = np.linalg.eigh((curves @ curves.T).astype(float) / curves.shape[1])
     noise = np.median(variances[-max(int(is_busy.sum()), 1) :])
     least = PARAMETERS.residual_variance * max(noise, PARAMETERS.usual_noise_variance)

@@ -99,6 +99,10 @@ class CirculantPpxa:
         descent = self._data_block.descent_by_frame(self._e, PARAMETERS.relaxation)
         return self._spectrum.solve(descent, np.tile([1, 0, 0], (len(descent), 1)))
 
+    def current_step(self) -> np.ndarray:
+        """(component, z, y, x): proportional to the last change of `x`."""
+        return self._e - self.x
+
     def unclipped(self) -> np.ndarray:
         """The iterate as activity. It meets the box only in the limit."""
         images = mix(self.prior.basis * self._noise[:, :, 0, 0], self.x)
