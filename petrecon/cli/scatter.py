@@ -29,7 +29,7 @@ def command(
 
     from petrecon._jit import using_threads
     from petrecon.corrections import single_scatter
-    from petrecon.corrections.attenuation import in_scanner, with_unit
+    from petrecon.corrections.attenuation import along_activity, with_unit
     from petrecon.geometry.grid import scanner_to_ras
     from petrecon.io.images import load_image, load_volume
 
@@ -37,7 +37,7 @@ def command(
     layout, to_ras = stated.layout.without_tof(), scanner_to_ras((position or "").upper() or stated.patient_position)
     with about(mu_map):
         attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
-        attenuation = in_scanner(attenuation, layout, to_ras)
+        attenuation = along_activity(attenuation, image.volume(0).scanner_grid(to_ras), layout, to_ras)
     for note in notes:
         print(f"note: {note}")
     with using_threads(threads), about(activity):

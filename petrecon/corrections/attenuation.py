@@ -87,6 +87,20 @@ def in_scanner(
     return Volume(mu_map.on_grid(grid, to_ras), grid.affine(to_ras), "1/mm", grid=grid)
 
 
+def along_activity(mu_map: Volume, activity: ImageGrid, layout: SinogramLayout, to_ras: np.ndarray) -> Volume:
+    """As `in_scanner`, with more planes where the grid of the `activity` passes the end rings.
+
+    The body there scatters photons into the scanner, and attenuates those that it emits.
+    """
+    placed, planes = in_scanner(mu_map, layout, to_ras), default_grid(layout)
+    half_length_mm, dz = activity.shape[0] * activity.voxel_size_mm[0] / 2, planes.voxel_size_mm[0]
+    beyond_mm = half_length_mm - planes.shape[0] * dz / 2
+    before, after = (max(round((beyond_mm + side * activity.offset_mm[0]) / dz), 0) for side in (-1, 1))
+    if mu_map.grid or not (before or after):
+        return placed
+    return in_scanner(mu_map, layout, to_ras, like=planes.padded(before, after))
+
+
 def summed_in_scanner(
     placed: list[Volume], layout: SinogramLayout, to_ras: np.ndarray, like: ImageGrid | None = None
 ) -> Volume:

@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from petrecon.corrections import compton
 from petrecon.corrections._scatter_kernels import CRYSTALS_PER_RING, leg_integrals, scatter_between
-from petrecon.corrections.attenuation import in_scanner
+from petrecon.corrections.attenuation import along_activity
 from petrecon.data import DynamicImage, Sinograms, Volume
 from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid, Scanner, SinogramLayout, crystals
@@ -55,8 +55,9 @@ class ScatterSimulation:
         volumes = (
             [activity] if isinstance(activity, Volume) else list(map(activity.volume, range(len(activity.values))))
         )
-        mu_map = in_scanner(mu_map, layout, to_ras)
-        mu_grid, grid = mu_map.scanner_grid(to_ras), volumes[0].scanner_grid(to_ras)
+        grid = volumes[0].scanner_grid(to_ras)
+        mu_map = along_activity(mu_map, grid, layout, to_ras)
+        mu_grid = mu_map.scanner_grid(to_ras)
         frames = np.stack([volume.on_grid(grid, to_ras) for volume in volumes], axis=-1)
         if not np.isfinite(frames).all():
             raise InputError("the activity holds NaN or infinite values; replace them with 0")
