@@ -61,10 +61,12 @@ def in_scanner(
     *,
     is_whole: bool = True,
     like: ImageGrid | None = None,
+    more_planes: tuple[int, int] = (0, 0),
 ) -> Volume:
     """The μ-map in 1/mm, on a grid along the scanner's axes that is no finer than the sinograms need.
 
-    A map that is resampled gets the scanner's planes, or those of `like`, which several beds need.
+    A map that is resampled gets the scanner's planes, or those of `like`, which several beds need; and
+    `more_planes` before and after them.
     """
     to_ras = scanner_to_ras(None) if to_ras is None else to_ras
     mu_map, scanner = in_per_mm(mu_map, is_whole=is_whole), layout.scanner
@@ -83,7 +85,7 @@ def in_scanner(
     if mu_map.grid is None:
         size = max(min(grid.voxel_size_mm[1:]), 0.9 * layout.central_bin_mm)
         width = 2 * min(grid.radius_mm + size, scanner.radius_mm)
-        grid = (like or default_grid(layout)).resized(voxel_size_mm=size, fov_mm=width)
+        grid = (like or default_grid(layout)).padded(*more_planes).resized(voxel_size_mm=size, fov_mm=width)
     return Volume(mu_map.on_grid(grid, to_ras), grid.affine(to_ras), "1/mm", grid=grid)
 
 
@@ -92,13 +94,11 @@ def along_activity(mu_map: Volume, activity: ImageGrid, layout: SinogramLayout, 
 
     The body there scatters photons into the scanner, and attenuates those that it emits.
     """
-    placed, planes = in_scanner(mu_map, layout, to_ras), default_grid(layout)
+    planes = default_grid(layout)
     half_length_mm, dz = activity.shape[0] * activity.voxel_size_mm[0] / 2, planes.voxel_size_mm[0]
     beyond_mm = half_length_mm - planes.shape[0] * dz / 2
     before, after = (max(round((beyond_mm + side * activity.offset_mm[0]) / dz), 0) for side in (-1, 1))
-    if mu_map.grid or not (before or after):
-        return placed
-    return in_scanner(mu_map, layout, to_ras, like=planes.padded(before, after))
+    return in_scanner(mu_map, layout, to_ras, more_planes=(before, after))
 
 
 def summed_in_scanner(
