@@ -24,6 +24,7 @@ from petrecon.reconstruction import Choices
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 
 CASES = [("fdg", 5, False, 6), ("raclopride", 6, False, 1), ("fdg", 7, True, 7), ("raclopride", 8, True, 8)]
+CASES += [("fdg", 12, False, 10), ("raclopride", 11, False, 5), ("fdg", 10, True, 2), ("raclopride", 9, True, 0)]
 BRAIN = ("white", "cortex", "cerebellum", "brainstem", "limbic", "pallidum", "thalamus", "striatum")
 
 

@@ -11,7 +11,7 @@ import petrecon
 from petrecon import Frames, InputError
 from petrecon.corrections import load_motion
 from petrecon.corrections.motion._spline import sample_spline
-from petrecon.corrections.motion.grouping import shared_poses
+from petrecon.corrections.motion.grouping import first_pose, shared_poses
 from petrecon.geometry.poses import pose_matrices
 from petrecon.simulation.movement import realistic_motion
 
@@ -102,3 +102,21 @@ def test_the_runs_of_poses_are_the_best_of_all_partitions(seed):
 
     least = min(cost(np.cumsum([0, *cuts])) for cuts in itertools.product((0, 1), repeat=n - 1))
     assert cost(shared_poses(values, weights[:, None, None] * np.eye(6), 8.0)[0]) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_pose_is_the_mean_over_all_partitions_in_which_long_gaps_part_more_easily(seed):
+    rng, n = np.random.default_rng(seed), 6
+    values, weights, gaps = rng.normal(0, 1, (n, 6)), rng.uniform(0.3, 3, n), rng.uniform(10, 600, n - 1)
+    odds, firsts, variances = [], [], []
+    for cuts in itertools.product((0, 1), repeat=n - 1):
+        runs = [np.cumsum([0, *cuts]) == each for each in range(sum(cuts) + 1)]
+        means = [np.average(values[run], 0, weights[run]) for run in runs]
+        misfit = sum(weights[run] @ np.square(values[run] - mean).sum(1) for run, mean in zip(runs, means))
+        odds.append(np.exp(-misfit / 2) * np.prod((np.exp(-4) * gaps / gaps.mean()) ** cuts))
+        firsts.append(means[0])
+        variances.append(1 / weights[runs[0]].sum())
+    mean, covariance = first_pose(values, weights[:, None, None] * np.eye(6), 8.0, np.cumsum([0, *gaps]))
+    assert mean == pytest.approx(np.average(firsts, 0, odds))
+    within = np.average(variances, weights=odds) * np.eye(6)
+    assert covariance == pytest.approx(np.cov(np.transpose(firsts), aweights=odds, bias=True) + within)

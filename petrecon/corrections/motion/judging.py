@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon.corrections.motion.grouping import shared_poses
+from petrecon.corrections.motion.grouping import first_pose, shared_poses
 from petrecon.corrections.motion.registration import Estimates
 from petrecon.corrections.motion.rigidity import outline_follows
 from petrecon.geometry.poses import distance_mm, pose_matrices
@@ -80,3 +80,12 @@ def judge(
     return Verdict(
         *still, distance_mm(own, poses[usual], e.moments), own_errors_mm, e.moments, reason, is_rigid=follows is None
     )
+
+
+def counted_from_start(estimates: Estimates, verdict: Verdict, mid_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' poses, (group, 4, 4), counted from the best estimate of the first moment's; and its covariance."""
+    e, is_first = estimates, verdict.groups == 0
+    start, covariance = first_pose(e.parameters, e.precisions, _TO_SHARE, mid_s)
+    first_group = verdict.covariances[0] @ np.einsum("nij,nj->i", e.precisions[is_first], e.parameters[is_first])
+    first_from_start = pose_matrices(first_group, e.centre_mm) @ np.linalg.inv(pose_matrices(start, e.centre_mm))
+    return verdict.poses @ first_from_start, covariance

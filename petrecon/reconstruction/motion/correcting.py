@@ -10,7 +10,7 @@ import numpy as np
 from petrecon._progress import task
 from petrecon._text import PathLike
 from petrecon.corrections.motion.grouping import held_within
-from petrecon.corrections.motion.judging import Verdict, judge
+from petrecon.corrections.motion.judging import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.mu_map import mu_map_from_survival
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.corrections.motion.table import load_motion
@@ -180,7 +180,10 @@ def _posed(scan: Scan, survey: Survey, spans: np.ndarray, table: Motion | None, 
     usual = int(np.bincount(groups, counts).argmax())
     members = np.flatnonzero(groups == usual)
     if verdict and verdict.is_rigid and survey.scan.mu_map:
-        covariance = np.zeros((6, 6)) if table or not usual else verdict.covariances[0] + verdict.covariances[usual]
+        covariance = np.zeros((6, 6))
+        if estimates and usual and not table:
+            from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0))
+            poses, covariance = from_start[groups], covariance + verdict.covariances[usual]
         poses, offset = _in_mu_maps_pose(survey, verdict, poses, members, covariance)
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")

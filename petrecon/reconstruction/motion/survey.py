@@ -24,7 +24,7 @@ _EPOCHS = 2
 _ENTRIES_AT_ONCE = 2e7
 _MARGIN_CELLS = 4  # around the object, for it to move into
 _ACTIVE_LEVEL = 0.08  # of the typical activity: the face and the neck are above it
-_OUTLINE_VIEWS, _OUTLINE_COUNTS = 24, 5e7  # more would not lower its error
+_OUTLINE_VIEWS, _OUTLINE_COUNTS = 24, 5e7  # more would not lower its error; half the counts take twice the views
 
 
 class Survey:
@@ -118,7 +118,8 @@ class Survey:
 
     def _lines(self, members: np.ndarray) -> Lines:
         scan, layout = self._cut, self._cut.layout.without_tof()
-        views = np.arange(0, layout.n_views, max(layout.n_views // _OUTLINE_VIEWS, 1))
+        n_views = _OUTLINE_VIEWS * (1 if self.counts[members].sum() > _OUTLINE_COUNTS / 2 else 2)
+        views = np.arange(0, layout.n_views, max(layout.n_views // n_views, 1))
         shape, busiest = (layout.n_planes, len(views), layout.n_bins), members[np.argsort(-self.counts[members])]
         counts, background = np.zeros((2, *shape), np.float32)
         for span in busiest[: np.searchsorted(np.cumsum(self.counts[busiest]), _OUTLINE_COUNTS) + 1].tolist():
