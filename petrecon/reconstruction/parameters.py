@@ -102,6 +102,10 @@ class Parameters:
     smoothing_before_sizes: float = tuned(0.3, "f₁", "cells")  # of the iterate, before its edges are measured
     edge_neighbourhood: float = tuned(0.5, "f₂", "cells")  # over which an edge's size, curve and normal are taken
 
+    # The last step, which gives regions back the contrast that the penalty took.
+    refit_cells: float = tuned(1.5, "f_r", "cells")
+    refit_relaxation: float = derived(2.0, "γ_r", "1")  # the longest EM step that makes no small error larger
+
     # The search for the strength.
     held_out: float = tuned(0.2, "π", "of the counts")
     slab_cells: float = tuned(3, "L", "cells")  # the thickness of the slices on which a 3D scan is searched

@@ -9,8 +9,13 @@ from scipy import ndimage
 
 import petrecon
 from petrecon import reconstruct, simulate
+from petrecon._filters import per_frame
 from petrecon.data.dispersion import dispersion
+from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.pilot.extent import typical_value
+from petrecon.reconstruction.pilot.whitening import whiten
+from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.simulation import load_phantom
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 
@@ -94,3 +99,17 @@ def test_a_region_can_get_its_blood_later():
         ).truth
         peaks_s.append(truth.image.frames.mid_s[truth.image.values.max(axis=(1, 2, 3)).argmax()])
     assert peaks_s[1] - peaks_s[0] == pytest.approx(20, abs=2)
+
+
+def test_the_last_step_gives_a_region_half_its_loss_back_and_leaves_a_fitting_image_alone():
+    scan = simulate("brain-fdg", small_model(), frames="0x1800,2x300", counts=1e6, noise=False)
+    true = scan.truth.image.values
+    model = SinogramModel(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm)
+    means = per_frame(model.scales) * scan.factors * model.project(true) + np.asarray(scan.background)
+    data = likelihood_of(replace(scan, counts=means), scan.grid, scan.psf_fwhm_mm)[0]
+    left = np.broadcast_to(scan.grid.axis_mm(2) < -30, scan.grid.shape)
+    whitening, fitting, faded = whiten(data, true), true.copy(), np.where(left, np.float32(0.9) * true, true)
+    for images in (fitting, faded):
+        refit_regions(images, data, whitening, np.eye(2), None)
+    np.testing.assert_allclose(fitting, true, atol=1e-3 * true.max())
+    assert 0.95 < faded[:, left].sum() / true[:, left].sum() < 1.01

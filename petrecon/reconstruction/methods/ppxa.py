@@ -25,6 +25,7 @@ from petrecon.reconstruction.runtime.loop import iterate
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 from petrecon.reconstruction.solvers.prior import Prior
+from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 
 SOLVERS = ("circulant", "row-groups")
@@ -145,7 +146,11 @@ def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]
         settled_after=prior.settled_after,
         arrays=solver.arrays,
     )
-    return Outcome(solver.images(), record, guide=guide)
+    images, vectors = solver.images(), prior.basis
+    del solver, prior  # their memory is needed for the frames' back-projections
+    if recipe_of(settings).refits_regions:
+        refit_regions(images, data, whitening, vectors, settings.max_activity)
+    return Outcome(images, record, guide=guide)
 
 
 def _ppxa(problem: Problem) -> Outcome:

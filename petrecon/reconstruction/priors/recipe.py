@@ -35,6 +35,7 @@ class PriorRecipe:
     searches_strength : whether held-out counts refine the strength.
     uses_time_basis, uses_anatomy : whether `build` takes these inputs.
     voxel_means : whether the system model takes the voxels' own blur off the PSF.
+    refits_regions : whether the minimiser takes one more step towards the counts, at the scale of regions.
     solvers : those that can minimise it.
     """
 
@@ -45,4 +46,5 @@ class PriorRecipe:
     uses_time_basis: bool = False
     uses_anatomy: bool = False
     voxel_means: bool = False
+    refits_regions: bool = False
     solvers: tuple[str, ...] = ("circulant",)

@@ -177,4 +177,5 @@ LEARNED = PriorRecipe(
     uses_time_basis=True,
     uses_anatomy=True,
     voxel_means=True,
+    refits_regions=True,
 )
