@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import PUBLIC, REFERENCE, needs_reference, read_rows, write_scanner
-from vendor_files import SIEMENS_EVENTS, ptd, words_of, wrapper, write_mu_map
+from vendor_files import SIEMENS_EVENTS, dicom_bytes, enhanced, ptd, words_of, wrapper, write_mu_map
 
 import petrecon
 from petrecon import InputError, import_scan
 from petrecon.geometry import load_scanner
+from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.detect import format_of
 from petrecon.projection import Projector
 
@@ -147,3 +148,36 @@ def test_a_siemens_mu_map_is_turned_to_fit_the_counts_and_added_to_the_hardware(
         scan = import_scan(tmp_path / "a.h5", mu_map=[patient, hardware])
     np.testing.assert_allclose(10 * scan.mu_map.on_grid(model.grid, scan.to_ras), cone + bed, atol=1e-4)
     assert any(("in reverse" if is_reversed else "as they are stored") in note for note in scan.notes)
+    far = write_mu_map(tmp_path / "far.v", bed, (4, 4, 4), origin.replace("[3]:=0", "[3]:=900"))
+    with pytest.raises(InputError, match="far.v.hdr.*beyond the scanner's ends.*leave it out"):
+        import_scan(tmp_path / "a.h5", mu_map=[patient, far])
+
+
+@pytest.mark.parametrize("centre", [(0, 0, 0), (0, 0, -420), (3, 150, 36)])
+def test_the_ct_in_an_export_is_centred_by_the_counts_whatever_its_origin(tmp_path, recwarn, centre):
+    """The patient lies off the axis, and tapers along it. The CT is made around the scanner's centre."""
+    (model, header), rng, to_ras = small(tmp_path, rings=8), np.random.default_rng(4), scanner_to_ras("HFS")
+
+    def body(r, a, s):
+        return np.hypot(r - 20, a + 15) < 60 + s
+
+    points = model.grid.points_mm(np.ones(model.grid.shape, bool)) @ to_ras[:3, :3].T
+    inside = body(*points.T).reshape(model.grid.shape)
+    counts = rng.poisson(0.01 * Projector(model.layout, model.grid).forward(inside.astype("f4")))
+    (folder := tmp_path / "export").mkdir()
+    (folder / "a.ptd").write_bytes(ptd(header.encode(), words_of(counts, model.layout, rng, 500).tobytes()))
+    s, a, r = np.meshgrid(4.0 * np.arange(-10, 11), -2.0 * np.arange(-60, 61), -3.0 * np.arange(-40, 41), indexing="ij")
+    ct = enhanced("CT", np.int16(1000 * body(r, a, s) - 1000), s[:, 0, 0], [{}] * len(s))
+    for groups, z in zip(ct.PerFrameFunctionalGroupsSequence, s[:, 0, 0].tolist()):
+        groups.PlanePositionSequence[0].ImagePositionPatient = [-120 - centre[0], -120 - centre[1], z + centre[2]]
+    (folder / "ct.dcm").write_bytes(dicom_bytes(ct))
+    scan = import_scan(folder, scanner=model, patient_position="HFS")
+    assert scan.centre_ras_mm == centre
+    assert any("put in its middle" in str(each.message) for each in recwarn) == any(centre)
+    assert np.mean((scan.mu_map.on_grid(model.grid, scan.to_ras) > 0.0048) != inside) < 0.005
+    assert (
+        import_scan(
+            folder, scanner=model, patient_position="HFS", centre_ras_mm=tuple(np.add(centre, 2))
+        ).centre_ras_mm[0]
+        == centre[0] + 2
+    )

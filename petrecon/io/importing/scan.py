@@ -109,12 +109,15 @@ def import_scan(
         given: Any = mu_map if ct is None else ct
         maps = [given] if isinstance(given, str | os.PathLike | Volume) else list(given or ())
         paths, is_ct, notes = [path, *beds], ct is not None, list[str]()
-        if Path(path).is_dir():
+        is_export = Path(path).is_dir()
+        seeks_centre = is_export and not maps and centre_ras_mm is None
+        if is_export:
             paths, options, maps, is_ct, notes = _from_export(Path(path), options, maps, is_ct)
             paths += beds
         scan = read_one(paths[0], options) if len(paths) == 1 else _read_beds(paths, options)
         scan = replace(scan, notes=(*notes, *scan.notes))
-        return with_mu_map(scan, maps, mu_unit, kvp, is_ct=is_ct) if maps else scan
+        seeks_centre &= not any(scan.centre_ras_mm)
+        return with_mu_map(scan, maps, mu_unit, kvp, is_ct=is_ct, seeks_centre=seeks_centre) if maps else scan
 
 
 def _from_export(
