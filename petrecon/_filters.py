@@ -125,7 +125,8 @@ def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[fl
     *sigma_z, sigma_y, sigma_x = (fwhm_mm / FWHM_PER_SIGMA / size for size in voxel_size_mm)
     if sigma_z and values.shape[-3] > 1:
         values = mix(gaussian_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
-    planes = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
+    # A read-only array would have the kernel compiled a second time.
+    planes = np.require(values, requirements="CW").reshape(-1, *values.shape[-2:])
     out = np.empty_like(planes)
     _blur_planes(planes, gaussian_taps(sigma_y).astype(out.dtype), gaussian_taps(sigma_x).astype(out.dtype), out)
     return out.reshape(values.shape)

@@ -61,6 +61,12 @@ def on_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> None:
     list(map(work, parts) if thread_count() == 1 else _pool(thread_count(), os.getpid()).map(work, parts))
 
 
+def slices_for_threads(n: int) -> list[slice]:
+    """range(n) in one run for each thread."""
+    count = thread_count()
+    return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
+
+
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """A forked process needs its own."""

@@ -80,13 +80,17 @@ class SparseSinogram:
     def sample(self, sinogram: np.ndarray) -> np.ndarray:
         """A dense sinogram's value at each entry. One without TOF bins serves them all."""
         table = ray_major(sinogram)
-        return table[self.rays, self.columns % table.shape[1]]
+        return table[self.rays, self._columns_within(table.shape[1])]
+
+    def _columns_within(self, n_columns: int) -> np.ndarray:
+        """The columns without their TOF bins, if so few leave no room for those."""
+        return self.columns if self.columns.max(initial=0) < n_columns else self.columns % n_columns
 
     def dense(self, shape: tuple[int, ...]) -> np.ndarray:
         """As an array; a `shape` without the TOF axis adds the TOF bins up."""
         n_columns = math.prod(shape[:-2])
         table = np.zeros((shape[-2] * shape[-1], n_columns), np.float32)
-        np.add.at(table.ravel(), self.rays.astype(np.int64) * n_columns + self.columns % n_columns, self.values)
+        np.add.at(table.ravel(), self.rays.astype(np.int64) * n_columns + self._columns_within(n_columns), self.values)
         return table.T.reshape(shape)
 
 

@@ -195,7 +195,7 @@ _gather8, _scatter8 = _row_kernels(8)
 
 @kernel(inline=True, allocates=False)
 def _walk(backward: bool, image: Array, nodes: Array, at: int, pitch: int, row: int, ray: _Ray, traced: Any) -> None:
-    lane = 0
+    lane = np.int64(0)  # for a literal 0, every walk would be compiled a second time
     while lane < row:
         if row - lane >= 32:
             if backward:
@@ -332,7 +332,7 @@ def _forward(
                 length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
             for tof_bin in range(len(plan.tof_centres)):
                 for segment in range(n_segments):
-                    first, n_taps = plan.first_z[segment] * group, 0
+                    first, n_taps = plan.first_z[segment] * group, np.int64(0)
                     for k in range(n_nodes):
                         weight = step * length[segment] / len(ray.across)
                         if len(plan.tof_table):
@@ -401,7 +401,7 @@ def _back(
             for segment in range(n_segments):
                 length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
             for k in range(n_nodes):
-                n_taps = 0
+                n_taps = np.int64(0)
                 for tof_bin in range(len(plan.tof_centres)):
                     for segment in range(n_segments):
                         weight = step * length[segment] / len(ray.across)

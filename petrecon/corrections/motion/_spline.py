@@ -1,9 +1,8 @@
 """Sampling a cubic B-spline. It gives what scipy's `map_coordinates` does within the image, several times faster."""
 
 import numpy as np
-from numba import prange
 
-from petrecon._jit import kernel
+from petrecon._jit import kernel, on_threads, slices_for_threads
 
 
 @kernel(inline=True, allocates=False)
@@ -20,15 +19,31 @@ def _taps(position: float, n: int) -> tuple:
     return index, (first, second, np.float32(1) - first - second - last, last)
 
 
-@kernel(parallel=True)
 def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float) -> tuple:
     """The values at the voxel positions `matrix` @ (x, y, z, 1) of points (n, 3); and which lie within the image.
 
     Those nearer to an end plane than `margin` voxels count as outside.
     """
-    nz, ny, nx = coefficients.shape
     values, within = np.empty(len(points), np.float32), np.empty(len(points), np.bool_)
-    for p in prange(len(points)):
+    points = np.ascontiguousarray(points)
+    on_threads(
+        lambda own: _sample(coefficients, matrix, points[own], margin, values[own], within[own]),
+        slices_for_threads(len(points)),
+    )
+    return values, within
+
+
+@kernel(allocates=False)
+def _sample(
+    coefficients: np.ndarray,
+    matrix: np.ndarray,
+    points: np.ndarray,
+    margin: float,
+    values: np.ndarray,
+    within: np.ndarray,
+) -> None:
+    nz, ny, nx = coefficients.shape
+    for p in range(len(points)):
         a, b, c = points[p, 0], points[p, 1], points[p, 2]
         x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
         y = matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + matrix[1, 3]
@@ -42,4 +57,3 @@ def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarr
                 line = wx[0] * row[ix[0]] + wx[1] * row[ix[1]] + wx[2] * row[ix[2]] + wx[3] * row[ix[3]]
                 total += wz[k] * wy[j] * line
         values[p] = total
-    return values, within

@@ -39,7 +39,7 @@ class Band:
             image[...] = ndimage.spline_filter(image, output=np.float32, mode="mirror")
         self.region = ndimage.binary_dilation(body, iterations=1)
         self.points, self.inner = (
-            grid.points_mm(self.region),
+            np.ascontiguousarray(grid.points_mm(self.region)),
             ndimage.binary_erosion(self.region, border_value=1)[self.region],
         )
         self.offsets, self.metric = (

@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 
 from petrecon._filters import mix, per_frame
-from petrecon._jit import kernel
+from petrecon._jit import kernel, on_threads, slices_for_threads
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers import bin_operations
@@ -70,15 +70,16 @@ class BoxBlock:
         self.state = mix((1 - relaxation) * self.basis, x)
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        images = (each.reshape(len(each), -1) for each in (e, self.state, rhs))
-        _box_step(
-            *images, self.support.ravel(), self.basis, self.upper, np.float32(relaxation), np.float32(self.weight)
-        )
+        images = [each.reshape(len(each), -1) for each in (e, self.state, rhs)]
+        box = self.support.ravel(), self.basis, self.upper, np.float32(relaxation), np.float32(self.weight)
+        on_threads(lambda own: _box_step(own.start, own.stop, *images, *box), slices_for_threads(self.support.size))
         return 0.0
 
 
-@kernel(parallel=True)
+@kernel()
 def _box_step(
+    start: int,
+    stop: int,
     e: np.ndarray,
     state: np.ndarray,
     rhs: np.ndarray,
@@ -89,10 +90,9 @@ def _box_step(
     weight: float,
 ) -> None:
     """Each frame is mixed from the components, projected on the box and mixed back, a few voxels at a time."""
-    for chunk in prange(-(-len(support) // _CHUNK)):
-        first = chunk * _CHUNK
-        inside = support[first : first + _CHUNK]
-        pushed = np.empty(len(inside), np.float32)
+    pushed = np.empty(_CHUNK, np.float32)
+    for first in range(start, stop, _CHUNK):
+        inside = support[first : min(first + _CHUNK, stop)]
         for t in range(len(basis)):
             v, top = state[t, first:], upper[t]
             for k in range(basis.shape[1]):
