@@ -110,6 +110,6 @@ def test_the_last_step_gives_a_region_half_its_loss_back_and_leaves_a_fitting_im
     left = np.broadcast_to(scan.grid.axis_mm(2) < -30, scan.grid.shape)
     whitening, fitting, faded = whiten(data, true), true.copy(), np.where(left, np.float32(0.9) * true, true)
     for images in (fitting, faded):
-        refit_regions(images, data, whitening, np.eye(2), None)
+        refit_regions(images, data, whitening, None, None)
     np.testing.assert_allclose(fitting, true, atol=1e-3 * true.max())
     assert 0.95 < faded[:, left].sum() / true[:, left].sum() < 1.01

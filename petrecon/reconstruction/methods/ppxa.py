@@ -146,10 +146,10 @@ def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]
         settled_after=prior.settled_after,
         arrays=solver.arrays,
     )
-    images, vectors = solver.images(), prior.basis
+    images, span = solver.images(), None if settings.subspace is None else prior.basis
     del solver, prior  # their memory is needed for the frames' back-projections
     if recipe_of(settings).refits_regions:
-        refit_regions(images, data, whitening, vectors, settings.max_activity)
+        refit_regions(images, data, whitening, span, settings.max_activity)
     return Outcome(images, record, guide=guide)
 
 

@@ -38,14 +38,15 @@ def _departure(
 
 
 def refit_regions(
-    images: np.ndarray, data: PoissonData, whitening: Whitening, basis: np.ndarray, max_activity: float | None
+    images: np.ndarray, data: PoissonData, whitening: Whitening, span: np.ndarray | None, max_activity: float | None
 ) -> None:
     """Change `images` x, (frame, z, y, x), in place by an EM step on the scale of each voxel's neighbourhood.
 
         x ← x (1 + γ d),      d = G(x (Aᵀ(f y / ȳ) - s)) / G(x s)
 
     G is a Gaussian and s the sensitivity, so 1 + d is the counts that EM gives a neighbourhood over those that x
-    expects of it. The curves are then projected back on the span of `basis`, (frame, component), and on the box.
+    expects of it. Where a model confines the whitened curves to the `span` of orthonormal columns, (frame, component),
+    they are projected back on that.
     """
     blur = partial(
         gaussian_blur, fwhm_mm=PARAMETERS.refit_cells * whitening.cell_mm, voxel_size_mm=data.grid.voxel_size_mm
@@ -53,6 +54,6 @@ def refit_regions(
     for image, back, sensitivity in zip(images, data.sweep(EM_RATIO, images), itertools.cycle(data.sensitivity)):
         departure = _departure(image, back, sensitivity, blur, whitening.inside)
         image *= np.maximum(1 + np.float32(PARAMETERS.refit_relaxation) * departure, 0)
-    components = mix(basis.T / whitening.noise, images)
-    mix(basis * whitening.noise[:, None], components, out=images)
+    if span is not None:
+        mix(span * whitening.noise[:, None], mix(span.T / whitening.noise, images), out=images)
     np.clip(images, 0, max_activity, out=images)
