@@ -126,7 +126,7 @@ def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[fl
     if sigma_z and values.shape[-3] > 1:
         values = mix(gaussian_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
     # A read-only array would have the kernel compiled a second time.
-    planes = np.require(values, requirements="CW").reshape(-1, *values.shape[-2:])
+    planes = np.require(values, requirements=("C", "W")).reshape(-1, *values.shape[-2:])
     out = np.empty_like(planes)
     _blur_planes(planes, gaussian_taps(sigma_y).astype(out.dtype), gaussian_taps(sigma_x).astype(out.dtype), out)
     return out.reshape(values.shape)

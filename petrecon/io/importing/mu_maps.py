@@ -111,7 +111,8 @@ def with_mu_map(
         not isinstance(each, Volume) for each in sources
     ):
         raise InputError("one μ-map is given twice, and would be added to itself; give it once")
-    volumes, notes, covered = [], list(scan.notes), scan.grid if has_beds(scan) else None
+    volumes: list[Volume] = []
+    notes, covered = list(scan.notes), scan.grid if has_beds(scan) else None
     for name, source in zip(names, sources):
         with about(name):
             volume, own_notes = _read_mu_map(scan, source, unit, kvp, is_ct)
