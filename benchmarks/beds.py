@@ -34,10 +34,10 @@ def cylinder():
     print(f"  noise {noise[overlaps].mean():.2%} in the overlaps, {noise[centres].mean():.2%} at the beds' centres")
 
 
-def passes(counts):
-    """`counts` are those of the last pass. Regions are scored over two PSF widths from their edges."""
+def ki_errors(counts, seed):
+    """By method and region. Regions are scored over two PSF widths from their edges."""
     frames = petrecon.Frames(900 + 450 * np.arange(6), np.full(6, 450))
-    scan = petrecon.simulate("torso", MODEL, frames=frames, beds=3, counts=counts)
+    scan = petrecon.simulate("torso", MODEL, frames=frames, beds=3, counts=counts, seed=seed)
     truth, options = scan.truth, {"input": scan.truth.blood, "t_star_min": 15}
     maps = {
         "default": petrecon.fit(petrecon.reconstruct(scan), "patlak", **options),
@@ -46,21 +46,27 @@ def passes(counts):
     }
     # Patlak's line is not Ki itself before equilibrium, so the same fit of each region's true curve is the reference.
     one_bed = petrecon.simulate("torso", MODEL, frames=frames, noise=False).truth
-    wanted = petrecon.fit(one_bed.image, "patlak", **options)["Ki"]
+    wanted, errors = petrecon.fit(one_bed.image, "patlak", **options)["Ki"], {}
     for label, name in truth.labels.names.items():
         core, own = (
             ndimage.distance_transform_edt(each.labels.values == label, each.labels.voxel_size_mm) > 16
             for each in (truth, one_bed)
         )
         if own.sum() > 50 and truth.parameters[name]["k3"]:
-            errors = (
-                f"{key} {np.nanmean(each['Ki'][core]) / wanted[own].mean() - 1:+.1%}" for key, each in maps.items()
-            )
-            print(f"{counts / 1e6:g} M, {name}:", ", ".join(errors), flush=True)
+            errors |= {(key, name): np.nanmean(each["Ki"][core]) / wanted[own].mean() - 1 for key, each in maps.items()}
+    return errors
+
+
+def passes(counts):
+    """`counts` are those of the last pass, of 150 s per bed: 100 million are 220,000 per second."""
+    draws = [ki_errors(counts, seed) for seed in range(3)]
+    for method, region in sorted(draws[0]):
+        errors = ", ".join(f"{each[method, region]:+.2%}" for each in draws)
+        print(f"{counts / 1e6:g} M, {method}, {region}: {errors}", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     cylinder()
+    passes(1e8)
     passes(2e7)
-    passes(2e8)

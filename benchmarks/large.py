@@ -1,6 +1,6 @@
 """Whole studies on large scanners: time, peak memory, and the estimate of memory that admits them. Linux only.
 
-python benchmarks/large.py WORK_DIR [mmr] [vision]    (about 25 minutes and 15 GB of disk)
+python benchmarks/large.py WORK_DIR [mmr] [vision]    (about an hour and 15 GB of disk)
 
 The counts are drawn event by event from a few tissues' projections, which is far quicker than `simulate`. That serves
 for time and memory. It does not serve for quality, since the reconstruction's own projector makes them.
@@ -22,6 +22,7 @@ from petrecon.geometry import load_scanner
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.projection import Projector
 from petrecon.reconstruction.dispatch import memory_needs
+from petrecon.reconstruction.runtime.memory import parse_size
 from petrecon.reconstruction.settings import Settings
 from petrecon.simulation import load_phantom
 from petrecon.simulation.painting import Painting
@@ -75,7 +76,9 @@ def study(path, scanner, voxel_mm, prompts):
     petrecon.save(scan, path)
 
 
-def run(work, scanner, voxel_mm, prompts, *options):
+def run(work, scanner, voxel_mm, prompts, limit, *options):
+    """A job that does not fit is streamed in groups that fill the `limit`, so that is then its estimate."""
+    options = ("--memory", limit, *options)
     if not (path := work / f"{scanner}.h5").exists():
         study(path, scanner, voxel_mm, prompts)
     seconds, peak = run_measured("reconstruct", path, *options, "-o", work / f"{scanner}.nii", "--force", echoes=True)
@@ -84,8 +87,8 @@ def run(work, scanner, voxel_mm, prompts, *options):
     print(
         f"{scanner}, {scan.grid.describe()}, {prompts / 1e6:g} M prompts, {' '.join(map(str, options))}: "
         f"{record['iterations']} iterations of {record['time_basis']['rank']} components; {seconds:.0f} s; "
-        f"peak {peak / 1e9:.2f} GB, estimated as "
-        f"{needs.in_memory / 1e9:.2f} in memory and {needs.streamed / 1e9:.2f} streamed",
+        f"peak {peak / 1e9:.2f} GB, estimated as {min(needs.in_memory, parse_size(limit)) / 1e9:.2f}; "
+        f"the least limit that admits it is {needs.streamed / 1e9:.2f} GB",
         *record["warnings"],
         flush=True,
     )
@@ -95,6 +98,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     if "mmr" in (sys.argv[2:] or ["mmr"]):
-        run(folder, "mmr", 2.08626, 2e8, "--memory", "8GB")
+        run(folder, "mmr", 2.08626, 2e8, "8GB")
     if "vision" in (sys.argv[2:] or ["vision"]):
-        run(folder, "vision-600", 1.65, 3e8, "--memory", "20GB", "--iterations", 21)
+        run(folder, "vision-600", 1.65, 3e8, "20GB", "--iterations", 21)
