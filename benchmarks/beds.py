@@ -1,4 +1,4 @@
-"""A cylinder over three beds, and Ki from six passes over a torso. It takes about 10 minutes.
+"""A cylinder over three beds, and Ki from six passes over a torso. It takes about 15 minutes.
 
 python benchmarks/beds.py
 """

@@ -1,6 +1,6 @@
 """Motion correction on real anatomy in 3D, with traces that were measured on other people.
 
-python benchmarks/motion.py WORK_DIR [heads] [offset] [sudden] [mmr] [time]    (about 25 minutes on two cores)
+python benchmarks/motion.py WORK_DIR [heads] [offset] [sudden] [mmr] [time]    (about 45 minutes on two cores)
 
 The estimator was developed on heads 1 to 4. These cases use others.
 """
