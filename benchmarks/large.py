@@ -22,7 +22,6 @@ from petrecon.geometry import load_scanner
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.projection import Projector
 from petrecon.reconstruction.dispatch import memory_needs
-from petrecon.reconstruction.runtime.memory import parse_size
 from petrecon.reconstruction.settings import Settings
 from petrecon.simulation import load_phantom
 from petrecon.simulation.painting import Painting
@@ -76,9 +75,7 @@ def study(path, scanner, voxel_mm, prompts):
     petrecon.save(scan, path)
 
 
-def run(work, scanner, voxel_mm, prompts, limit, *options):
-    """A job that does not fit is streamed in groups that fill the `limit`, so that is then its estimate."""
-    options = ("--memory", limit, *options)
+def run(work, scanner, voxel_mm, prompts, *options):
     if not (path := work / f"{scanner}.h5").exists():
         study(path, scanner, voxel_mm, prompts)
     seconds, peak = run_measured("reconstruct", path, *options, "-o", work / f"{scanner}.nii", "--force", echoes=True)
@@ -87,8 +84,8 @@ def run(work, scanner, voxel_mm, prompts, limit, *options):
     print(
         f"{scanner}, {scan.grid.describe()}, {prompts / 1e6:g} M prompts, {' '.join(map(str, options))}: "
         f"{record['iterations']} iterations of {record['time_basis']['rank']} components; {seconds:.0f} s; "
-        f"peak {peak / 1e9:.2f} GB, estimated as {min(needs.in_memory, parse_size(limit)) / 1e9:.2f}; "
-        f"the least limit that admits it is {needs.streamed / 1e9:.2f} GB",
+        f"peak {peak / 1e9:.2f} GB, estimated as "
+        f"{needs.in_memory / 1e9:.2f} in memory and {needs.streamed / 1e9:.2f} streamed",
         *record["warnings"],
         flush=True,
     )
@@ -98,6 +95,6 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1]).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     if "mmr" in (sys.argv[2:] or ["mmr"]):
-        run(folder, "mmr", 2.08626, 2e8, "8GB")
+        run(folder, "mmr", 2.08626, 2e8, "--memory", "8GB")
     if "vision" in (sys.argv[2:] or ["vision"]):
-        run(folder, "vision-600", 1.65, 3e8, "20GB", "--iterations", 21)
+        run(folder, "vision-600", 1.65, 3e8, "--memory", "20GB", "--iterations", 21)
