@@ -110,7 +110,7 @@ class Parameters:
     held_out: float = tuned(0.2, "π", "of the counts")
     slab_cells: float = tuned(3, "L", "cells")  # the thickness of the slices on which a 3D scan is searched
     trial_strengths: tuple[float, ...] = tuned((1.0, 2.0, 0.5), "β", "1")
-    iterations_per_trial: int = tuned(24, "i_t", "iterations")
+    iterations_per_trial: int = tuned(12, "i_t", "iterations")
     strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
     strength_spread: float = tuned(0.2, "s_β", "of ln β")  # how far the rule is expected to be from the best
     rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
@@ -121,6 +121,7 @@ class Parameters:
     # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
     # short of the minimiser, so they change its image too.
     relaxation: float = tuned(1.7, "λ", "1")
+    view_parts: int = tuned(3, "n_v", "parts")  # which take turns in the scheduled iterations
     data_step: float = tuned(3.0, "η_d", "1")
     box_step: float = tuned(0.33, "η_b", "1")  # over the root of the signal-to-noise ratio
     active_ratio: float = tuned(0.7, "ρ_a", "1")  # of measured to expected counts, below which x ≥ 0 is active
@@ -129,7 +130,7 @@ class Parameters:
     first_step: tuple[float, float] = tuned((0.7, 0.04), "η₀", "1")  # η = min(first x weight / amplitude, second)
     signal_step: tuple[float, float] = tuned((0.14, 0.02), "ηₖ", "1")  # a weak component may be one steep spot
     wavelet_step: tuple[float, float] = tuned((0.3, 0.1), "η_w", "1")  # η = min(first / amplitude, second)
-    tolerance: float = tuned(3.5e-3, "ε_r", "of the image")
+    tolerance: float = tuned(4e-3, "ε_r", "of the image")
     iterations_after_adapting: int = tuned(26, "i_s", "iterations")  # edges sharpen for so long, at a small residual
 
     @property

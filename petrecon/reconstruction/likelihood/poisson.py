@@ -1,6 +1,7 @@
 """The Poisson likelihood of a scan's counts."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from petrecon.data import Counts
 from petrecon.errors import InputError, warn
 from petrecon.reconstruction.likelihood.model import SystemModel
 from petrecon.reconstruction.likelihood.shard import BinOperation, Pass, Shard
+from petrecon.reconstruction.parameters import PARAMETERS
 
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
 GROUP_ENTRIES = 2**26
@@ -31,8 +33,9 @@ class PoissonData:
 
     Images are (frame, z, y, x), in the scan's unit, and zero outside `support`. `sensitivity` is (frame, z, y, x), or
     (1, z, y, x) if all frames have the same. `totals` are the counts per image frame. View v belongs to subset
-    v mod `n_subsets`. `folder` keeps the entries on disk. They are worked on in groups of frames with at most
-    `group_entries`, and the frames of a group share their components' projections.
+    v mod `n_subsets`, and to part v mod `n_parts`; a part is some whole subsets. `folder` keeps the entries on disk.
+    They are worked on in groups of frames with at most `group_entries`, and the frames of a group share their
+    components' projections.
     """
 
     n_shares = 1  # of the views, each with its own shard
@@ -51,6 +54,8 @@ class PoissonData:
         self.model, self.counts, self.n_subsets, self.folder = model, counts, n_subsets, folder
         self.grid, self.scales, self.shape = model.grid, model.scales, (len(model.scales), *model.grid.shape)
         self.totals, self.unexplained_counts = np.bincount(model.frame_of, counts.totals), 0.0
+        self.n_parts = math.gcd(PARAMETERS.view_parts, n_subsets)
+        self._stored = sorted(range(n_subsets), key=lambda subset: subset % self.n_parts)
         self._groups = _groups(np.bincount(model.frame_of, counts.n_counted_bins) / self.n_shares, group_entries)
         self._load()
         self.sensitivity = model.sensitivity(np.arange(model.n_views))
@@ -62,8 +67,13 @@ class PoissonData:
         """The views of each subset that fall to one of several workers."""
         return [np.arange(s, self.model.n_views, self.n_subsets)[share::n_shares] for s in range(self.n_subsets)]
 
+    def _new_shard(self, share: int, folder: Path | None) -> Shard:
+        """The subsets of a part are stored side by side, so that one pass can take them."""
+        subsets = self.subsets(share, self.n_shares)
+        return Shard(self.model.projection, [subsets[each] for each in self._stored], folder)
+
     def _load(self) -> None:
-        self._shard = Shard(self.model.projection, self.subsets(), self.folder)
+        self._shard = self._new_shard(0, self.folder)
         self._fill(0, self._shard.views)
 
     def _fill(self, share: int, views: np.ndarray) -> None:
@@ -95,18 +105,24 @@ class PoissonData:
         mixing: np.ndarray | None = None,
         by_frame: bool = False,
         subset: int | None = None,
+        part: int | None = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         """One pass over the entries: project, apply the operation, and back-project if it has a result.
 
         Frame t is projected as scales[t] images[t], and its back-projection gₜ is returned as it is; `out` may then be
         `images`. With `mixing`, (frame, component), frame t is Σₖ mixing[t, k] images[k], and image k of the result is
-        Σₜ mixing[t, k] gₜ, unless it is wanted `by_frame`.
+        Σₜ mixing[t, k] gₜ, unless it is wanted `by_frame`. The pass covers one `subset`, one `part` or all views.
         """
         weights = self.scales if mixing is None else mixing.astype(np.float32)
         if operation.backward and out is None:
             out = np.empty((len(weights) if by_frame else weights.shape[-1], *self.grid.shape), np.float32)
-        self._sweep(images, Pass(weights, None if by_frame or mixing is None else weights, operation, subset), out)
+        subsets, per_part = None, self.n_subsets // self.n_parts
+        if subset is not None:
+            subsets = range(self._stored.index(subset), self._stored.index(subset) + 1)
+        elif part is not None:
+            subsets = range(part * per_part, (part + 1) * per_part)
+        self._sweep(images, Pass(weights, None if by_frame or mixing is None else weights, operation, subsets), out)
         return np.empty(0, np.float32) if out is None else out
 
     def _sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:

@@ -27,12 +27,12 @@ class BinOperation:
 
 @dataclass(frozen=True)
 class Pass:
-    """The `weights` of `Projection.forward`, the `mixing` of its `adjoint`, and a subset of the views, or all."""
+    """The `weights` of `Projection.forward`, the `mixing` of its `adjoint`, and a run of the subsets, or all."""
 
     weights: np.ndarray
     mixing: np.ndarray | None
     operation: BinOperation
-    subset: int | None
+    subsets: range | None
 
 
 class DiskArrays(MutableMapping[str, np.ndarray]):
@@ -69,8 +69,7 @@ class Shard:
 
     def __init__(self, projection: Projection, subsets: list[np.ndarray], folder: Path | None) -> None:
         self.projection, self.folder, self.views = projection, folder, np.concatenate(subsets)
-        firsts = np.cumsum([0, *map(len, subsets)]).tolist()
-        self._subsets = [Views(numbers, first) for numbers, first in zip(subsets, firsts)]
+        self._firsts = np.cumsum([0, *map(len, subsets)]).tolist()
         self._groups: list[tuple[slice, MutableMapping[str, np.ndarray]]] = []
         self._values = np.empty(0, np.float32)  # one per entry of a group, kept because fresh memory is slow
 
@@ -83,10 +82,11 @@ class Shard:
 
     def sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
         """Project the weighted images, apply the operation, and back-project into `out`."""
-        weights, mixing, operation, subset = what.weights, what.mixing, what.operation, what.subset
+        weights, mixing, operation, subsets = what.weights, what.mixing, what.operation, what.subsets
         if mixing is not None and out is not None:
             out[...] = 0
-        views = Views(self.views) if subset is None else self._subsets[subset]
+        first, end = (0, None) if subsets is None else (self._firsts[subsets.start], self._firsts[subsets.stop])
+        views = Views(self.views[first:end], first)
         for frames, store in self._groups:
             values, spans = self._values[: len(store["counts"])], self.projection.spans(frames, store, views)
             for _, span in spans:

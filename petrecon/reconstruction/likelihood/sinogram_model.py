@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -64,8 +64,7 @@ class SinogramModel:
 
     Variances of blurs add up, so the projector gets only what is left of the PSF once moving the image has blurred it.
     With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too.
-    Deconvolving either a second time would make small hot spots overshoot. `own_projector(a)` has the blur that is
-    exact for one acquisition.
+    Deconvolving either a second time would make small hot spots overshoot.
     """
 
     def __init__(
@@ -82,20 +81,14 @@ class SinogramModel:
         radius = min(grid.radius_mm, layout.fov_radius_mm)
         margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
-        voxel_mm2 = voxel_means * grid.voxel_size_mm[2] ** 2 / 12
-
-        def projector(warp_mm2: float) -> Projector:
-            given_mm2 = warp_mm2 + voxel_mm2
-            blur_mm = math.sqrt(max(psf_fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else psf_fwhm_mm
-            return Projector(layout, projected, rays=rays, psf_fwhm_mm=blur_mm, radius_mm=radius + margin)
-
-        warps_mm2 = _warp_variances_mm2(scan, grid, projected)
+        self._voxel_mm2 = voxel_means * grid.voxel_size_mm[2] ** 2 / 12
+        self._new_projector = partial(Projector, layout, projected, rays=rays, radius_mm=radius + margin)
+        self._warps_mm2 = _warp_variances_mm2(scan, grid, projected)
         # One blur serves all acquisitions, which count by their prompts.
         self.resolution = replace(
-            self.resolution, warp_mm2=float(np.average(warps_mm2, weights=scan.counts.totals + 1e-9))
+            self.resolution, warp_mm2=float(np.average(self._warps_mm2, weights=scan.counts.totals + 1e-9))
         )
-        self.projector = projector(self.resolution.warp_mm2)
-        self.own_projector = lambda a: projector(warps_mm2[a]) if scan.acquisitions else self.projector
+        self.projector = self._projector_after(self.resolution.warp_mm2)
         self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
         self.projection: Projection = self._projection
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)
@@ -112,6 +105,16 @@ class SinogramModel:
         _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)
         self.first_alike: list[int] = first[inverse.ravel()].tolist()
         self._factors: dict[int, np.ndarray] = {}
+
+    def _projector_after(self, warp_mm2: float) -> Projector:
+        given_mm2, fwhm_mm = warp_mm2 + self._voxel_mm2, self.resolution.psf_fwhm_mm
+        left_mm = math.sqrt(max(fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else fwhm_mm
+        return self._new_projector(psf_fwhm_mm=left_mm)
+
+    def own_projector(self, acquisition: int) -> Projector:
+        """With the blur that is exact for one acquisition."""
+        warp_mm2 = self._warps_mm2[acquisition]
+        return self.projector if warp_mm2 == self.resolution.warp_mm2 else self._projector_after(warp_mm2)
 
     @cached_property
     def _mu_projector(self) -> Projector:

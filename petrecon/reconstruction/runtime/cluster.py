@@ -117,7 +117,7 @@ class ClusterData(PoissonData):
         workers = list(wait_for_workers(self._client).items())
         self._workers = [workers[share % len(workers)] for share in range(self.n_shares)]
         for share in range(self.n_shares):
-            shard = Shard(self.model.projection, self.subsets(share, self.n_shares), None)
+            shard = self._new_shard(share, None)
             self._gather([self._submit(share, _keep, shard)])
             self._fill(share, shard.views)
 

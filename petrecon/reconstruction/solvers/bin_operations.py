@@ -94,6 +94,10 @@ def _dual(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None
     _prox(relaxation, frame, values, bins | {"state": bins["state"].copy()})
 
 
+def _relax(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    bins["state"] += np.float32(1 - relaxation) * values
+
+
 WEIGH = BinOperation(_weigh, ("metric",))
 
 
@@ -107,6 +111,11 @@ def start_ppxa(gains: np.ndarray, typical_line: np.ndarray, relaxation: float) -
     return BinOperation(
         partial(_start, gains, typical_line, relaxation), ("counts", "offsets", "metric", "state"), backward=False
     )
+
+
+def relax_from_now(relaxation: float) -> BinOperation:
+    """From the state s = v - p of unrelaxed steps to s = v - λ p, with p taken as the projection."""
+    return BinOperation(partial(_relax, relaxation), ("state",), backward=False)
 
 
 def ppxa_step(relaxation: float) -> BinOperation:

@@ -14,7 +14,8 @@ from petrecon.reconstruction.likelihood.em import EM_RATIO
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.solvers.blocks import BoxBlock, DataBlock
+from petrecon.reconstruction.solvers.box_block import BoxBlock
+from petrecon.reconstruction.solvers.data_block import DataBlock
 from petrecon.reconstruction.solvers.preconditioner import Spectrum
 from petrecon.reconstruction.solvers.prior import Prior
 
@@ -70,7 +71,9 @@ class CirculantPpxa:
         multiplier, active_share = _initial_multiplier(data, whitening, start)
         box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step)
-        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step)
+        # An adapting prior asks for a fixed number of iterations, in which a part of the views does as well as all.
+        n_partial = prior.settled_after and prior.settled_after + PARAMETERS.iterations_after_adapting
+        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
             [np.full(len(prior.constant), PARAMETERS.data_step), prior.laplacian, prior.constant + box_step], axis=1
@@ -115,7 +118,7 @@ class CirculantPpxa:
 
     def _state(self) -> dict[str, np.ndarray]:
         blocks = {f"block{i}": block.state for i, block in enumerate([self._box, *self.prior.blocks])}
-        return {"x": self.x, "e": self._e} | blocks | self.prior.arrays()
+        return {"x": self.x, "e": self._e, "parts": self._data_block.state} | blocks | self.prior.arrays()
 
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         """The whole state, for a checkpoint."""
@@ -123,7 +126,8 @@ class CirculantPpxa:
         yield from ((f"bins/{key}", values) for key, values in self.data.saved_bins())
 
     def restore(self, arrays: Iterator[tuple[str, np.ndarray]], iteration: int) -> None:
-        self.iteration, state = iteration, self._state()
+        self.iteration = self._data_block.iteration = iteration
+        state = self._state()
         for name, values in arrays:
             if name.startswith("bins/"):
                 self.data.restore_bins(name.removeprefix("bins/"), values)

@@ -53,11 +53,13 @@ def _divide(coefficients: np.ndarray, data: np.ndarray, laplacian: np.ndarray, w
             c[i] /= a * d[i] + b * lap[i] + constant
 
 
-def curvature_bounds(data: PoissonData, mixing: np.ndarray, weight: float, spectrum: Spectrum) -> np.ndarray:
+def curvature_bounds(
+    data: PoissonData, mixing: np.ndarray, weight: float, spectrum: Spectrum, part: int | None = None
+) -> np.ndarray:
     """Per frame, a number m such that with the metric W / m, weight x Bᵀ AᵀWA B ⪯ `spectrum.data`.
 
     It comes from Lanczos' iteration. B is `mixing`, (frame, component). If B is diagonal each frame has its own number,
-    and else all share one.
+    and else all share one. A has the views of one `part`, or all.
     """
     are_apart = len(mixing) == mixing.shape[1] and not (mixing - np.diag(np.diag(mixing))).any()
     inverse_root = 1 / np.sqrt(spectrum.data)
@@ -74,7 +76,7 @@ def curvature_bounds(data: PoissonData, mixing: np.ndarray, weight: float, spect
     v /= per_frame(np.sqrt(dot(v, v)))
     for _ in range(_LANCZOS_STEPS):
         w = spectrum.inverse(v * inverse_root)
-        w = spectrum.transform(data.sweep(WEIGH, w, mixing=mixing))
+        w = spectrum.transform(data.sweep(WEIGH, w, mixing=mixing, part=part))
         w *= np.float32(weight) * inverse_root
         diagonal.append(dot(w, v))
         for t in range(len(w)):

@@ -13,7 +13,7 @@ from petrecon.proximal.scalar import root
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.solvers.blocks import BoxBlock
+from petrecon.reconstruction.solvers.box_block import BoxBlock
 from petrecon.reconstruction.solvers.prior import Prior
 
 _RELAXATION = 1.6

@@ -1,0 +1,96 @@
+"""The Poisson term as a block of PPXA+ on components: the whitened frames are basis @ components."""
+
+import numpy as np
+from numba import prange
+
+from petrecon._filters import mix, per_frame
+from petrecon._jit import kernel
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.pilot.whitening import Whitening
+from petrecon.reconstruction.solvers import bin_operations
+from petrecon.reconstruction.solvers.preconditioner import Spectrum, curvature_bounds
+
+
+class DataBlock:
+    """The Poisson term. Its linear part, the sensitivity image, needs no variable; the rest lives in the data.
+
+    The metric W is scaled so that the term's curvature AᵀWA ⪯ `weight` x the spectrum's data shape.
+
+    In the first `n_partial` iterations the n parts of the views take turns, and only one is projected. With bᵢ the last
+    back-projection of part i, and Δ the change in the part whose turn it is, the term gives
+
+        Σᵢ bᵢ + (n - 1) Δ
+
+    so that the change stands in for that of the other parts too (Chambolle et al. 2018, with a fixed order). A part's
+    curvature is then held under 1 / n of the bound, and the bins' steps are not over-relaxed. Later iterations are
+    plain PPXA+, which converges from any state.
+    """
+
+    def __init__(
+        self,
+        data: PoissonData,
+        whitening: Whitening,
+        basis: np.ndarray,
+        spectrum: Spectrum,
+        weight: float,
+        n_partial: int = 0,
+    ) -> None:
+        self.data, self.whitening, self.spectrum, self.weight = data, whitening, spectrum, weight
+        self._mixing = basis * whitening.scales[:, None]
+        # Component k's sensitivity is shares[k] x image k, or x the one image that a still scan has.
+        if len(data.sensitivity) == 1:
+            self._sensitivity, self._shares = data.sensitivity, self._mixing.sum(axis=0).astype(np.float32)
+        else:
+            self._sensitivity, self._shares = mix(self._mixing.T, data.sensitivity), np.ones(basis.shape[1], np.float32)
+        self.iteration, self._n_partial = 0, n_partial if data.n_parts > 1 else 0
+        self.state = np.zeros((data.n_parts if self._n_partial else 0, basis.shape[1], *data.grid.shape), np.float32)
+
+    def _bin_relaxation(self, relaxation: float) -> float:
+        """That for which the bins' state is kept now."""
+        return 1.0 if self._n_partial and self.iteration <= self._n_partial else relaxation
+
+    def start(self, x: np.ndarray, relaxation: float) -> None:
+        data, whitening, mixing = self.data, self.whitening, self._mixing
+        data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, mixing=mixing)
+        part, n_parts = (0, data.n_parts) if self._n_partial else (None, 1)
+        gains = self.weight / curvature_bounds(data, mixing, n_parts * whitening.likelihood_weight, self.spectrum, part)
+        start = bin_operations.start_ppxa(gains, whitening.typical_line, self._bin_relaxation(relaxation))
+        data.sweep(start, x, mixing=mixing)
+
+    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
+        """Comes first among the blocks: it overwrites `rhs`."""
+        if self.iteration < self._n_partial:
+            self._step_in_one_part(e, rhs)
+        else:
+            if self._n_partial and self.iteration == self._n_partial:
+                self.data.sweep(bin_operations.relax_from_now(relaxation), e, mixing=self._mixing)
+            self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self._mixing, out=rhs)
+        _subtract_sensitivity(rhs, self._sensitivity, self._shares, np.float32(self.whitening.likelihood_weight))
+        self.iteration += 1
+        return 0.0
+
+    def _step_in_one_part(self, e: np.ndarray, out: np.ndarray) -> None:
+        """`state` holds the bᵢ, (part, component, z, y, x). The first iteration makes them all."""
+        n, operation = self.data.n_parts, bin_operations.ppxa_step(1.0)
+        part, gain = self.iteration % n, n - 1 if self.iteration else 0
+        np.multiply(self.state[part], np.float32(-gain), out=out)
+        for each in [part] if self.iteration else range(n):
+            self.data.sweep(operation, e, mixing=self._mixing, part=each, out=self.state[each])
+        mix((1 + gain * (np.arange(n) == part))[None], self.state, out=out[None], adds=True)
+
+    def descent_by_frame(self, e: np.ndarray, relaxation: float) -> np.ndarray:
+        """(frame, z, y, x): minus the term's gradient in the whitened frames, within the basis' span and outside it."""
+        dual = bin_operations.ppxa_dual(self._bin_relaxation(relaxation))
+        back = self.data.sweep(dual, e, mixing=self._mixing, by_frame=True)
+        back -= self.data.sensitivity
+        back *= per_frame(self.whitening.gains)
+        return back
+
+
+@kernel(parallel=True)
+def _subtract_sensitivity(rhs: np.ndarray, sensitivity: np.ndarray, shares: np.ndarray, weight: float) -> None:
+    for job in prange(rhs.shape[0] * rhs.shape[1]):
+        k, z = job // rhs.shape[1], job % rhs.shape[1]
+        target, s, share = rhs[k, z].ravel(), sensitivity[k % len(sensitivity), z].ravel(), shares[k]
+        for i in range(len(s)):
+            target[i] = weight * (target[i] - share * s[i])
