@@ -3,6 +3,7 @@
 import numpy as np
 
 from petrecon._jit import kernel, on_threads, slices_for_threads
+from petrecon.projection._simd import lane_sum, load, splat
 
 
 @kernel(inline=True, allocates=False)
@@ -25,24 +26,28 @@ def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarr
     Those nearer to an end plane than `margin` voxels count as outside.
     """
     values, within = np.empty(len(points), np.float32), np.empty(len(points), np.bool_)
-    points = np.ascontiguousarray(points)
-    on_threads(
-        lambda own: _sample(coefficients, matrix, points[own], margin, values[own], within[own]),
-        slices_for_threads(len(points)),
-    )
+    # A mirrored border along x puts every row's four coefficients side by side.
+    padded = np.pad(np.ascontiguousarray(coefficients, np.float32), ((0, 0), (0, 0), (1, 2)), "reflect")
+
+    def work(own: slice) -> None:
+        _sample(padded, matrix, points[own], margin, np.empty(4, np.float32), values[own], within[own])
+
+    on_threads(work, slices_for_threads(len(points)))
     return values, within
 
 
 @kernel(allocates=False)
 def _sample(
-    coefficients: np.ndarray,
+    padded: np.ndarray,
     matrix: np.ndarray,
     points: np.ndarray,
     margin: float,
+    along_x: np.ndarray,
     values: np.ndarray,
     within: np.ndarray,
 ) -> None:
-    nz, ny, nx = coefficients.shape
+    nz, ny, width = padded.shape
+    nx = width - 3
     for p in range(len(points)):
         a, b, c = points[p, 0], points[p, 1], points[p, 2]
         x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
@@ -50,10 +55,11 @@ def _sample(
         z = matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + matrix[2, 3]
         within[p] = -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and margin <= z <= nz - 1 - margin
         (ix, wx), (iy, wy), (iz, wz) = _taps(x, nx), _taps(y, ny), _taps(z, nz)
-        total = np.float32(0)
+        along_x[0], along_x[1], along_x[2], along_x[3] = wx
+        total = splat(0, 4)
         for k in range(4):
+            plane = splat(0, 4)
             for j in range(4):
-                row = coefficients[iz[k], iy[j]]
-                line = wx[0] * row[ix[0]] + wx[1] * row[ix[1]] + wx[2] * row[ix[2]] + wx[3] * row[ix[3]]
-                total += wz[k] * wy[j] * line
-        values[p] = total
+                plane = plane + splat(wy[j], 4) * load(padded, (iz[k] * ny + iy[j]) * width + ix[1], 4)
+            total = total + splat(wz[k], 4) * plane
+        values[p] = lane_sum(total * load(along_x, 0, 4))

@@ -1,5 +1,7 @@
 """Fitting one image's pose within one band of spatial frequencies. `registration` states the model."""
 
+import math
+
 import numpy as np
 from scipy import linalg, ndimage
 
@@ -19,7 +21,17 @@ WIDEST_CELLS = 3.0  # the standard deviation of a pose of which nothing is known
 
 def pose_derivatives(gradient: np.ndarray, offsets_mm: np.ndarray) -> np.ndarray:
     """(6, point): how an image changes as it moves, from its gradient and the offsets from the centre, (3, point)."""
-    return -np.concatenate([gradient, np.cross(offsets_mm, gradient, axis=0)])
+    (gx, gy, gz), (x, y, z) = gradient, offsets_mm
+    return np.array([-gx, -gy, -gz, z * gy - y * gz, x * gz - z * gx, y * gx - x * gy])
+
+
+def _differences(region: np.ndarray, axis: int, size_mm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For central differences along an axis, one-sided at its ends: the flat indices of the voxels before and after
+    each of the region's, and 1 / their distance."""
+    at, stride = np.nonzero(region)[axis], math.prod(region.shape[axis + 1 :])
+    has_before, has_after, own = at > 0, at < region.shape[axis] - 1, np.flatnonzero(region)
+    per_mm = 1 / (size_mm * np.where(has_before & has_after, 2, 1))
+    return own - stride * has_before, own + stride * has_after, per_mm.astype(np.float32)
 
 
 class Band:
@@ -38,12 +50,11 @@ class Band:
         for image in self.splines:
             image[...] = ndimage.spline_filter(image, output=np.float32, mode="mirror")
         self.region = ndimage.binary_dilation(body, iterations=1)
-        self.points, self.inner = (
-            np.ascontiguousarray(grid.points_mm(self.region)),
-            ndimage.binary_erosion(self.region, border_value=1)[self.region],
-        )
+        self.points = grid.points_mm(self.region)
+        self.inner = ndimage.binary_erosion(self.region, border_value=1)[self.region]
+        self._differences = [_differences(self.region, axis, grid.voxel_size_mm[axis]) for axis in (2, 1, 0)]
         self.offsets, self.metric = (
-            (self.points - centre).T.astype(np.float32),
+            np.ascontiguousarray((self.points - centre).T, np.float32),
             parameter_metric(moments_of(self.points)),
         )
         cells = np.floor(self.offsets.T / (_BLOCK_CELLS * cell_mm)).astype(int) + 512
@@ -78,11 +89,8 @@ class Band:
 
     def _derivatives(self, values: np.ndarray) -> np.ndarray:
         image = self._image(values)
-        gradient = [
-            np.gradient(image, size, axis=axis)[self.region] if image.shape[axis] > 1 else 0 * values
-            for axis, size in enumerate(self.grid.voxel_size_mm)
-        ]
-        return pose_derivatives(np.array(gradient[::-1]), self.offsets)
+        gradient = [(image.take(after) - image.take(before)) * per_mm for before, after, per_mm in self._differences]
+        return pose_derivatives(np.array(gradient), self.offsets)
 
     def likeness(self, index: int, others: list[int], pose: np.ndarray) -> float:
         """The correlation of an image, in a pose, with the mean of some aligned ones."""

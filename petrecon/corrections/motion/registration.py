@@ -29,6 +29,8 @@ _STABLE_VOLUME, _ORGAN_VOLUME = 0.85, 0.15  # of what is above the usual level
 _LEAST_ACTIVITY = 0.7  # scatter is at most the rest
 _UNLIKE_CELLS = 2.0  # the coarse band errs by this much more, times 1 - the correlation with the template
 _MIN_COUNTS_PER_CELL = 5
+_STILL_CHI_SQUARED = 16.8  # a still image's six parameters exceed it once in 100 times
+_NEAR_CELLS = 0.3  # within this distance, a fit needs no better start than where the image lies
 _COARSE_FLOOR_CELLS, _FINE_FLOOR_CELLS = 0.07, 0.015  # the error that changes of contrast leave in each band
 
 
@@ -104,6 +106,8 @@ def estimate_poses(
 ) -> Estimates | None:
     """Align (image, z, y, x) outwards from the one with most `counts`, then each again with all the others.
 
+    One quicker pass comes before those two, and replaces them if it finds that nothing moved.
+
     `counts` are each image's noise-equivalent counts. One with only a few per cell of the object is not fitted. There
     is no result if that holds for all. `matter` is as for `object_mask`.
     """
@@ -126,22 +130,51 @@ def estimate_poses(
     masses = np.clip(smooth.reshape(n, -1) - _OBJECT_LEVEL, 0, 1) + 1e-20
     centres = masses @ points / masses.sum(axis=1, keepdims=True)
     coarse = Band(smooth, halved, ndimage.binary_dilation(body[::dz, ::2, ::2]), counts, cell_mm, centre)
-    poses, order = np.tile(np.eye(4), (n, 1, 1)), sorted(usable, key=lambda index: abs(index - seed))
-    precisions = np.tile(fine.metric / (WIDEST_CELLS * cell_mm) ** 2, (n, 1, 1))
-    for i, index in enumerate(order):
-        if i:
-            # Start in the nearest image's pose, or shifted as the centre of mass is, which finds a large move.
-            other = min(order[:i], key=lambda other: abs(other - index))
-            beside, shifted = poses[other], poses[other].copy()
-            shifted[: len(free) // 3 + 1, 3] += (centres[index] - centres[other])[: len(free) // 3 + 1]
-            start = max(beside, shifted, key=partial(coarse.likeness, index, order[:i]))
-            near = coarse.fit(index, order[:i], start, free, _COARSE_FLOOR_CELLS)[0]
-            poses[index] = fine.fit(index, order[:i], near, free, 2 * _FINE_FLOOR_CELLS)[0]
-        coarse.align(index, poses[index])
-        fine.align(index, poses[index])
-    for index in order[::-1] if len(order) > 1 else ():
-        others = [other for other in order if other != index]
-        pose, precision = fine.fit(index, others, poses[index], free, _FINE_FLOOR_CELLS)
+    aligner = _Aligner(coarse, fine, centres, free, sorted(usable, key=lambda index: abs(index - seed)))
+    if len(usable) > 1 and not aligner.finds_all_still():
+        aligner.align_outwards()
+        for index in aligner.order[::-1]:
+            aligner.refine(index, [other for other in aligner.order if other != index])
+    return Estimates(pose_parameters(aligner.poses, centre), aligner.precisions, moments, free, images, grid, matter)
+
+
+class _Aligner:
+    """The images' `poses`, (image, 4, 4), and `precisions`. `order` lists the usable images, outwards from the first.
+
+    `centres_mm`, (image, 3), are their centres of mass.
+    """
+
+    def __init__(self, coarse: Band, fine: Band, centres_mm: np.ndarray, free: list[int], order: list[int]) -> None:
+        self._coarse, self._fine, self._centres_mm, self._free, self.order = coarse, fine, centres_mm, free, order
+        self.poses = np.tile(np.eye(4), (len(centres_mm), 1, 1))
+        self.precisions = np.tile(fine.metric / (WIDEST_CELLS * fine.cell_mm) ** 2, (len(centres_mm), 1, 1))
+
+    def _place(self, index: int, pose: np.ndarray) -> None:
+        self.poses[index] = pose
+        self._coarse.align(index, pose)
+        self._fine.align(index, pose)
+
+    def _start(self, index: int, nearest: int, others: list[int]) -> np.ndarray:
+        """The nearest image's pose, or that shifted as the centre of mass is, which finds a large move."""
+        beside, shifted, n_axes = self.poses[nearest], self.poses[nearest].copy(), len(self._free) // 3 + 1
+        shifted[:n_axes, 3] += (self._centres_mm[index] - self._centres_mm[nearest])[:n_axes]
+        return max(beside, shifted, key=partial(self._coarse.likeness, index, others))
+
+    def _search(self, index: int, others: list[int], start: np.ndarray) -> None:
+        near = self._coarse.fit(index, others, start, self._free, _COARSE_FLOOR_CELLS)[0]
+        self._place(index, self._fine.fit(index, others, near, self._free, 2 * _FINE_FLOOR_CELLS)[0])
+
+    def align_outwards(self) -> None:
+        """Each image with those before it in the order."""
+        self._place(self.order[0], np.eye(4))
+        for i, index in enumerate(self.order[1:], 1):
+            done = self.order[:i]
+            self._search(index, done, self._start(index, min(done, key=lambda other: abs(other - index)), done))
+
+    def refine(self, index: int, others: list[int]) -> None:
+        """One image with some aligned ones, from its pose."""
+        coarse, fine, free, cell_mm = self._coarse, self._fine, self._free, self._fine.cell_mm
+        pose, precision = fine.fit(index, others, self.poses[index], free, _FINE_FLOOR_CELLS)
         if np.trace(np.linalg.solve(precision, fine.metric)[np.ix_(free, free)]) > cell_mm**2:
             # The fine band is too noisy in some direction. The coarse one helps out, as far as the images look alike.
             floor_cells = _UNLIKE_CELLS * (1 - coarse.likeness(index, others, pose))
@@ -149,9 +182,29 @@ def estimate_poses(
             weight = np.linalg.inv(
                 np.linalg.inv(weight) + np.linalg.inv(fine.metric) * (floor_cells * cell_mm) ** 2 / len(free)
             )
-            precision, change = precision + weight, pose_parameters(np.linalg.inv(pose) @ near, centre)
-            pose = pose @ pose_matrices(np.linalg.solve(precision, weight @ change), centre)
-        poses[index], precisions[index] = pose, precision
-        coarse.align(index, poses[index])
-        fine.align(index, poses[index])
-    return Estimates(pose_parameters(poses, centre), precisions, moments, free, images, grid, matter)
+            precision, change = precision + weight, pose_parameters(np.linalg.inv(pose) @ near, fine.centre)
+            pose = pose @ pose_matrices(np.linalg.solve(precision, weight @ change), fine.centre)
+        self.precisions[index] = precision
+        self._place(index, pose)
+
+    def finds_all_still(self) -> bool:
+        """Refine each image from where it lies, until one proves to have moved. A still scan needs no more.
+
+        Each is compared only with those before it in the order: a mean of images in two poses would fit both. An image
+        that is too far away for the fine band to lock on would pass for still, so one whose centre of mass or whose fit
+        points far away is sought in the coarse band too.
+        """
+        first, fine, near_mm = self.order[0], self._fine, _NEAR_CELLS * self._fine.cell_mm
+        self._place(first, np.eye(4))
+        for i, index in enumerate(self.order[1:], 1):
+            done = self.order[:i]
+            self.refine(index, done)
+            start, moved = self._start(index, first, done), pose_parameters(self.poses[index], fine.centre)
+            if np.linalg.norm(start[:3, 3]) > near_mm or moved @ fine.metric @ moved > near_mm**2:
+                self._search(index, done, start)
+                self.refine(index, done)
+                moved = pose_parameters(self.poses[index], fine.centre)
+            if moved @ self.precisions[index] @ moved > _STILL_CHI_SQUARED:
+                return False
+        self.refine(first, self.order[1:])
+        return True
