@@ -11,6 +11,7 @@ import numpy as np
 from petrecon.data.events import EventTimes
 from petrecon.errors import InputError
 
+SMALL_SCAN_BYTES = 2**28  # smaller scan files are read at once; larger ones a frame at a time, when needed
 NEGATIVE_COUNTS_CURE = "if randoms were subtracted, give them with --subtracted-randoms"
 
 
@@ -80,7 +81,12 @@ class SparseSinogram:
     def sample(self, sinogram: np.ndarray) -> np.ndarray:
         """A dense sinogram's value at each entry. One without TOF bins serves them all."""
         table = ray_major(sinogram)
-        return table[self.rays, self._columns_within(table.shape[1])]
+        columns = self._columns_within(table.shape[1])
+        if table.flags.c_contiguous:
+            return table.ravel().take(
+                np.repeat(np.arange(len(table)) * table.shape[1], np.diff(self.pointers)) + columns
+            )
+        return table.T.ravel().take(columns * np.int64(len(table)) + self.rays)
 
     def _columns_within(self, n_columns: int) -> np.ndarray:
         """The columns without their TOF bins, if so few leave no room for those."""
@@ -165,8 +171,12 @@ class Counts(Sinograms):
 
     @cached_property
     def _summary(self) -> np.ndarray:
-        frames = (self.sparse(frame).values for frame in range(len(self)))
-        return np.array([(each.sum(dtype=float), len(each), np.all(each == np.rint(each))) for each in frames])
+        """A row per frame: its counts, its counted bins, whether the counts are whole; and the bins by radial place."""
+        rows = []
+        for sparse in map(self.sparse, range(len(self))):
+            values, by_place = sparse.values, np.diff(sparse.pointers).reshape(self.shape[-2:]).sum(axis=0)
+            rows.append(np.r_[values.sum(dtype=float), len(values), np.all(values == np.rint(values)), by_place])
+        return np.array(rows)
 
     @property
     def totals(self) -> np.ndarray:
@@ -181,3 +191,12 @@ class Counts(Sinograms):
     @property
     def are_whole(self) -> bool:
         return bool(self._summary[:, 2].all())
+
+
+class StoredCounts(Counts):
+    """Counts that are read from their file whenever they are asked for, and so take no memory."""
+
+
+def counted_bins_among(counts: Counts, radial: np.ndarray) -> np.ndarray:
+    """Per frame, the bins that are not empty at the radial places that a mask, (bin,), marks."""
+    return counts._summary[:, 3:] @ radial

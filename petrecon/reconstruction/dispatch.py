@@ -42,18 +42,19 @@ def _n_subsets(scan: Scan, settings: Settings) -> int:
     return settings.subsets or min(METHODS[settings.method].subsets, scan.layout.n_views)
 
 
-def memory_needs(scan: Scan, settings: Settings) -> memory.Needs:
+def memory_needs(scan: Scan, settings: Settings, given: Scan | None = None) -> memory.Needs:
     method = METHODS[settings.method]
     composites = method.composites + settings.learns_guide
     return memory.estimate(
-        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), composites
+        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), composites, given
     )
 
 
 def run_method(scan: Scan, settings: Settings, resources: Resources, frames: list[int] | None = None) -> DynamicImage:
     """Reconstruct these `frames`, or all."""
     check_settings(scan, settings)
-    _admit(scan.select_frames(frames) if frames else scan, settings, resources)
+    given = scan
+    _admit(scan.select_frames(frames) if frames else scan, given, settings, resources)
     with ExitStack() as stack:
         messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
@@ -61,7 +62,7 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
         new_store = partial(memory.store_for_pools, stack, resources.scratch, scan)
         scan, pools = prepared(scan, settings, frames, memory.allowed_bytes(resources.memory), new_store)
         if scan.counts.totals.any():
-            outcome = _outcome(stack, scan, pools, settings, resources)
+            outcome = _outcome(stack, scan, given, pools, settings, resources)
         else:
             warn("the scan has no counts, so the image is zero")
             outcome = Outcome(np.zeros((len(scan.image_frames or [None]), *settings.grid.shape), np.float32), {})
@@ -71,22 +72,24 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
     )
 
 
-def _admit(scan: Scan, settings: Settings, resources: Resources) -> None:
+def _admit(scan: Scan, given: Scan, settings: Settings, resources: Resources) -> None:
     """Refuse at once what cannot fit. Pools are not known yet, and count as the fewest that there can be."""
     if wants_pools(settings, n_frames := len(scan.image_frames or [None])):
         scan = scan.select_frames(range(min(round(1 / PARAMETERS.largest_pool), n_frames)))
-    memory.must_stream(memory_needs(scan, settings), resources.memory)
+    memory.must_stream(memory_needs(scan, settings, given), resources.memory)
 
 
-def _outcome(stack: ExitStack, scan: Scan, pools: Pools | None, settings: Settings, resources: Resources) -> Outcome:
-    """The frames, on the grid that was asked for."""
+def _outcome(
+    stack: ExitStack, scan: Scan, given: Scan, pools: Pools | None, settings: Settings, resources: Resources
+) -> Outcome:
+    """The frames, on the grid that was asked for. `scan` was prepared from the one that was `given`."""
     is_iterative, solved = METHODS[settings.method].is_iterative, pools.scan if pools else scan
     remote = is_iterative and (resources.scheduler is not None or resources.workers is not None)
     longer, planes = _on_padded_grid(solved, settings)
     if callback := settings.callback:
         shown = pools.of_frame if pools else slice(None)
         longer = replace(longer, callback=lambda iteration, images: callback(iteration, images[shown, planes]))
-    needs = memory_needs(solved, longer)
+    needs = memory_needs(solved, longer, given)
     streams = memory.must_stream(needs, resources.memory, remote=remote)
     folder = memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
     is_cropped = _checked(scan, settings) or is_shorter_than_scanner(scan, longer.grid)

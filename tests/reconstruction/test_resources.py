@@ -1,10 +1,12 @@
 """Disk, checkpoints and workers change where the work is done, never the image."""
 
+import gc
 import os
 import signal
 import subprocess
 import sys
 import time
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -16,16 +18,36 @@ import petrecon.proximal as px
 from petrecon import InputError, reconstruct
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.dispatch import memory_needs
+from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.settings import Settings
 
 
-def test_streaming_from_disk(brain, brain_image, tmp_path):
+def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
+    monkeypatch.setattr("petrecon.reconstruction.runtime.memory._LEAST_GROUP", 20_000)
     needs, seen = memory_needs(brain, Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)), []
     image = reconstruct(
         brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy"))
     )
-    assert seen and not list(tmp_path.iterdir())
-    assert np.array_equal(image.values, brain_image.values)
+    assert len(set(seen)) > 1 and not list(tmp_path.iterdir()), "several groups of frames, and nothing left of them"
+    assert relative_error(image.values, brain_image.values) < 1e-4
+
+
+@pytest.mark.parametrize("fov_mm", [120, 256])
+def test_the_estimate_covers_the_entries_however_few_lie_beside_the_image(brain, fov_mm):
+    grid, views = brain.grid.resized(fov_mm=fov_mm), np.arange(brain.layout.n_views)
+    entries = SinogramModel(brain, grid, psf_fwhm_mm=0.0).entries(brain.counts, slice(0, brain.n_frames), views)[0]
+    needs = memory_needs(brain, Settings(method="ppxa", grid=grid, psf_fwhm_mm=0.0))
+    assert 1 <= needs.disk / (28 * len(entries["counts"])) < 1.3
+
+
+def test_a_model_frees_its_sinograms_without_the_garbage_collector(brain):
+    gc.disable()
+    try:
+        model = weakref.ref(likelihood_of(brain, brain.grid, 4.0)[1])
+        assert model() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize(

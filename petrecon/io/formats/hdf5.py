@@ -19,7 +19,7 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background, Cells, CoarseTofBackground, Parts
 from petrecon.data.events import TICKS, EventTimes
 from petrecon.data.image import BQ_PER_ML
-from petrecon.data.sinograms import SparseSinogram, check_sinogram
+from petrecon.data.sinograms import SMALL_SCAN_BYTES, SparseSinogram, StoredCounts, check_sinogram
 from petrecon.errors import InputError, about
 from petrecon.geometry import Frames, ImageGrid, Scanner, ScannerModel, SinogramLayout
 from petrecon.io.formats.format import Format, Sample
@@ -28,7 +28,6 @@ from petrecon.io.sidecar import jsonable
 
 FORMAT = "petrecon scan"
 FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events, TOF cells and true motion
-_IN_MEMORY_BYTES = 2**28  # smaller files are read at once; larger ones a frame at a time, when needed
 _BACKGROUND_PARTS = ("background", "background_in_tof_cells")
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
@@ -224,16 +223,15 @@ def read_scan(path: PathLike) -> Scan:
         if len(file["counts"]) != n_frames:
             raise InputError(f"holds {len(file['counts'])} of its {n_frames} frames; copy or make it again")
         events = _event_times(file, path, n_frames, layout) if "events" in file else None
-        counts = Counts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout), events)
+        counts: Counts = StoredCounts((n_frames, *layout.shape), lambda t: _read_counts(path, t, layout), events)
         stored_bytes, background = sum(8 * file[f"counts/{t}/values"].size for t in range(n_frames)), None
+        if stored_bytes < SMALL_SCAN_BYTES:
+            counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__, events)
         if "background" in file:
             background, n_bytes = _background(file, path, n_frames, layout)
-            stored_bytes += n_bytes
-        if stored_bytes < _IN_MEMORY_BYTES:
-            counts = Counts(counts.shape, [counts.sparse(t) for t in range(n_frames)].__getitem__, events)
-            background = background and background.with_parts(
-                n_frames, list(map(background.parts, range(n_frames))).__getitem__
-            )
+            if stored_bytes + n_bytes < SMALL_SCAN_BYTES:
+                parts = list(map(background.parts, range(n_frames)))
+                background = background.with_parts(n_frames, parts.__getitem__)
         acquisitions = _read_acquisitions(file) if "acquisitions" in file else None
         return Scan(
             counts=counts,

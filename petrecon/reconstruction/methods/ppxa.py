@@ -104,13 +104,8 @@ class _BasisHasGrown(Exception):
     """The solver must start again, with the basis that the checkpoint's facts now hold."""
 
 
-def _tested_steps(
-    solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None, pilots: list[np.ndarray]
-) -> Solver:
-    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks.
-
-    Once no new start can follow, `pilots` is emptied, which frees the pilot's memory.
-    """
+def _tested_steps(solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> Solver:
+    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks."""
     for step in solver.steps():
         if basis and basis.n_solved < len(basis.amplitudes) and solver.iteration == PARAMETERS.shared_iterations:
             grown = with_residual_curves(
@@ -119,25 +114,28 @@ def _tested_steps(
             if grown.rank > basis.rank:
                 _keep(grown, problem.checkpoint.facts)
                 raise _BasisHasGrown
-        if not basis or solver.iteration >= PARAMETERS.shared_iterations:
-            pilots.clear()
         yield step
 
 
-def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray], guide: np.ndarray | None) -> Outcome:
+def _from_pilot(problem: Problem, guide: np.ndarray | None) -> Outcome:
+    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
     data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
-    basis = _time_basis(problem, whitening, pilots[0]) if recipe_of(settings).uses_time_basis else None
+    with task("Making a first image"):
+        pilot = pilot_image(data)
+        whitening = whiten(data, pilot)
+    basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
     prior, record = _prior(problem, whitening, basis, guide)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
-        outcome = _by_row_groups(problem, whitening, prior, pilots[0])
+        outcome = _by_row_groups(problem, whitening, prior, pilot)
         return Outcome(outcome.images, record | outcome.record)
     with task("Preparing the solver"):
-        solver = CirculantPpxa(data, whitening, prior, pilots[0], settings.max_activity)
+        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
+    del pilot
     if checkpoint.resumed:
         solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
     record |= iterate(
-        _tested_steps(solver, problem, whitening, basis, pilots),
+        _tested_steps(solver, problem, whitening, basis),
         settings,
         checkpoint,
         solver.images,
@@ -154,24 +152,21 @@ def _from_pilot(problem: Problem, whitening: Whitening, pilots: list[np.ndarray]
 
 
 def _ppxa(problem: Problem) -> Outcome:
-    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
-    data, settings = problem.data, problem.settings
+    settings = problem.settings
     guide = learned_guide(problem.scan, settings.grid, settings.psf_fwhm_mm) if settings.learns_guide else None
-    with task("Making a first image"):
-        pilots = [pilot_image(data)]
-        whitening = whiten(data, pilots[0])
     while True:
         try:
-            return _from_pilot(problem, whitening, pilots, guide)
+            return _from_pilot(problem, guide)
         except _BasisHasGrown:
             problem.checkpoint.resumed = False
             problem.checkpoint.facts.pop("residuals", None)
 
 
 def _images_held(settings: Settings, n_frames: int) -> int:
-    """The default's are at their most while its prior adapts."""
+    """The default's are at their most while the residuals are tested, or while its prior adapts."""
     if recipe_of(settings).uses_time_basis:
-        return 2 * n_frames + 22 * min(n_frames, _USUAL_RANK)
+        rank = min(n_frames, _USUAL_RANK)
+        return max(3 * n_frames + 21 * rank, n_frames + 28 * rank)
     return 14 * n_frames
 
 

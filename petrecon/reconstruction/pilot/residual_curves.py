@@ -29,7 +29,7 @@ def with_residual_curves(
         for images in (residuals, step)
     )
     curves = (rest.T * is_busy).astype(np.float32) @ smooth_residuals
-    curves -= np.linalg.lstsq(smooth_step.T, curves.T)[0].T @ smooth_step
+    curves -= np.linalg.lstsq(smooth_step @ smooth_step.T, smooth_step @ curves.T)[0].T @ smooth_step
     variances, rotation = np.linalg.eigh((curves @ curves.T).astype(float) / curves.shape[1])
     noise = np.median(variances[-max(int(is_busy.sum()), 1) :])
     least = PARAMETERS.residual_variance * max(noise, PARAMETERS.usual_noise_variance)

@@ -14,19 +14,21 @@ import psutil
 
 from petrecon._text import PathLike
 from petrecon.data import Scan
+from petrecon.data.sinograms import SMALL_SCAN_BYTES, StoredCounts, counted_bins_among
 from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
+from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
 
 # Peak use, counted in float32 arrays and checked by benchmarks/large.py.
 _SERIES_WHILE_READING = 4
-_HELD_SINOGRAMS, _PASSING_SINOGRAMS = 2, 4
+_HELD_SINOGRAMS, _HELD_WITH_POSES, _PASSING_SINOGRAMS = 1.25, 2, 4
+_HELD_IMAGES = 12
 _BYTES_PER_ENTRY = 28
 _LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is
 _SMALL_SINOGRAM_BYTES = 2**20
 _BYTES_PER_COUNTED_BIN = 8
-_CACHE_BYTES = 2**30
-_PROGRAM_BYTES = 4e8
+_PROGRAM_BYTES = 3.4e8
 
 
 def parse_size(size: str | float) -> float:
@@ -48,38 +50,49 @@ class Needs:
     disk: float
 
 
+def bytes_of(scan: Scan) -> float:
+    """What a scan itself holds at most. A large file is read a frame at a time, and a small one at once."""
+    images = [each.values for each in (scan.mu_map, scan.truth.image if scan.truth else None) if each]
+    held = float(sum(each.nbytes for each in (scan.factors, scan.survival, *images) if each is not None))
+    if isinstance(scan.counts, StoredCounts):
+        return held
+    counts = _BYTES_PER_COUNTED_BIN * float(scan.counts.n_counted_bins.sum())
+    background = 4.0 * math.prod(scan.background.shape) if scan.background else 0.0
+    return held + counts + background * (counts + background < SMALL_SCAN_BYTES)
+
+
 def estimate(
-    scan: Scan, grid: ImageGrid, images_held: Callable[[int], int], n_subsets: int, composites: int = 0
+    scan: Scan,
+    grid: ImageGrid,
+    images_held: Callable[[int], int],
+    n_subsets: int,
+    composites: int = 0,
+    given: Scan | None = None,
 ) -> Needs:
     """`images_held` gives the number of single images that the method holds at most, for a number of frames.
 
-    `composites` is the number of sums of frames whose bins it holds in memory whatever happens.
+    `composites` is the number of sums of frames whose bins it holds in memory whatever happens. `given` is the scan
+    that `scan` was made from, if it is another.
     """
-    n_frames = scan.acquisitions.n_frames if scan.acquisitions else scan.n_frames
-    counted, layout = scan.counts.n_counted_bins, scan.layout
-    seen_share = min(1.0, 0.25 + grid.radius_mm / layout.fov_radius_mm)
-    entries = _BYTES_PER_ENTRY * seen_share * float(counted.sum())
+    n_frames, layout = scan.acquisitions.n_frames if scan.acquisitions else scan.n_frames, scan.layout
+    meets_image = (
+        np.abs(layout.radial_mm()) < grid.radius_mm + 2 * max(grid.voxel_size_mm) + layout.scanner.blur_fwhm_mm
+    )
+    entries = counted_bins_among(scan.counts, meets_image)
     image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
     # A scan that moves has a sensitivity image for each frame, and while EM runs, for each subset too.
     sensitivities = n_frames * bool(scan.acquisitions)
     solving = max(images_held(n_frames), _SERIES_WHILE_READING * n_frames + n_subsets * sensitivities) + sensitivities
     # Whole sinograms are worked on before and after the solver, while most of its images do not exist.
     reading = image * n_frames * _SERIES_WHILE_READING + sinogram * _PASSING_SINOGRAMS
-    held = (
-        min(_BYTES_PER_COUNTED_BIN * float(counted.sum()), _CACHE_BYTES)
-        + sinogram * _HELD_SINOGRAMS * (2 if scan.acquisitions else 1)
-        + 20 * image
-    )
-    streamed = (
-        _PROGRAM_BYTES
-        + held
-        + max(image * solving, reading)
-        + _BYTES_PER_ENTRY * max(2 * float(counted.max()), min(float(counted.sum()), _LEAST_GROUP))
-    )
-    streamed += (_BYTES_PER_ENTRY + _BYTES_PER_COUNTED_BIN) * min(
-        float(counted.sum()), composites * math.prod(layout.shape)
-    )
-    return Needs(streamed + entries, streamed, entries)
+    model = sinogram * (_HELD_SINOGRAMS + _HELD_WITH_POSES * bool(scan.acquisitions)) + _HELD_IMAGES * image
+    summed = (_BYTES_PER_ENTRY + _BYTES_PER_COUNTED_BIN) * min(entries.sum(), composites * math.prod(layout.shape))
+    rest = _PROGRAM_BYTES + bytes_of(given or scan) + model + max(image * solving, reading) + summed
+    # Only one group of entries at a time needs room for its projections.
+    in_group = min(entries.sum(), max(GROUP_ENTRIES, entries.max()))
+    whole = (_BYTES_PER_ENTRY - 4) * entries.sum() + 4 * in_group
+    streamed = _BYTES_PER_ENTRY * max(2 * entries.max(), min(entries.sum(), _LEAST_GROUP))
+    return Needs(float(rest + whole), float(rest + min(streamed, whole)), float(whole))
 
 
 def container_limit(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
