@@ -121,7 +121,9 @@ class Parameters:
     # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
     # short of the minimiser, so they change its image too.
     relaxation: float = tuned(1.7, "λ", "1")
-    view_parts: int = tuned(3, "n_v", "parts")  # which take turns in the scheduled iterations
+    view_parts: int = tuned(3, "n_v", "parts")  # which take turns in the scheduled iterations,
+    part_snr: float = tuned(100.0, "a_v", "σ")  # if the whitened curves are shorter than this,
+    part_background: float = tuned(0.15, "b_v", "of the counts")  # and the background is more than this
     data_step: float = tuned(3.0, "η_d", "1")
     box_step: float = tuned(0.33, "η_b", "1")  # over the root of the signal-to-noise ratio
     active_ratio: float = tuned(0.7, "ρ_a", "1")  # of measured to expected counts, below which x ≥ 0 is active
@@ -130,7 +132,7 @@ class Parameters:
     first_step: tuple[float, float] = tuned((0.7, 0.04), "η₀", "1")  # η = min(first x weight / amplitude, second)
     signal_step: tuple[float, float] = tuned((0.14, 0.02), "ηₖ", "1")  # a weak component may be one steep spot
     wavelet_step: tuple[float, float] = tuned((0.3, 0.1), "η_w", "1")  # η = min(first / amplitude, second)
-    tolerance: float = tuned(4e-3, "ε_r", "of the image")
+    tolerance: float = tuned(3.5e-3, "ε_r", "of the image")
     iterations_after_adapting: int = tuned(26, "i_s", "iterations")  # edges sharpen for so long, at a small residual
 
     @property

@@ -113,3 +113,10 @@ def test_the_last_step_gives_a_region_half_its_loss_back_and_leaves_a_fitting_im
         refit_regions(images, data, whitening, None, None)
     np.testing.assert_allclose(fitting, true, atol=1e-3 * true.max())
     assert 0.95 < faded[:, left].sum() / true[:, left].sum() < 1.01
+
+    # Where a model makes the frames equal, the step leaves them so.
+    span = (1 / whitening.noise / np.linalg.norm(1 / whitening.noise))[:, None]
+    level = np.array([true[0], np.where(left, np.float32(0.8) * true[1], true[1])])
+    refit_regions(level, data, whitening, span, None)
+    np.testing.assert_allclose(level[0], level[1], atol=1e-4 * true.max())
+    assert 0.93 < level[:, left].sum() / true[:, left].sum() < 1

@@ -13,6 +13,10 @@ from petrecon._filters import per_frame
 from petrecon.data import Motion
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction import Choices
+from petrecon.reconstruction.likelihood.em import COUNTS
+from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pooling.choosing import choose_pools
@@ -34,12 +38,59 @@ def fine():
     return scan, reconstruct(replace(scan, truth=None))
 
 
-@pytest.mark.parametrize("shape", [(1, 12, 12), (47, 16, 43), (9, 29, 20)])
+@pytest.mark.parametrize("shape", [(1, 12, 12), (47, 16, 43), (9, 29, 20), (3, 144, 20), (140, 5, 160)])
 def test_the_cosine_transform_at_awkward_sizes(shape):
     images, cosines = np.random.default_rng(0).random((2, *shape), np.float32), CosineTransform(shape)
     coefficients = cosines.forward(images.copy())
     assert relative_error(coefficients, fft.dctn(images, axes=(1, 2, 3), norm="ortho")) < 1e-5
     assert relative_error(cosines.inverse(coefficients), images) < 1e-5
+
+
+@pytest.mark.parametrize("n_subsets", [3, 4, 6, 12])
+def test_a_subset_or_a_part_is_every_nth_view(brain, n_subsets):
+    model = SinogramModel(brain, brain.grid, psf_fwhm_mm=0.0)
+    data, counts = PoissonData(model, brain.counts, n_subsets=n_subsets), np.asarray(brain.counts) * model.seen
+    assert data.n_parts == (1 if n_subsets == 4 else 3)
+    for kind, n in (("subset", n_subsets), ("part", data.n_parts)):
+        for number in range(n):
+            views = np.arange(number, model.n_views, n)
+            expected = model.projector.adjoint(counts[:, :, views], views)
+            assert relative_error(data.sweep(COUNTS, None, **{kind: number}), expected) < 1e-5
+
+
+def volume(counts=1e6, randoms=0.3):
+    return simulate("brain-fdg", small_model(3, 3), counts=counts, randoms_fraction=randoms, frames="2x300,2x1500")
+
+
+def test_parts_of_the_views_reach_the_image_that_whole_passes_do(monkeypatch):
+    scan = volume()
+    in_parts = reconstruct(scan)
+    monkeypatch.setitem(vars(PARAMETERS), "view_parts", 1)
+    whole = reconstruct(scan, choices=Choices.of(in_parts))
+    assert 1e-3 < relative_error(in_parts.values, whole.values) < 0.03
+    assert error(in_parts, scan) < 1.03 * error(whole, scan)
+
+
+@pytest.mark.parametrize(("counts", "randoms"), [(1e6, 0.05), (3e8, 0.3)])
+def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(counts, randoms, monkeypatch):
+    scan = volume(counts, randoms)
+    usual = reconstruct(scan, iterations=6)
+    monkeypatch.setitem(vars(PARAMETERS), "view_parts", 1)
+    assert relative_error(usual.values, reconstruct(scan, iterations=6).values) < 1e-4
+
+
+def test_a_run_in_parts_resumes_before_at_and_after_the_change_to_whole_passes(tmp_path):
+    def fail(iteration, _):
+        if iteration in stops:
+            stops.remove(iteration)
+            raise RuntimeError
+
+    scan, stops, options = volume(), [69, 71, 72], {"iterations": 74, "tolerance": 0}
+    kept = {"checkpoint": tmp_path / "run", "checkpoint_every_s": 0.0, "resume": True, "callback": fail}
+    for _ in range(3):
+        with pytest.raises(RuntimeError):
+            reconstruct(scan, **options, **kept)
+    assert np.array_equal(reconstruct(scan, **options, **kept).values, reconstruct(scan, **options).values)
 
 
 def test_a_basis_that_is_too_small_grows(brain, brain_image):

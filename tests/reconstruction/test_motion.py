@@ -143,6 +143,15 @@ def test_a_mu_map_from_another_pose_is_found_and_told(as_survival):
         assert pose_errors_mm(scan, posed(given).metadata[RECORD]).max() < 1.3
 
 
+@pytest.mark.parametrize("move", [(10, 0, 0), (0, 30, 0), (0, 0, 0.15), (0, 0, 0.35), (2, 0, 0)], ids=str)
+def test_a_move_half_way_does_not_pass_for_still(move):
+    """The mean of all frames then holds both poses, and each frame fits it where it lies."""
+    motion = Motion([[0] * 6, [*move[:2], 0, 0, 0, move[2]]], [0, 2400])
+    scan = simulate("brain-fdg", small_model(), counts=5e5, frames="0x1200,8x300", motion=motion)
+    record = posed(scan).metadata[RECORD]
+    assert record["corrected"] and pose_errors_mm(scan, record).max() < 1
+
+
 def test_the_bed_stays_behind(moved):
     y_mm = moved.grid.axis_mm(1)[:, None]
     head = moved.mu_map.values > 0.002

@@ -48,6 +48,17 @@ def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarr
     return gradient, float((active & air).sum() / max(air.sum(), 1))
 
 
+def _suits_parts(data: PoissonData, start: np.ndarray, snr: float) -> bool:
+    """Whether iterations with a part of the views each do as well as those with all.
+
+    They do not where the data term is what settles last: with very many counts, and with little background, when the
+    lines that graze the object have a curvature far above the metric. In one plane the views are less alike than in a
+    volume, and cost little.
+    """
+    background = 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
+    return data.grid.shape[0] > 1 and snr < PARAMETERS.part_snr and bool(background > PARAMETERS.part_background)
+
+
 class CirculantPpxa:
     """Minimise w x likelihood + prior, with 0 ≤ x ≤ `max_activity`, from the activity `start`.
 
@@ -66,13 +77,15 @@ class CirculantPpxa:
             np.square(whitening.voxel_weights),
         )
         # Stronger signals have larger steps to take, so the box must hold them back less.
-        box_step = PARAMETERS.box_step / np.sqrt(signal_to_noise(start, whitening))
+        snr = signal_to_noise(start, whitening)
+        box_step = PARAMETERS.box_step / np.sqrt(snr)
         self._spectrum = Spectrum(data, whitening, box_step / 5)
         multiplier, active_share = _initial_multiplier(data, whitening, start)
         box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step)
-        # An adapting prior asks for a fixed number of iterations, in which a part of the views does as well as all.
-        n_partial = prior.settled_after and prior.settled_after + PARAMETERS.iterations_after_adapting
+        # An adapting prior asks for a fixed number of iterations, however soon the data term settles.
+        scheduled = prior.settled_after and prior.settled_after + PARAMETERS.iterations_after_adapting
+        n_partial = scheduled if _suits_parts(data, start, snr) else 0
         self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(

@@ -1,10 +1,8 @@
 """The Poisson term as a block of PPXA+ on components: the whitened frames are basis @ components."""
 
 import numpy as np
-from numba import prange
 
 from petrecon._filters import mix, per_frame
-from petrecon._jit import kernel
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers import bin_operations
@@ -21,9 +19,9 @@ class DataBlock:
 
         Σᵢ bᵢ + (n - 1) Δ
 
-    so that the change stands in for that of the other parts too (Chambolle et al. 2018, with a fixed order). A part's
-    curvature is then held under 1 / n of the bound, and the bins' steps are not over-relaxed. Later iterations are
-    plain PPXA+, which converges from any state.
+    so that the change stands in for that of the other parts too (Chambolle et al. 2018, with a fixed order). To keep
+    that from swinging, a part's curvature is held under 1 / n of the bound, and the bins' steps are not over-relaxed.
+    It is not proved to converge. Later iterations are plain PPXA+, which converges from any state.
     """
 
     def __init__(
@@ -37,11 +35,11 @@ class DataBlock:
     ) -> None:
         self.data, self.whitening, self.spectrum, self.weight = data, whitening, spectrum, weight
         self._mixing = basis * whitening.scales[:, None]
-        # Component k's sensitivity is shares[k] x image k, or x the one image that a still scan has.
+        # The components' sensitivities are `_shares` @ `_sensitivity`, of which a still scan has one image.
         if len(data.sensitivity) == 1:
-            self._sensitivity, self._shares = data.sensitivity, self._mixing.sum(axis=0).astype(np.float32)
+            self._sensitivity, self._shares = data.sensitivity, self._mixing.sum(axis=0)[:, None]
         else:
-            self._sensitivity, self._shares = mix(self._mixing.T, data.sensitivity), np.ones(basis.shape[1], np.float32)
+            self._sensitivity, self._shares = mix(self._mixing.T, data.sensitivity), np.eye(basis.shape[1])
         self.iteration, self._n_partial = 0, n_partial if data.n_parts > 1 else 0
         self.state = np.zeros((data.n_parts if self._n_partial else 0, basis.shape[1], *data.grid.shape), np.float32)
 
@@ -65,7 +63,8 @@ class DataBlock:
             if self._n_partial and self.iteration == self._n_partial:
                 self.data.sweep(bin_operations.relax_from_now(relaxation), e, mixing=self._mixing)
             self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self._mixing, out=rhs)
-        _subtract_sensitivity(rhs, self._sensitivity, self._shares, np.float32(self.whitening.likelihood_weight))
+        mix(-self._shares, self._sensitivity, out=rhs, adds=True)
+        rhs *= np.float32(self.whitening.likelihood_weight)
         self.iteration += 1
         return 0.0
 
@@ -85,12 +84,3 @@ class DataBlock:
         back -= self.data.sensitivity
         back *= per_frame(self.whitening.gains)
         return back
-
-
-@kernel(parallel=True)
-def _subtract_sensitivity(rhs: np.ndarray, sensitivity: np.ndarray, shares: np.ndarray, weight: float) -> None:
-    for job in prange(rhs.shape[0] * rhs.shape[1]):
-        k, z = job // rhs.shape[1], job % rhs.shape[1]
-        target, s, share = rhs[k, z].ravel(), sensitivity[k % len(sensitivity), z].ravel(), shares[k]
-        for i in range(len(s)):
-            target[i] = weight * (target[i] - share * s[i])

@@ -1,11 +1,10 @@
 """The matrix Q of PPXA+, diagonal in the cosine transform: circulant on the mirrored image."""
 
 import numpy as np
-from numba import prange
 from scipy.linalg import eigvalsh_tridiagonal
 
 from petrecon._filters import FWHM_PER_SIGMA, per_frame
-from petrecon._jit import kernel
+from petrecon._jit import kernel, on_threads, slices_for_threads
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.bin_operations import WEIGH
@@ -39,18 +38,20 @@ class Spectrum:
     def solve(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Q⁻¹, where each row of `weights` gives one image's multiples of the data, the Laplacian and the identity."""
         coefficients = self.transform(images)
-        _divide(coefficients, self.data, self.laplacian, weights.astype(np.float32))
-        return self.inverse(coefficients)
+        rows, data, laplacian = coefficients.reshape(len(images), -1), self.data.ravel(), self.laplacian.ravel()
+
+        def divide(own: slice) -> None:
+            for row, multiples in zip(rows, weights.astype(np.float32)):
+                _divide(row[own], data[own], laplacian[own], *multiples)
+
+        on_threads(divide, slices_for_threads(len(data)))
+        return self.inverse(rows.reshape(images.shape))
 
 
-@kernel(parallel=True)
-def _divide(coefficients: np.ndarray, data: np.ndarray, laplacian: np.ndarray, weights: np.ndarray) -> None:
-    for job in prange(coefficients.shape[0] * coefficients.shape[1]):
-        k, z = job // coefficients.shape[1], job % coefficients.shape[1]
-        c, d, lap = coefficients[k, z].ravel(), data[z].ravel(), laplacian[z].ravel()
-        a, b, constant = weights[k]
-        for i in range(len(c)):
-            c[i] /= a * d[i] + b * lap[i] + constant
+@kernel()
+def _divide(row: np.ndarray, data: np.ndarray, laplacian: np.ndarray, a: float, b: float, constant: float) -> None:
+    for i in range(len(row)):
+        row[i] /= a * data[i] + b * laplacian[i] + constant
 
 
 def curvature_bounds(
