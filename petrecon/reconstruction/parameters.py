@@ -123,6 +123,7 @@ class Parameters:
     relaxation: float = tuned(1.7, "λ", "1")
     view_parts: int = tuned(3, "n_v", "parts")  # which take turns in the scheduled iterations,
     part_snr: float = tuned(100.0, "a_v", "σ")  # if the whitened curves are shorter than this,
+    part_hottest: float = tuned(6.0, "l_v", "relative activity")  # no organ is hotter than this,
     part_background: float = tuned(0.15, "b_v", "of the counts")  # and the background is more than this
     data_step: float = tuned(3.0, "η_d", "1")
     box_step: float = tuned(0.33, "η_b", "1")  # over the root of the signal-to-noise ratio

@@ -23,7 +23,10 @@ from petrecon.reconstruction.pooling.choosing import choose_pools
 from petrecon.reconstruction.pooling.pools import Pools
 from petrecon.reconstruction.runtime.memory import room_for_result
 from petrecon.reconstruction.solvers.cosines import CosineTransform
+from petrecon.simulation import load_phantom
+from petrecon.simulation.phantom import Region
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
+from petrecon.simulation.shapes import Shape
 
 FINE = "36x5,20x30,16x60"
 
@@ -58,8 +61,14 @@ def test_a_subset_or_a_part_is_every_nth_view(brain, n_subsets):
             assert relative_error(data.sweep(COUNTS, None, **{kind: number}), expected) < 1e-5
 
 
-def volume(counts=1e6, randoms=0.3):
-    return simulate("brain-fdg", small_model(3, 3), counts=counts, randoms_fraction=randoms, frames="2x300,2x1500")
+def volume(counts=1e6, randoms=0.3, has_hot_organ=False):
+    phantom = load_phantom("brain-fdg")
+    if has_hot_organ:
+        ball = Shape("ellipsoid", tuple(phantom.centre_mm), (12, 12, 12))
+        phantom = replace(
+            phantom, regions=(*phantom.regions, Region(name="hot", shapes=(ball,), K1=2.0, k2=0.1, k3=0.1))
+        )
+    return simulate(phantom, small_model(3, 3), counts=counts, randoms_fraction=randoms, frames="2x300,2x1500")
 
 
 def test_parts_of_the_views_reach_the_image_that_whole_passes_do(monkeypatch):
@@ -71,9 +80,9 @@ def test_parts_of_the_views_reach_the_image_that_whole_passes_do(monkeypatch):
     assert error(in_parts, scan) < 1.03 * error(whole, scan)
 
 
-@pytest.mark.parametrize(("counts", "randoms"), [(1e6, 0.05), (3e8, 0.3)])
-def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(counts, randoms, monkeypatch):
-    scan = volume(counts, randoms)
+@pytest.mark.parametrize("options", [{"randoms": 0.05}, {"counts": 3e8}, {"has_hot_organ": True}], ids=str)
+def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(options, monkeypatch):
+    scan = volume(**options)
     usual = reconstruct(scan, iterations=6)
     monkeypatch.setitem(vars(PARAMETERS), "view_parts", 1)
     assert relative_error(usual.values, reconstruct(scan, iterations=6).values) < 1e-4

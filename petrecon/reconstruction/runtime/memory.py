@@ -28,7 +28,7 @@ _BYTES_PER_ENTRY = 28
 _LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is
 _SMALL_SINOGRAM_BYTES = 2**20
 _BYTES_PER_COUNTED_BIN = 8
-_PROGRAM_BYTES = 3.4e8
+_PROGRAM_BYTES = 5e8  # with the compiler, which takes 0.15 GB more on a first run
 
 
 def parse_size(size: str | float) -> float:

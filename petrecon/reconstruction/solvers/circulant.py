@@ -48,15 +48,16 @@ def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarr
     return gradient, float((active & air).sum() / max(air.sum(), 1))
 
 
-def _suits_parts(data: PoissonData, start: np.ndarray, snr: float) -> bool:
+def _suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray, snr: float) -> bool:
     """Whether iterations with a part of the views each do as well as those with all.
 
-    They do not where the data term is what settles last: with very many counts, and with little background, when the
-    lines that graze the object have a curvature far above the metric. In one plane the views are less alike than in a
-    volume, and cost little.
+    They do not where the data term is what settles last: with very many counts, beside a hot organ, and with little
+    background, when the lines that graze the object have a curvature far above the metric. In one plane the views are
+    less alike than in a volume, and cost little.
     """
-    background = 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
-    return data.grid.shape[0] > 1 and snr < PARAMETERS.part_snr and bool(background > PARAMETERS.part_background)
+    p, background = PARAMETERS, 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
+    is_even = whitening.relative_activity.max() < p.part_hottest
+    return bool(data.grid.shape[0] > 1 and snr < p.part_snr and is_even and background > p.part_background)
 
 
 class CirculantPpxa:
@@ -85,7 +86,7 @@ class CirculantPpxa:
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step)
         # An adapting prior asks for a fixed number of iterations, however soon the data term settles.
         scheduled = prior.settled_after and prior.settled_after + PARAMETERS.iterations_after_adapting
-        n_partial = scheduled if _suits_parts(data, start, snr) else 0
+        n_partial = scheduled if _suits_parts(data, whitening, start, snr) else 0
         self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
