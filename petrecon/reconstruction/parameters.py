@@ -110,7 +110,7 @@ class Parameters:
     held_out: float = tuned(0.2, "π", "of the counts")
     slab_cells: float = tuned(3, "L", "cells")  # the thickness of the slices on which a 3D scan is searched
     trial_strengths: tuple[float, ...] = tuned((1.0, 2.0, 0.5), "β", "1")
-    iterations_per_trial: int = tuned(12, "i_t", "iterations")
+    iterations_per_trial: int = tuned(24, "i_t", "iterations")
     strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
     strength_spread: float = tuned(0.2, "s_β", "of ln β")  # how far the rule is expected to be from the best
     rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
