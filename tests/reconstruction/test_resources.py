@@ -23,6 +23,14 @@ from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.settings import Settings
 
 
+def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, monkeypatch):
+    monkeypatch.setattr("petrecon.reconstruction.runtime.memory.must_stream", lambda *_, **__: True)
+    seen = []
+    image = reconstruct(brain, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy")))
+    assert seen and not list(tmp_path.iterdir())
+    assert np.array_equal(image.values, brain_image.values)
+
+
 def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
     monkeypatch.setattr("petrecon.reconstruction.runtime.memory._LEAST_GROUP", 20_000)
     needs, seen = memory_needs(brain, Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)), []
