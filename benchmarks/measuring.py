@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 _PEAK = """
 import sys
 from petrecon.cli import main
-status = main(sys.argv[1:])
+status = main()
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 sys.exit(status)
 """

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy
-from numba import prange
 
-from petrecon._jit import kernel
+from petrecon._jit import in_runs, kernel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_CHUNK = 2048  # values of a row that are mixed at once
 
 
 def per_frame(values: np.ndarray) -> np.ndarray:
@@ -17,47 +17,29 @@ def per_frame(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, np.float32).reshape(-1, 1, 1, 1)
 
 
-@kernel(parallel=True)
-def _mix_rows(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, adds: bool) -> None:
+@kernel(allocates=False)
+def _mix_rows(first: int, end: int, matrix: np.ndarray, source: np.ndarray, out: np.ndarray, adds: bool) -> None:
     n_out, width = out.shape[1:]
-    n_chunks = -(-width // 2048)
-    for job in prange(len(source) * n_chunks):
-        outer, start = job // n_chunks, job % n_chunks * 2048
+    n_chunks = -(-width // _CHUNK)
+    for job in range(first, end):
+        outer, start = job // n_chunks, job % n_chunks * _CHUNK
         for i in range(n_out):
-            target = out[outer, i, start : start + 2048]
+            target = out[outer, i, start : start + _CHUNK]
             for x in range(0 if adds else len(target)):
                 target[x] = 0
             for j in range(matrix.shape[1]):
                 weight = matrix[i, j]
                 if weight != 0:
-                    line = source[outer, j, start : start + 2048]
+                    line = source[outer, j, start : start + _CHUNK]
                     for x in range(len(target)):
                         target[x] += weight * line[x]
 
 
-@kernel(parallel=True)
-def _mix_columns(columns: np.ndarray, weights: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
-    for row in prange(len(source)):
-        line, target = source[row], out[row]
-        for i in range(len(target)):
-            total = weights[i, 0] * line[columns[i, 0]]
-            for k in range(1, columns.shape[1]):
-                total += weights[i, k] * line[columns[i, k]]
-            target[i] = total
-
-
-def banded(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and values of each row's nonzero entries, padded with zeros to one length."""
-    width = max(int((matrix != 0).sum(axis=1).max()), 1)
-    columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
-    return columns.astype(np.uint32), np.take_along_axis(matrix, columns, axis=1)
-
-
-def mix_last_axis(band: tuple[np.ndarray, np.ndarray], values: np.ndarray) -> np.ndarray:
-    """Multiply by a `banded` matrix along the last axis."""
-    source = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
-    out = np.empty((len(source), len(band[0])), values.dtype)
-    _mix_columns(band[0], band[1].astype(values.dtype), source, out)
+def mix_last_axis(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply by a matrix along the last axis. Even for a narrow band, a dense product is quicker than a loop."""
+    source, transposed = values.reshape(-1, values.shape[-1]), matrix.T.astype(values.dtype)
+    out = np.empty((len(source), len(matrix)), values.dtype)
+    in_runs(lambda first, end: np.matmul(source[first:end], transposed, out=out[first:end]), len(out), 2 * out.size)
     return out.reshape(*values.shape[:-1], -1)
 
 
@@ -69,7 +51,8 @@ def mix(
     if out is None:
         out = np.empty((*before, len(matrix), *after), values.dtype)
     source = np.ascontiguousarray(values).reshape(math.prod(before), values.shape[axis], -1)
-    _mix_rows(np.ascontiguousarray(matrix, values.dtype), source, out.reshape(len(source), len(matrix), -1), adds)
+    arguments = np.ascontiguousarray(matrix, values.dtype), source, out.reshape(len(source), len(matrix), -1), adds
+    in_runs(_mix_rows, len(source) * -(-source.shape[2] // _CHUNK), source.size + out.size, *arguments)
     return out
 
 
@@ -79,15 +62,18 @@ def _reflected(i: int, n: int) -> int:
     return i if i < n else 2 * n - 1 - i
 
 
-@kernel(parallel=True)
-def _blur_planes(planes: np.ndarray, taps_y: np.ndarray, taps_x: np.ndarray, out: np.ndarray) -> None:
+@kernel(allocates=False)
+def _blur_planes(
+    planes: np.ndarray, taps_y: np.ndarray, taps_x: np.ndarray, padded: np.ndarray, out: np.ndarray
+) -> None:
+    """`padded` is room for one line with its borders."""
     n, ny, nx = planes.shape
     reach = len(taps_x) - 1
-    for job in prange(2 * n):
-        plane, padded = planes[job // 2], np.empty(nx + 2 * reach, planes.dtype)
-        middle = padded[reach : reach + nx]
-        for y in range(job % 2 * (ny // 2), ny if job % 2 else ny // 2):
-            line, target = plane[y], out[job // 2, y]
+    middle = padded[reach : reach + nx]
+    for z in range(n):
+        plane = planes[z]
+        for y in range(ny):
+            line, target = plane[y], out[z, y]
             for x in range(nx):
                 middle[x] = taps_y[0] * line[x]
             for k in range(1, len(taps_y)):
@@ -118,15 +104,26 @@ def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
     return scipy.ndimage.correlate1d(np.eye(n), np.r_[taps[:0:-1], taps], axis=0, mode="reflect")
 
 
-def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float]) -> np.ndarray:
-    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint."""
-    if fwhm_mm <= 0:
+def gaussian_blur(
+    values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float], out: np.ndarray | None = None
+) -> np.ndarray:
+    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint.
+
+    `out` must be contiguous, and apart from `values`.
+    """
+    if fwhm_mm <= 0 and out is None:
         return values
     *sigma_z, sigma_y, sigma_x = (fwhm_mm / FWHM_PER_SIGMA / size for size in voxel_size_mm)
     if sigma_z and values.shape[-3] > 1:
         values = mix(gaussian_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
     # A read-only array would have the kernel compiled a second time.
     planes = np.require(values, requirements=("C", "W")).reshape(-1, *values.shape[-2:])
-    out = np.empty_like(planes)
-    _blur_planes(planes, gaussian_taps(sigma_y).astype(out.dtype), gaussian_taps(sigma_x).astype(out.dtype), out)
-    return out.reshape(values.shape)
+    blurred = np.empty_like(planes) if out is None else out.reshape(planes.shape)
+    taps_y, taps_x = (gaussian_taps(sigma).astype(planes.dtype) for sigma in (sigma_y, sigma_x))
+
+    def work(first: int, end: int) -> None:
+        padded = np.empty(planes.shape[2] + 2 * len(taps_x), planes.dtype)
+        _blur_planes(planes[first:end], taps_y, taps_x, padded, blurred[first:end])
+
+    in_runs(work, len(planes), 2 * planes.size)
+    return blurred.reshape(values.shape)

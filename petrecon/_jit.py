@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,6 +18,7 @@ os.environ.setdefault("GOMP_SPINCOUNT", "4000")
 
 # Enough to vectorise sums; full fastmath would also break the tests for NaN.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
+_VALUES_FOR_THREADS = 2**17  # fewer are done sooner than a second thread wakes
 
 
 def kernel(
@@ -48,6 +50,12 @@ def kernel(
     return compile_lazily
 
 
+def is_on_disk(compiled: Any) -> bool:
+    """Whether an earlier run left a kernel in the cache."""
+    folder = compiled.stats.cache_path
+    return bool(folder) and any(Path(folder).glob(f"*.{compiled.__name__}-*.nbi"))
+
+
 def thread_count() -> int:
     """Threads that kernels and FFTs use now."""
     return int(numba.get_num_threads())
@@ -56,9 +64,24 @@ def thread_count() -> int:
 def on_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> None:
     """Call `work` on each part, on the kernels' threads. It must release the GIL, as serial kernels and BLAS do.
 
-    A large kernel compiles in half the time this way, and a call costs some 50 µs more than with `parallel`.
+    A kernel compiles in a third of the time this way, and a call costs some 30 µs more than with `parallel`.
+    The calling thread takes the first part, so there should be one part for each thread.
     """
-    list(map(work, parts) if thread_count() == 1 else _pool(thread_count(), os.getpid()).map(work, parts))
+    first, *others = parts
+    futures = [_pool(max(thread_count() - 1, 1), os.getpid()).submit(work, each) for each in others]
+    try:
+        work(first)
+    finally:
+        for each in futures:
+            each.result()
+
+
+def in_runs(work: Callable[..., Any], n: int, n_values: int, *arguments: Any) -> None:
+    """Call `work(first, end, *arguments)` on runs that cover range(n). Too few values in all get one thread."""
+    if n_values < _VALUES_FOR_THREADS:
+        work(0, n, *arguments)
+    else:
+        on_threads(lambda own: work(own.start, own.stop, *arguments), slices_for_threads(n))
 
 
 def slices_for_threads(n: int) -> list[slice]:

@@ -1,7 +1,7 @@
 """Scaling simulated scatter to the counts outside the patient."""
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 _TAIL_PRIOR = 0.05  # how much a frame's scale is expected to differ from the scan's
 _SCALE_SPREAD = 0.2  # how much the scan's scale is expected to differ from 1
@@ -16,7 +16,7 @@ def shares_beyond(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) 
     """
     sigma = np.sqrt(np.maximum(variance, 1.0) + (_MODEL_ERROR * net) ** 2)
     priors = np.array([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]]) / [[_SCALE_SPREAD], [_BEYOND_SPREAD], [_BEYOND_SPREAD]]
-    fitted = nnls(np.r_[(simulated / sigma).T, priors], np.r_[net / sigma, 1 / _SCALE_SPREAD, 0, 0])[0]
+    fitted = scipy.optimize.nnls(np.r_[(simulated / sigma).T, priors], np.r_[net / sigma, 1 / _SCALE_SPREAD, 0, 0])[0]
     return fitted / fitted[0] if fitted[0] > 0.1 else np.ones(3)
 
 

@@ -20,6 +20,11 @@ def ray_major(sinogram: np.ndarray) -> np.ndarray:
     return sinogram.reshape(-1, sinogram.shape[-2] * sinogram.shape[-1]).T
 
 
+def in_ray_order(sinogram: np.ndarray) -> np.ndarray:
+    """The same values, laid out so that `ray_major` is a contiguous view."""
+    return np.ascontiguousarray(ray_major(sinogram)).T.reshape(sinogram.shape)
+
+
 def check_sinogram(values: np.ndarray, what: str, cure: str = "correct the data") -> None:
     """Refuse values that are not finite or are negative."""
     if values.size and not (np.isfinite(values.max()) and np.isfinite(values.min())):
@@ -137,10 +142,12 @@ class Counts(Sinograms):
     Counts from list mode keep their `events` too.
     """
 
+    _held_limit_bytes = math.inf  # what the frames take in memory at most
+
     def __init__(
         self, shape: tuple[int, ...], load_sparse: Callable[[int], SparseSinogram], events: EventTimes | None = None
     ) -> None:
-        super().__init__(shape, lambda frame: load_sparse(frame).dense(self.shape[1:]))
+        super().__init__(shape, lambda frame: load_sparse(frame).dense(tuple(shape[1:])))
         self.sparse, self.events = load_sparse, events
 
     @staticmethod
@@ -167,15 +174,18 @@ class Counts(Sinograms):
                 kept[frame] = sparse
             return sparse
 
-        return Counts(self.shape, load, self.events)
+        counts = Counts(self.shape, load, self.events)
+        counts._held_limit_bytes = max_bytes
+        return counts
 
     @cached_property
     def _summary(self) -> np.ndarray:
-        """A row per frame: its counts, its counted bins, whether the counts are whole; and the bins by radial place."""
+        """A row per frame: its counts, its counted bins, whether all are whole, the largest; then bins by radius."""
         rows = []
         for sparse in map(self.sparse, range(len(self))):
             values, by_place = sparse.values, np.diff(sparse.pointers).reshape(self.shape[-2:]).sum(axis=0)
-            rows.append(np.r_[values.sum(dtype=float), len(values), np.all(values == np.rint(values)), by_place])
+            are_whole = np.all(values == np.rint(values))
+            rows.append(np.r_[values.sum(dtype=float), len(values), are_whole, values.max(initial=0), by_place])
         return np.array(rows)
 
     @property
@@ -196,7 +206,20 @@ class Counts(Sinograms):
 class StoredCounts(Counts):
     """Counts that are read from their file whenever they are asked for, and so take no memory."""
 
+    _held_limit_bytes = 0
+
+
+def held_bytes(counts: Counts) -> float:
+    """The memory that counts take once all their frames have been read."""
+    n_pointers = len(counts) * math.prod(counts.shape[-2:])
+    return min(8.0 * float(counts.n_counted_bins.sum() + n_pointers), counts._held_limit_bytes)
+
 
 def counted_bins_among(counts: Counts, radial: np.ndarray) -> np.ndarray:
     """Per frame, the bins that are not empty at the radial places that a mask, (bin,), marks."""
-    return counts._summary[:, 3:] @ radial
+    return counts._summary[:, 4:] @ radial
+
+
+def largest_count(counts: Counts) -> float:
+    """In any bin of any frame."""
+    return float(counts._summary[:, 3].max())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from petrecon.reconstruction import Choices, reconstruct, reconstruct_patlak
 from petrecon.reconstruction.api import choose_grid
 from petrecon.reconstruction.record import scan_facts
 from petrecon.reconstruction.runtime.checkpoint import remove_checkpoint
+from petrecon.reconstruction.runtime.spool import spooled
 
 _NOT_DIRECT: dict[str, Any] = {"method": "ppxa", "prior": "learned", "solver": "circulant"}
 _NOT_DIRECT |= dict.fromkeys(("subsets", "filter_fwhm_mm", "max_activity"))
@@ -133,8 +134,8 @@ class ReconstructionJob:
             check_writable(self._motion_table, sidecar.sidecar_path(self._motion_table), force=self.force)
         check_writable(*self._draws, force=self.force)
         finished: list[Path] = []
-        with collected_warnings() as messages:
-            result = self._reconstruct(finished)
+        with collected_warnings() as messages, ExitStack() as stack:
+            result = self._reconstruct(stack, finished)
         record = result.settings if isinstance(result, Fit) else result.metadata["petrecon"]
         record.update({"warnings": messages} | ({"command": dict(self.command)} if self.command else {}))
         record.update({"bootstrap": self.bootstrap} if self.bootstrap else {})
@@ -145,7 +146,7 @@ class ReconstructionJob:
             remove_checkpoint(path)
         return JobResult(result, files, messages)
 
-    def _reconstruct(self, finished_checkpoints: list[Path]) -> DynamicImage | Fit:
+    def _reconstruct(self, stack: ExitStack, finished_checkpoints: list[Path]) -> DynamicImage | Fit:
         """The small inputs are read first, so that a fault in one is found before the scan is read."""
         options = {name: value for name, value in self.options.items() if value is not None}
         guide: Any = "learned" if str(self.anatomy) == "learned" else options.get("anatomy")
@@ -172,6 +173,7 @@ class ReconstructionJob:
         options |= {"anatomy": guide, "like": grid, "checkpoint": self.checkpoint}
         options |= {"finished_checkpoints": finished_checkpoints}
         with about(self.data):
+            scan = spooled(stack, scan, options["scratch"])
             if blood is None:
                 image = reconstruct(scan, **options)
                 if self._draws:

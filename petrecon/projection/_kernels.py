@@ -13,15 +13,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
 from petrecon._jit import kernel, on_threads, thread_count
-from petrecon.projection._simd import lane_sum, load, splat, store
+from petrecon.projection._simd import lane_sum, load, prefetch, splat, store
 
 Array = np.ndarray
 LANES = 8
 WIDE = 32
-_TILE = 6  # neighbouring views are traced together, bin by bin, while their pixels are in cache
+_CACHE_LINE, _STEPS_AHEAD = 16, 6  # in values; and by how far a walk asks for its rows early
+_TILE = 12  # neighbouring views are traced together, bin by bin, while their pixels are in cache
 _ONE = 2.0**32  # positions across a ray are fixed-point numbers
 
 
@@ -145,11 +145,21 @@ def _place_nodes(plan: Plan, ray: _Ray, n_steps: int, start: float, step: float)
     return n_nodes
 
 
+@kernel(inline=True, allocates=False)
+def _fetch_ahead(image: Array, index: int, lanes: int, stride_b: int) -> None:
+    """A walk is bound by the wait for memory, and its rows lie too far apart for the processor to foresee them."""
+    for line in range(index, index + lanes, _CACHE_LINE):
+        prefetch(image, line)
+        prefetch(image, line + stride_b)
+
+
 def _row_kernels(lanes: int) -> tuple[Any, Any]:
     """The walks along a ray, for `lanes` values of each row."""
+    is_wide = lanes >= WIDE
 
     def gather(image: Array, nodes: Array, at: int, pitch: int, lane: int, ray: _Ray, traced: Any) -> None:
         n_nodes, (origin, stride_a, stride_b, slope), start, step, _ = traced
+        ahead = _STEPS_AHEAD * stride_a + (_STEPS_AHEAD * slope + 2**31 >> 32) * stride_b
         carried = splat(0, lanes)
         for k in range(n_nodes):
             first, width = ray.node_step[k], ray.node_at[k + 1] - ray.node_at[k]
@@ -159,6 +169,8 @@ def _row_kernels(lanes: int) -> tuple[Any, Any]:
                 tau, tau_step = np.float32((start + first * step - ray.node_at[k]) / width), np.float32(step / width)
                 for _ in range(ray.node_step[k + 1] - first):
                     index = pixel + (position >> 32) * stride_b
+                    if is_wide:
+                        _fetch_ahead(image, index + ahead, np.int64(lanes), stride_b)
                     near = load(image, index, lanes)
                     fraction = splat(np.float32(position & 0xFFFFFFFF) * np.float32(1 / _ONE), lanes)
                     value = near + fraction * (load(image, index + stride_b, lanes) - near)
@@ -169,6 +181,7 @@ def _row_kernels(lanes: int) -> tuple[Any, Any]:
 
     def scatter(image: Array, nodes: Array, at: int, pitch: int, lane: int, ray: _Ray, traced: Any) -> None:
         n_nodes, (origin, stride_a, stride_b, slope), start, step, _ = traced
+        ahead = _STEPS_AHEAD * stride_a + (_STEPS_AHEAD * slope + 2**31 >> 32) * stride_b
         for k in range(n_nodes):
             first, width = ray.node_step[k], ray.node_at[k + 1] - ray.node_at[k]
             node = load(nodes, at + k * pitch + lane, lanes)
@@ -178,6 +191,8 @@ def _row_kernels(lanes: int) -> tuple[Any, Any]:
                 tau, tau_step = np.float32((start + first * step - ray.node_at[k]) / width), np.float32(step / width)
                 for _ in range(ray.node_step[k + 1] - first):
                     index = pixel + (position >> 32) * stride_b
+                    if is_wide:
+                        _fetch_ahead(image, index + ahead, np.int64(lanes), stride_b)
                     value = node + splat(tau, lanes) * change
                     far = splat(np.float32(position & 0xFFFFFFFF) * np.float32(1 / _ONE), lanes) * value
                     store(image, index, load(image, index, lanes) + (value - far))
@@ -188,33 +203,32 @@ def _row_kernels(lanes: int) -> tuple[Any, Any]:
     return tuple(kernel(inline=True, cache=False, allocates=False)(each) for each in (gather, scatter))  # type: ignore[return-value]
 
 
+_gather128, _scatter128 = _row_kernels(128)
 _gather32, _scatter32 = _row_kernels(32)
-_gather16, _scatter16 = _row_kernels(16)
 _gather8, _scatter8 = _row_kernels(8)
 
 
-@kernel(inline=True, allocates=False)
-def _walk(backward: bool, image: Array, nodes: Array, at: int, pitch: int, row: int, ray: _Ray, traced: Any) -> None:
-    lane = np.int64(0)  # for a literal 0, every walk would be compiled a second time
-    while lane < row:
-        if row - lane >= 32:
-            if backward:
-                _scatter32(image, nodes, at, pitch, lane, ray, traced)
-            else:
-                _gather32(image, nodes, at, pitch, lane, ray, traced)
-            lane += 32
-        elif row - lane >= 16:
-            if backward:
-                _scatter16(image, nodes, at, pitch, lane, ray, traced)
-            else:
-                _gather16(image, nodes, at, pitch, lane, ray, traced)
-            lane += 16
-        else:
-            if backward:
-                _scatter8(image, nodes, at, pitch, lane, ray, traced)
-            else:
-                _gather8(image, nodes, at, pitch, lane, ray, traced)
-            lane += 8
+def row_length(n_values: int) -> int:
+    """With zeros up to whole vectors. One walk of 32 lanes is quicker than two of 8."""
+    return n_values + -n_values % (LANES if n_values % WIDE <= LANES else WIDE)
+
+
+def _walk_in_pieces(by_128: Any, by_32: Any, by_8: Any) -> Any:
+    """A walk for whole rows, made of the widest walks that fit."""
+
+    def walk(image: Array, nodes: Array, at: int, pitch: int, row: int, ray: _Ray, traced: Any) -> None:
+        for lane in range(0, row - 127, 128):
+            by_128(image, nodes, at, pitch, lane, ray, traced)
+        for lane in range(row - row % 128, row - 31, 32):
+            by_32(image, nodes, at, pitch, lane, ray, traced)
+        for lane in range(row - row % 32, row, 8):
+            by_8(image, nodes, at, pitch, lane, ray, traced)
+
+    return kernel(inline=True, cache=False, allocates=False)(walk)
+
+
+_gather = _walk_in_pieces(_gather128, _gather32, _gather8)
+_scatter = _walk_in_pieces(_scatter128, _scatter32, _scatter8)
 
 
 @kernel(inline=True, allocates=False)
@@ -257,8 +271,13 @@ def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_ta
 
 
 @kernel(inline=True, allocates=False)
-def _mix_into_bins(sums: Array, column_at: Array, columns: Array, weights: Array, out: Array) -> None:
+def _mix_into_bins(sums: Array, column_at: Array, columns: Array, weights: Array, group: int, out: Array) -> None:
     """out[i] += Σₖ weights[k] x component k's sum at columns[i]. The weights are padded with zeros to whole vectors."""
+    if group <= 4:
+        four = load(weights, 0, 4)
+        for i in range(len(out)):
+            out[i] += lane_sum(four * load(sums, column_at[np.uint32(columns[i])], 4))
+        return
     for k in range(0, len(weights), LANES):
         weight = load(weights, k, LANES)
         for i in range(len(out)):
@@ -327,7 +346,8 @@ def _forward(
             n_nodes, _, _, step, chord = traced
             if n_nodes == 0:
                 continue
-            _walk(False, image, nodes, margin, pitch, row, ray, traced)
+            _fetch_entries(pointers, r, columns, out)
+            _gather(image, nodes, margin, pitch, row, ray, traced)
             for segment in range(n_segments):
                 length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
             for tof_bin in range(len(plan.tof_centres)):
@@ -345,11 +365,11 @@ def _forward(
                 begin, end = pointers[frame, r], pointers[frame, r + 1]
                 target, source = out[begin:end], sums[frame:]
                 if len(mixing):
-                    _mix_into_bins(sums, column_at, columns[begin:end], mixing[frame], target)
+                    _mix_into_bins(sums, column_at, columns[begin:end], mixing[frame], group, target)
                 elif len(columns):
                     wanted = columns[begin:end]
                     for i in range(len(target)):
-                        target[i] = source[np.uint64(column_at[np.uint32(wanted[i])])]
+                        target[i] += source[np.uint64(column_at[np.uint32(wanted[i])])]
                 else:
                     for i in range(len(target)):
                         target[i] = source[np.uint64(column_at[i])]
@@ -411,7 +431,9 @@ def _back(
                             at = margin + (tof_bin * n_segments + segment) * pitch
                             n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, at, -group)
                 _combine(nodes, margin + k * pitch, sums, row, ray, n_taps)
-            _walk(True, image, nodes, margin, pitch, row, ray, traced)
+            if i_view + 1 < len(share) - tile:
+                _fetch_entries(pointers, share[tile + (i_view + 1) % _TILE] * n_bins + bin_, columns, values)
+            _scatter(image, nodes, margin, pitch, row, ray, traced)
 
 
 @kernel(inline=True, allocates=False)
@@ -428,8 +450,17 @@ def _has_entries(pointers: Array, ray: int) -> bool:
     return False
 
 
+@kernel(inline=True, allocates=False)
+def _fetch_entries(pointers: Array, ray: int, columns: Array, values: Array) -> None:
+    """They arrive during the walk."""
+    for frame in range(len(pointers) if len(columns) else 0):
+        for i in range(pointers[frame, ray], pointers[frame, ray + 1], _CACHE_LINE):
+            prefetch(columns, i)
+            prefetch(values, i)
+
+
 def forward(plan: Plan, packed: Array, views: Array, bins: Bins, out: Array) -> None:
-    """Fill `out` with the listed bins of the packed image, or add them to it where there is a mixing."""
+    """Add the listed bins of the packed image to `out`, or fill it with all bins."""
 
     def work(share: Array) -> None:
         _forward(
@@ -449,30 +480,36 @@ def back(plan: Plan, copies: Array, views: Array, bins: Bins, values: Array) -> 
     on_threads(work, range(len(copies)))
 
 
-@kernel(parallel=True)
-def pack(image: Array, scales: Array, packed: Array, border: int) -> None:
-    """Copy (frame, z, y, x), times each frame's scale, into the middle of (y, x, row)."""
+@kernel(allocates=False)
+def pack(first: int, end: int, image: Array, scales: Array, packed: Array, border: int) -> None:
+    """Copy (frame, z, y, x), times each frame's scale, into the middle of (y, x, row), with zeros all around.
+
+    Like `unpack`, it does the lines from `first` to `end` of its result.
+    """
     group, nz, ny, nx = image.shape
-    for y in prange(ny):
-        target = packed[y + border, border : border + nx]
-        for z in range(nz):
+    for y in range(first - border, end - border):
+        target = packed[y + border]
+        for x in range(len(target)):
+            _clear(target[x])
+        target = target[border:]
+        for z in range(nz if 0 <= y < ny else 0):
             for frame in range(group):
                 line, lane, scale = image[frame, z, y], np.uint64(z * group + frame), scales[frame]
                 for x in range(nx):
                     target[x, lane] = scale * line[x]
 
 
-@kernel(parallel=True)
-def unpack(copies: Array, image: Array, border: int) -> None:
+@kernel(allocates=False)
+def unpack(first: int, end: int, copies: Array, image: Array, border: int) -> None:
     """The adjoint of `pack`, summed over the copies."""
-    group, nz, ny, nx = image.shape
-    for y in prange(ny):
-        total = copies[0, y + border].ravel()
+    group, nz, _, nx = image.shape
+    for y in range(first, end):
         for copy in range(1, len(copies)):
-            other = copies[copy, y + border].ravel()
-            for i in range(len(total)):
-                total[i] += other[i]
-        source = copies[0, y + border, border : border + nx]
+            for x in range(border, border + nx):
+                total, other = copies[0, y + border, x], copies[copy, y + border, x]
+                for i in range(len(total)):
+                    total[i] += other[i]
+        source = copies[0, y + border, border:]
         for z in range(nz):
             for frame in range(group):
                 line, lane = image[frame, z, y], np.uint64(z * group + frame)

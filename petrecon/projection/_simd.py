@@ -52,6 +52,22 @@ def store(typing_context: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, types.int64, vector), build
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`, without waiting for it. An index beyond the array does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for_reading, into_second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, into_second_level, of_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), build
+
+
 @intrinsic(prefer_literal=True)
 def splat(typing_context: Any, value: Any, lanes: Any) -> Any:
     """A vector with `value` in every lane."""

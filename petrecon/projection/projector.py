@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from petrecon._filters import gaussian_blur, mix
-from petrecon._jit import thread_count, using_threads
+from petrecon._jit import in_runs, thread_count, using_threads
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, require_non_negative
 from petrecon.geometry import ImageGrid, SinogramLayout
@@ -16,17 +16,18 @@ from petrecon.projection.plan import make_plan
 from petrecon.proximal.protocols import Operator
 
 MAX_RAYS = 32
-_ALL_COLUMNS = np.zeros(0, np.int32)
-_GROUP_BYTES = 5e6  # a packed image that stays in cache, with a copy per thread on the way back
+_GROUP_PLANES = 256  # of all frames in a group: more gain no speed, and each thread has a copy of them
 _MAX_GROUP = 32
-_KEPT_BUFFERS = 6
 
 
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    buffer = np.zeros(math.prod(shape) + 16, np.float32)
-    start = -buffer.ctypes.data % 64 // 4
-    return buffer[start : start + math.prod(shape)].reshape(shape)
+def column_type(shape: tuple[int, ...]) -> np.dtype:
+    """The smallest type for the `columns` of sinograms of this shape. The kernels are compiled once for each type."""
+    return np.min_scalar_type(math.prod(shape[:-2]) - 1)
+
+
+def frames_per_group(n_planes: int) -> int:
+    """How many images of so many planes share one tracing of the rays."""
+    return min(2 ** int(math.log2(max(_GROUP_PLANES / n_planes, 1))), _MAX_GROUP)
 
 
 def _in_vectors(mixing: np.ndarray | None) -> np.ndarray:
@@ -69,10 +70,7 @@ class Projector(Operator):
         self.rays = rays or min(max(needed, 1), MAX_RAYS)
         self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, psf_fwhm_mm, rays != 1)
         self._options: dict = {"rays": rays, "psf_fwhm_mm": psf_fwhm_mm, "radius_mm": radius_mm}
-        self._buffers: dict[tuple[int, int], np.ndarray] = {}
-
-    def __getstate__(self) -> dict:
-        return {**self.__dict__, "_buffers": {}}
+        self._all_columns = np.zeros(0, column_type(layout.shape))
 
     def without_tof(self) -> "Projector":
         """The projector onto the sums of the TOF bins."""
@@ -81,9 +79,7 @@ class Projector(Operator):
     @property
     def frames_per_group(self) -> int:
         """How many frames share one tracing of the rays."""
-        fitting = _GROUP_BYTES / (4 * self._plan.nz * self.grid.shape[1] * self.grid.shape[2])
-        least = _kernels.LANES if self._plan.nz == 1 else 1
-        return min(max(2 ** int(math.log2(max(fitting, 1))), least), _MAX_GROUP)
+        return frames_per_group(self._plan.nz)
 
     def groups(self, n_frames: int) -> Iterator[slice]:
         step = self.frames_per_group
@@ -97,7 +93,9 @@ class Projector(Operator):
         frames = image.reshape(-1, *self.grid.shape)
         out = np.zeros((len(frames), len(views), self.layout.n_bins, *self.layout.shape[:-2]), np.float32)
         for group in self.groups(len(frames)):
-            self.forward_at(frames[group], views, self._dense_pointers(group, views), _ALL_COLUMNS, out[group].ravel())
+            self.forward_at(
+                frames[group], views, self._dense_pointers(group, views), self._all_columns, out[group].ravel()
+            )
         sinograms = np.moveaxis(out, (1, 2), (-2, -1))
         return sinograms if image.ndim == 4 else sinograms[0]
 
@@ -111,7 +109,7 @@ class Projector(Operator):
         out = np.empty((len(frames), *self.grid.shape), np.float32)
         for group in self.groups(len(frames)):
             values = np.ascontiguousarray(frames[group], np.float32).ravel()
-            self.adjoint_at(values, views, self._dense_pointers(group, views), _ALL_COLUMNS, out[group])
+            self.adjoint_at(values, views, self._dense_pointers(group, views), self._all_columns, out[group])
         return out if sinogram.ndim > len(shape) else out[0]
 
     def forward_at(
@@ -125,19 +123,18 @@ class Projector(Operator):
         *,
         mixing: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Project one group of frames, times `scales`, into listed bins only. `out` must start as zeros.
+        """Project one group of frames, times `scales`, into listed bins only, and add the result to `out`.
 
         The entries of (frame, ray) are `pointers[frame, ray] : pointers[frame, ray + 1]`, with rays counted
         through `views`, and `columns` gives each entry's TOF bin x planes + plane.
 
-        With `mixing`, (frame, image), the images are components: frame t is Σₖ mixing[t, k] imageₖ, and its
-        projection is added to `out`.
+        With `mixing`, (frame, image), the images are components: frame t is Σₖ mixing[t, k] imageₖ.
         """
         image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
-        packed = self._buffer(0, len(frames))[0]
         image = image if self._axial is None else mix(self._axial, image, 1)
+        packed = self._packed(1, len(frames))[0]
         scales = np.ones(len(frames), np.float32) if scales is None else scales
-        _kernels.pack(image, scales, packed, self._plan.n_pixels[2])
+        in_runs(_kernels.pack, len(packed), 2 * packed.size, image, scales, packed, self._plan.n_pixels[2])
         _kernels.forward(
             self._plan, packed, views, _kernels.Bins(pointers, columns, _in_vectors(mixing), len(frames)), out
         )
@@ -154,28 +151,25 @@ class Projector(Operator):
         mixing: np.ndarray | None = None,
     ) -> None:
         """The transpose of `forward_at`, into `out`."""
-        copies = self._buffer(min(thread_count(), len(views)), len(out))
+        copies = self._packed(min(thread_count(), len(views)), len(out))
         _kernels.back(
             self._plan, copies, views, _kernels.Bins(pointers, columns, _in_vectors(mixing), len(out)), values
         )
-        if self._axial is None and not self.psf_fwhm_mm:
-            _kernels.unpack(copies, out, self._plan.n_pixels[2])
-            return
-        image = np.empty((len(out), self._plan.nz, *self.grid.shape[1:]), np.float32)
-        _kernels.unpack(copies, image, self._plan.n_pixels[2])
+        is_direct = self._axial is None and not self.psf_fwhm_mm
+        image = out if is_direct else np.empty((len(out), self._plan.nz, *self.grid.shape[1:]), np.float32)
+        in_runs(_kernels.unpack, self.grid.shape[1], copies.size, copies, image, self._plan.n_pixels[2])
+        del copies
         if self._axial is not None:
             image = mix(self._axial.T, image, 1)
-        out[...] = gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+        if not is_direct:
+            gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:], out=out)
 
-    def _buffer(self, n_copies: int, n_frames: int) -> np.ndarray:
-        """Packed images. Number 0 is for projecting: nothing ever writes to its border."""
-        if (n_copies, n_frames) not in self._buffers:
-            if len(self._buffers) >= _KEPT_BUFFERS:
-                self._buffers.clear()
-            ny, nx, border = self._plan.n_pixels
-            row = -(-self._plan.nz * n_frames // _kernels.LANES) * _kernels.LANES
-            self._buffers[n_copies, n_frames] = _aligned_zeros((n_copies or 1, ny + 2 * border, nx + 2 * border, row))
-        return self._buffers[n_copies, n_frames]
+    def _packed(self, n_copies: int, n_frames: int) -> np.ndarray:
+        """Room for packed images, which starts on a cache line."""
+        ny, nx, border = self._plan.n_pixels
+        shape = (n_copies, ny + 2 * border, nx + 2 * border, _kernels.row_length(self._plan.nz * n_frames))
+        room = np.empty(math.prod(shape) + 16, np.float32)
+        return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
     def _views(self, views: np.ndarray | None) -> np.ndarray:
         every = np.arange(self.layout.n_views)

@@ -1,11 +1,12 @@
 """Moving an image rigidly from one grid to another, and the exact transpose."""
 
 import numpy as np
-from numba import prange
 
-from petrecon._jit import kernel, thread_count
+from petrecon._jit import in_runs, kernel
 from petrecon.geometry import ImageGrid
 from petrecon.proximal.protocols import Operator
+
+_COST = 16  # of a voxel, in values that are only copied
 
 
 class Warp(Operator):
@@ -29,12 +30,13 @@ class Warp(Operator):
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.output_shape, np.float32) if out is None else out
-        _interpolate(np.ascontiguousarray(x, np.float32), self._to_source, out)
+        arguments = np.ascontiguousarray(x, np.float32), self._to_source, out
+        in_runs(_interpolate, out.shape[0] * out.shape[1], _COST * out.size, *arguments)
         return out
 
     def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
-        _spread(np.ascontiguousarray(y, np.float32), self._to_source, out, min(thread_count(), len(out)))
+        in_runs(_spread, len(out), _COST * y.size, np.ascontiguousarray(y, np.float32), self._to_source, out)
         return out
 
 
@@ -53,11 +55,11 @@ def _row_start(matrix: np.ndarray, axis: int, z: int, y: int) -> np.float32:
     return np.float32(matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3])
 
 
-@kernel(parallel=True)
-def _interpolate(image: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+@kernel(allocates=False)
+def _interpolate(first: int, end: int, image: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
     nz, ny, nx = image.shape
     dx, dy, dz = np.float32(matrix[0, 0]), np.float32(matrix[1, 0]), np.float32(matrix[2, 0])
-    for row in prange(out.shape[0] * out.shape[1]):
+    for row in range(first, end):
         z, y = row // out.shape[1], row % out.shape[1]
         sx, sy, sz = _row_start(matrix, 0, z, y), _row_start(matrix, 1, z, y), _row_start(matrix, 2, z, y)
         for x in range(out.shape[2]):
@@ -72,29 +74,28 @@ def _interpolate(image: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None
             out[z, y, x] = wz0 * lower + wz1 * upper
 
 
-@kernel(parallel=True)
-def _spread(values: np.ndarray, matrix: np.ndarray, out: np.ndarray, n_parts: int) -> None:
-    """Each thread owns a range of the planes of `out`, and skips the rows of `values` that do not reach them."""
+@kernel(allocates=False)
+def _spread(start: int, stop: int, values: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
+    """Into a range of the planes of `out`. The rows of `values` that do not reach them are skipped."""
     nz, ny, nx = out.shape
     dx, dy, dz = np.float32(matrix[0, 0]), np.float32(matrix[1, 0]), np.float32(matrix[2, 0])
-    for part in prange(n_parts):
-        first, last = np.uint64(part * nz // n_parts), np.uint64((part + 1) * nz // n_parts)
-        for row in range(values.shape[0] * values.shape[1]):
-            z, y = row // values.shape[1], row % values.shape[1]
-            sx, sy, sz = _row_start(matrix, 0, z, y), _row_start(matrix, 1, z, y), _row_start(matrix, 2, z, y)
-            ez = sz + dz * values.shape[2]
-            if (first > 0 and max(sz, ez) < first - 1.0) or (last < nz and min(sz, ez) > last):
+    first, last = np.uint64(start), np.uint64(stop)
+    for row in range(values.shape[0] * values.shape[1]):
+        z, y = row // values.shape[1], row % values.shape[1]
+        sx, sy, sz = _row_start(matrix, 0, z, y), _row_start(matrix, 1, z, y), _row_start(matrix, 2, z, y)
+        ez = sz + dz * values.shape[2]
+        if (first > 0 and max(sz, ez) < first - 1.0) or (last < nz and min(sz, ez) > last):
+            continue
+        for x in range(values.shape[2]):
+            value, step = values[z, y, x], np.float32(x)
+            if value == 0:
                 continue
-            for x in range(values.shape[2]):
-                value, step = values[z, y, x], np.float32(x)
-                if value == 0:
-                    continue
-                x0, x1, wx0, wx1 = _between(sx + dx * step, nx)
-                y0, y1, wy0, wy1 = _between(sy + dy * step, ny)
-                z0, z1, wz0, wz1 = _between(min(max(sz + dz * step, np.float32(0)), np.float32(nz - 1)), nz)
-                for plane, weighted in ((z0, wz0 * value), (z1, wz1 * value)):
-                    if first <= plane < last:
-                        out[plane, y0, x0] += weighted * wy0 * wx0
-                        out[plane, y0, x1] += weighted * wy0 * wx1
-                        out[plane, y1, x0] += weighted * wy1 * wx0
-                        out[plane, y1, x1] += weighted * wy1 * wx1
+            x0, x1, wx0, wx1 = _between(sx + dx * step, nx)
+            y0, y1, wy0, wy1 = _between(sy + dy * step, ny)
+            z0, z1, wz0, wz1 = _between(min(max(sz + dz * step, np.float32(0)), np.float32(nz - 1)), nz)
+            for plane, weighted in ((z0, wz0 * value), (z1, wz1 * value)):
+                if first <= plane < last:
+                    out[plane, y0, x0] += weighted * wy0 * wx0
+                    out[plane, y0, x1] += weighted * wy0 * wx1
+                    out[plane, y1, x0] += weighted * wy1 * wx0
+                    out[plane, y1, x1] += weighted * wy1 * wx1

@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from numba import prange
 
-from petrecon._jit import kernel
+from petrecon._jit import in_runs, kernel
 from petrecon.errors import InputError
 from petrecon.proximal.driver import Solver, check_range, relative
 from petrecon.proximal.operators import Identity
 from petrecon.proximal.protocols import Array, Functional, Operator, as_operator, floats
 from petrecon.proximal.smooth import has_prox, prox_by_gradient
+
+_CHUNK = 4096  # values that give one partial sum, so that the whole does not depend on the threads
 
 
 def _shares(weights: Sequence[float] | None, n: int) -> list[float]:
@@ -87,17 +88,25 @@ class TermBlock:
         return relative(p - image, v)
 
 
-@kernel(parallel=True)
 def _advance(x: Array, e: Array, g: Array, relaxation: float) -> float:
-    moved, size = 0.0, 0.0
-    for chunk in prange(-(-len(x) // 4096)):
-        xs, es, gs = x[chunk * 4096 :][:4096], e[chunk * 4096 :], g[chunk * 4096 :]
+    """e = x + 2 g, and x += λ g. Returns ‖g‖ / ‖x‖, up to 1."""
+    sums = np.empty((-(-len(x) // _CHUNK), 2))
+    in_runs(_advance_chunks, len(sums), len(x), x, e, g, relaxation, sums)
+    moved, size = sums.sum(axis=0).tolist()
+    return 0.0 if moved == 0 else np.sqrt(moved / max(size, moved))
+
+
+@kernel(allocates=False)
+def _advance_chunks(first: int, end: int, x: Array, e: Array, g: Array, relaxation: float, sums: Array) -> None:
+    for chunk in range(first, end):
+        xs, es, gs = x[chunk * _CHUNK :][:_CHUNK], e[chunk * _CHUNK :], g[chunk * _CHUNK :]
+        moved, size = 0.0, 0.0
         for i in range(len(xs)):
             es[i] = xs[i] + gs[i] + gs[i]
             xs[i] += relaxation * gs[i]
             moved += np.float64(gs[i]) ** 2
             size += np.float64(xs[i]) ** 2
-    return 0.0 if moved == 0 else np.sqrt(moved / max(size, moved)) + 0 * moved
+        sums[chunk, 0], sums[chunk, 1] = moved, size
 
 
 def run_blocks(

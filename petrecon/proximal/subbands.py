@@ -1,7 +1,7 @@
 """Maximum-likelihood priors for wavelet coefficients, one per subband."""
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import logsumexp
 
 from petrecon.errors import unknown
@@ -47,5 +47,7 @@ def _fit(sizes: Array, exponent: float, with_quadratic: bool) -> tuple[float, li
         return weights @ moments + log_z, moments - features @ np.exp(log_density - log_z)
 
     bounds = [(0, None), (0, None if with_quadratic else 0), (0, None)]
-    found = minimize(cost, [0.5, 0, 0.2], jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-13})
+    found = scipy.optimize.minimize(
+        cost, [0.5, 0, 0.2], jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-13}
+    )
     return float(found.fun), found.x.tolist(), exponent

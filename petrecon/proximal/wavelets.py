@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petrecon._filters import banded, mix, mix_last_axis
+from petrecon._filters import mix, mix_last_axis
 from petrecon.errors import InputError, unknown
 from petrecon.proximal.operators import Shift, Stack
 from petrecon.proximal.protocols import Array, Operator, Shape, floats
@@ -22,14 +22,13 @@ class _Pyramid(Operator):
         self._stages = []
         sizes, labels, n_labels = (
             list(shape),
-            np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], int),
+            np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], np.int16),
             0,
         )
         for level in range(max(map(len, levels_by_axis.values()), default=0)):
             corner = tuple(slice(size) for size in sizes)
             active = {axis: levels[level] for axis, levels in levels_by_axis.items() if level < len(levels)}
-            last = active.get(len(shape) - 1)
-            self._stages.append((corner, active, last and (banded(last[0]), banded(last[0].T))))
+            self._stages.append((corner, active))
             band = np.zeros_like(labels[corner])
             for axis, (_, n_low) in active.items():
                 band *= 2
@@ -42,13 +41,11 @@ class _Pyramid(Operator):
     def _apply(self, values: Array, backward: bool) -> Array:
         out = floats(values)
         owned = False
-        for corner, active, bands in self._stages[::-1] if backward else self._stages:
+        for corner, active in self._stages[::-1] if backward else self._stages:
             part = out[corner]
             for axis, (matrix, _) in active.items():
-                if axis == part.ndim - 1 and bands:
-                    part = mix_last_axis(bands[backward], part)
-                else:
-                    part = mix(matrix.T if backward else matrix, part, axis)
+                applied = matrix.T if backward else matrix
+                part = mix_last_axis(applied, part) if axis == part.ndim - 1 else mix(applied, part, axis)
             if part.shape == out.shape:
                 out = part
             else:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from petrecon._filters import mix
+from petrecon._heap import release_freed_memory
 from petrecon._jit import using_threads
 from petrecon._progress import task
 from petrecon.checks.before import check_scan
@@ -20,7 +21,7 @@ from petrecon.errors import InputError, about, collected_warnings, warn
 from petrecon.reconstruction import record
 from petrecon.reconstruction.likelihood.model import SystemModel
 from petrecon.reconstruction.likelihood.padding import padded_grid
-from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES, PoissonData
+from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome, Problem
 from petrecon.reconstruction.misfit import misfit, warn_of_misfit
@@ -31,6 +32,7 @@ from petrecon.reconstruction.preparing import prepared, wants_pools
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
+from petrecon.reconstruction.runtime.needs import Needs, estimate
 from petrecon.reconstruction.settings import Resources, Settings
 from petrecon.reconstruction.surroundings import is_shorter_than_scanner, with_surroundings
 from petrecon.reconstruction.validation import check_settings
@@ -42,22 +44,21 @@ def _n_subsets(scan: Scan, settings: Settings) -> int:
     return settings.subsets or min(METHODS[settings.method].subsets, scan.layout.n_views)
 
 
-def memory_needs(scan: Scan, settings: Settings, given: Scan | None = None) -> memory.Needs:
-    method = METHODS[settings.method]
-    composites = method.composites + settings.learns_guide
-    return memory.estimate(
-        scan, settings.grid, partial(method.images_held, settings), _n_subsets(scan, settings), composites, given
-    )
+def memory_needs(
+    scan: Scan, settings: Settings, given: Scan | None = None, n_components: int = memory.USUAL_COMPONENTS
+) -> Needs:
+    work = METHODS[settings.method].work(settings, len(scan.image_frames or [None]), n_components)
+    return estimate(scan, settings.grid, work, _n_subsets(scan, settings), given)
 
 
 def run_method(scan: Scan, settings: Settings, resources: Resources, frames: list[int] | None = None) -> DynamicImage:
     """Reconstruct these `frames`, or all."""
     check_settings(scan, settings)
     given = scan
-    _admit(scan.select_frames(frames) if frames else scan, given, settings, resources)
     with ExitStack() as stack:
-        messages = stack.enter_context(collected_warnings())
         stack.enter_context(using_threads(resources.threads))
+        _admit(scan.select_frames(frames) if frames else scan, given, settings, resources)
+        messages = stack.enter_context(collected_warnings())
         scan = in_counts(scan, by_bin="strength" in METHODS[settings.method].options)
         new_store = partial(memory.store_for_pools, stack, resources.scratch, scan)
         scan, pools = prepared(scan, settings, frames, memory.allowed_bytes(resources.memory), new_store)
@@ -73,10 +74,10 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
 
 
 def _admit(scan: Scan, given: Scan, settings: Settings, resources: Resources) -> None:
-    """Refuse at once what cannot fit. Pools are not known yet, and count as the fewest that there can be."""
+    """Refuse at once what cannot fit. Pools and components are not known yet, and count as the fewest."""
     if wants_pools(settings, n_frames := len(scan.image_frames or [None])):
         scan = scan.select_frames(range(min(round(1 / PARAMETERS.largest_pool), n_frames)))
-    memory.must_stream(memory_needs(scan, settings, given), resources.memory)
+    memory.Plan(partial(memory_needs, scan, settings, given), resources.memory)
 
 
 def _outcome(
@@ -89,22 +90,22 @@ def _outcome(
     if callback := settings.callback:
         shown = pools.of_frame if pools else slice(None)
         longer = replace(longer, callback=lambda iteration, images: callback(iteration, images[shown, planes]))
-    needs = memory_needs(solved, longer, given)
-    streams = memory.must_stream(needs, resources.memory, remote=remote)
-    folder = memory.scratch_folder(stack, resources.scratch, needs.disk * streams) if streams or remote else None
+    plan = memory.Plan(partial(memory_needs, solved, longer, given), resources.memory, is_remote=remote)
+    folder = memory.scratch_folder(stack, resources.scratch, plan.disk_bytes) if plan.streams or remote else None
     is_cropped = _checked(scan, settings) or is_shorter_than_scanner(scan, longer.grid)
     if is_cropped and is_iterative:
-        solved = with_surroundings(solved, longer.grid, folder / "surroundings" if folder and streams else None)
+        solved = with_surroundings(solved, longer.grid, folder / "surroundings" if folder and plan.streams else None)
     client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers)) if remote else None
-    group_entries = memory.group_entries(needs, resources.memory) if streams else GROUP_ENTRIES
-    outcome = _with_checkpoints(solved, pools, longer, resources, folder, group_entries, client)
+    outcome = _with_checkpoints(solved, pools, longer, resources, folder, plan, client)
     images = np.ascontiguousarray(outcome.images[:, planes])
+    release_freed_memory()
     if outcome.mixing is not None:
         frames = memory.room_for_result((len(outcome.mixing), *images.shape[1:]), resources.memory, resources.scratch)
         for weights, frame in zip(outcome.mixing, frames):
             np.clip(mix(weights[None], images)[0], 0, settings.max_activity, out=frame)
         images = frames
-    return Outcome(images, outcome.record, guide=None if outcome.guide is None else outcome.guide[planes])
+    estimated = {"memory_estimate_gb": round(plan.peak_bytes / 1e9, 3)}
+    return Outcome(images, outcome.record | estimated, guide=None if outcome.guide is None else outcome.guide[planes])
 
 
 def _checked(scan: Scan, settings: Settings) -> bool:
@@ -161,7 +162,7 @@ def _with_checkpoints(
     settings: Settings,
     resources: Resources,
     folder: Path | None,
-    group_entries: float,
+    plan: memory.Plan,
     client: Any,
 ) -> Outcome:
     """When a worker dies, go on from the last checkpoint with those that are left."""
@@ -180,8 +181,8 @@ def _with_checkpoints(
             with about(str(checkpoint.path)):
                 raise InputError("belongs to other poses; repeat the first command exactly, or delete it")
         with ExitStack() as stack:
-            load = partial(_load, stack, scan.counts, n_subsets, folder, group_entries, client, n_shares)
-            problem = Problem(scan, settings, load, checkpoint, method.voxel_means(settings))
+            load = partial(_load, stack, scan.counts, n_subsets, folder, plan.group_entries, client, n_shares)
+            problem = Problem(scan, settings, load, checkpoint, method.voxel_means(settings), plan.admit)
             try:
                 outcome = method.reconstruct(problem)
             except cluster.WorkerLost:

@@ -1,6 +1,5 @@
 """Estimating a scan's scatter from its own emission data."""
 
-import math
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -24,7 +23,8 @@ from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.likelihood.sinogram_projection import placement
 from petrecon.reconstruction.motion.correcting import motion_option, with_motion
 from petrecon.reconstruction.pilot.image import pilot_image
-from petrecon.reconstruction.runtime.memory import Needs, allowed_bytes, estimate, must_stream, scratch_folder
+from petrecon.reconstruction.runtime.memory import Plan, allowed_bytes, scratch_folder
+from petrecon.reconstruction.runtime.needs import Work, estimate
 from petrecon.reconstruction.scatter_group import ScatterGroup
 
 _SINOGRAMS_HELD = 5
@@ -58,10 +58,10 @@ def estimate_scatter(
     if "scatter" in scan.corrections:
         raise InputError("the background holds scatter already; drop --estimate-scatter, or give randoms as --delayeds")
     with using_threads(threads), ExitStack() as stack:
-        needs = estimate(scan, _coarse_grid(scan), lambda n_frames: 6 * n_frames, pilot_subsets(scan.layout.n_views))
-        extra = 4.0 * _SINOGRAMS_HELD * math.prod(scan.layout.shape[-3:])
-        needs = Needs(needs.in_memory + extra, needs.streamed + extra, needs.disk)
-        folder = scratch_folder(stack, scratch, needs.disk) if must_stream(needs, memory) else None
+        work = Work(images=6 * len(scan.image_frames or [None]), sinograms=_SINOGRAMS_HELD)
+        needs = estimate(scan, _coarse_grid(scan), work, pilot_subsets(scan.layout.n_views))
+        plan = Plan(lambda n_components: needs, memory)
+        folder = scratch_folder(stack, scratch, plan.disk_bytes) if plan.streams else None
         scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm, allowed_bytes(memory))
         lines = summed_tof_bins(scan)
         grid, randoms = padded_grid(scan, _coarse_grid(scan))[0], lines.expected_background

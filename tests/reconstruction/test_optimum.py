@@ -83,6 +83,7 @@ def test_the_learned_criterion_with_anatomy(rings):
     prior = LearnedPrior(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
     local, sparse = prior.blocks
     solver = CirculantPpxa(data, whitening, prior, pilot, UPPER)
+    solver.start()
     px.solve(solver.steps(), tolerance=0, max_iterations=6000)
     assert np.abs(local.householder[1:]).max() > 0.01 and local.linear_term.any(), "the prior must have adapted"
 
@@ -94,10 +95,10 @@ def test_the_learned_criterion_with_anatomy(rings):
     normals = local.normals.reshape(n_axes, -1, 1)
     guided = gradient - normals * (normals * gradient).sum(axis=0)
     householder, thresholds, widths, linear_term = (
-        each.reshape(rank, -1).astype(float) for each in prior.arrays().values()
+        each.reshape(-1, data.support.size).astype(float) for each in prior.arrays().values()
     )
 
-    penalty = sparse.term.functional.weight.ravel() @ cp.abs(dense(sparse.term.operator) @ components[0])
+    penalty = sparse.weight * sparse.by_level @ cp.abs(dense(px.Wavelet(grid.shape)) @ components[0])
     penalty -= cp.sum(cp.multiply(linear_term, components[:rank]))
     for k in range(rank):
         row = (householder[k] * householder - (np.arange(rank) == k)[:, None]) * local.scales[:, None]

@@ -32,7 +32,8 @@ def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, mo
 
 
 def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
-    monkeypatch.setattr("petrecon.reconstruction.runtime.memory._LEAST_GROUP", 20_000)
+    for module in ("memory", "needs"):
+        monkeypatch.setattr(f"petrecon.reconstruction.runtime.{module}.LEAST_GROUP", 20_000)
     needs, seen = memory_needs(brain, Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)), []
     image = reconstruct(
         brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy"))
@@ -46,7 +47,7 @@ def test_the_estimate_covers_the_entries_however_few_lie_beside_the_image(brain,
     grid, views = brain.grid.resized(fov_mm=fov_mm), np.arange(brain.layout.n_views)
     entries = SinogramModel(brain, grid, psf_fwhm_mm=0.0).entries(brain.counts, slice(0, brain.n_frames), views)[0]
     needs = memory_needs(brain, Settings(method="ppxa", grid=grid, psf_fwhm_mm=0.0))
-    assert 1 <= needs.disk / (28 * len(entries["counts"])) < 1.3
+    assert 1 <= needs.disk / (sum(each.nbytes for each in entries.values()) + 6 * len(entries["counts"])) < 1.3
 
 
 def test_a_model_frees_its_sinograms_without_the_garbage_collector(brain):

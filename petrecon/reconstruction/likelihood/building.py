@@ -8,6 +8,8 @@ from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.parameters import PARAMETERS
 
+SURVEYED_ENTRIES = 2e7  # that the search for motion holds at once
+
 
 def pilot_subsets(n_views: int) -> int:
     return min(PARAMETERS.pilot_subsets, n_views)

@@ -4,12 +4,12 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from numba import prange
 
 from petrecon._filters import per_frame
-from petrecon._jit import kernel
+from petrecon._jit import in_runs, kernel
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
+from petrecon.reconstruction.likelihood.short_floats import widened
 
 TINY_MEAN = np.float32(1e-6)  # counts; keeps a ratio finite where the image has gone to zero
 
@@ -22,25 +22,30 @@ def _ratio(frame: int, values: np.ndarray, bins: Bins) -> None:
     _ratio_kernel(values, bins["counts"], bins["factors"], bins["offsets"])
 
 
-@kernel()
+@kernel(allocates=False)
 def _ratio_kernel(values: np.ndarray, counts: np.ndarray, factors: np.ndarray, offsets: np.ndarray) -> None:
     for i in range(len(values)):
-        values[i] = counts[i] * factors[i] / max(factors[i] * (values[i] + offsets[i]), TINY_MEAN * counts[i])
+        y, f = np.float32(counts[i]), widened(factors[i])
+        values[i] = y * f / max(f * (values[i] + offsets[i]), TINY_MEAN * y)
 
 
 COUNTS = BinOperation(_counts, ("counts",))  # back-projects y
 EM_RATIO = BinOperation(_ratio, ("counts", "factors", "offsets"))  # back-projects f y / ȳ
 
 
-@kernel(parallel=True)
 def em_update(images: np.ndarray, back: np.ndarray, sensitivity: np.ndarray) -> None:
     """x ← x Aᵀ(f y / ȳ) / s, in place, where `back` is the numerator and s has one image or one per frame.
 
     Voxels that the subset does not see stay as they are. Dying ones become 0 before they are slow denormals.
     """
-    for job in prange(images.shape[0] * images.shape[1]):
-        frame, z = job // images.shape[1], job % images.shape[1]
-        x, b, s = images[frame, z].ravel(), back[frame, z].ravel(), sensitivity[frame % len(sensitivity), z].ravel()
+    planes = (each.reshape(-1, images[0, 0].size) for each in (images, back, sensitivity))
+    in_runs(_update_planes, images.shape[0] * images.shape[1], images.size, *planes)
+
+
+@kernel(allocates=False)
+def _update_planes(first: int, end: int, images: np.ndarray, back: np.ndarray, sensitivity: np.ndarray) -> None:
+    for plane in range(first, end):
+        x, b, s = images[plane], back[plane], sensitivity[plane % len(sensitivity)]
         for i in range(len(x)):
             new = x[i] * max(b[i], np.float32(0)) / s[i] if s[i] > 0 else x[i]
             x[i] = new if new > np.float32(1e-18) else np.float32(0)

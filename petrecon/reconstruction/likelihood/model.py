@@ -21,6 +21,7 @@ from petrecon.geometry.scanner import MM_PER_PS
 from petrecon.reconstruction.parameters import PARAMETERS
 
 # Arrays with a value per entry: "counts" y, "factors" f and "offsets" b / f. Any others are the model's own.
+# The factors only scale step sizes and floors, and are short floats. Whole counts may be integers.
 Entries = Mapping[str, np.ndarray]
 
 

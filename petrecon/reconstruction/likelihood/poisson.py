@@ -11,7 +11,7 @@ import numpy as np
 from petrecon.data import Counts
 from petrecon.errors import InputError, warn
 from petrecon.reconstruction.likelihood.model import SystemModel
-from petrecon.reconstruction.likelihood.shard import BinOperation, Pass, Shard
+from petrecon.reconstruction.likelihood.shard import SOLVER_ARRAYS, BinOperation, Pass, Shard
 from petrecon.reconstruction.parameters import PARAMETERS
 
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
@@ -103,7 +103,6 @@ class PoissonData:
         images: np.ndarray | None,
         *,
         mixing: np.ndarray | None = None,
-        by_frame: bool = False,
         subset: int | None = None,
         part: int | None = None,
         out: np.ndarray | None = None,
@@ -112,17 +111,17 @@ class PoissonData:
 
         Frame t is projected as scales[t] images[t], and its back-projection gₜ is returned as it is; `out` may then be
         `images`. With `mixing`, (frame, component), frame t is Σₖ mixing[t, k] images[k], and image k of the result is
-        Σₜ mixing[t, k] gₜ, unless it is wanted `by_frame`. The pass covers one `subset`, one `part` or all views.
+        Σₜ mixing[t, k] gₜ. The pass covers one `subset`, one `part` or all views.
         """
         weights = self.scales if mixing is None else mixing.astype(np.float32)
         if operation.backward and out is None:
-            out = np.empty((len(weights) if by_frame else weights.shape[-1], *self.grid.shape), np.float32)
+            out = np.empty((weights.shape[-1], *self.grid.shape), np.float32)
         subsets, per_part = None, self.n_subsets // self.n_parts
         if subset is not None:
             subsets = range(self._stored.index(subset), self._stored.index(subset) + 1)
         elif part is not None:
             subsets = range(part * per_part, (part + 1) * per_part)
-        self._sweep(images, Pass(weights, None if by_frame or mixing is None else weights, operation, subsets), out)
+        self._sweep(images, Pass(weights, None if mixing is None else weights, operation, subsets), out)
         return np.empty(0, np.float32) if out is None else out
 
     def _sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
@@ -134,12 +133,17 @@ class PoissonData:
 
     def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
         """The solver's variables at the entries, for a checkpoint."""
-        for share, frame, name in itertools.product(range(self.n_shares), range(self.shape[0]), ("metric", "state")):
+        for share, frame, name in itertools.product(range(self.n_shares), range(self.shape[0]), SOLVER_ARRAYS):
             yield f"{share}/{frame}/{name}", self._ask(share, "of_frame", frame, name)
 
     def restore_bins(self, key: str, values: np.ndarray) -> None:
         share, frame, name = key.split("/")
         self._ask(int(share), "put", int(frame), name, values)
+
+    def forget_solver(self) -> None:
+        """Free the solver's variables at the entries."""
+        for share in range(self.n_shares):
+            self._ask(share, "forget_solver")
 
     def expected_trues(self, images: np.ndarray) -> np.ndarray:
         """Per frame, the counts that the images would give without background."""

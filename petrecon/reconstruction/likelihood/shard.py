@@ -7,22 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from petrecon._jit import on_threads, thread_count
 from petrecon.reconstruction.likelihood.model import Projection, Views
+from petrecon.reconstruction.likelihood.short_floats import SHORT_FLOAT
 
 Bins = dict[str, np.ndarray]
+AtBins = Callable[[int, np.ndarray, Bins], None]
+SOLVER_ARRAYS = {"metric": SHORT_FLOAT, "state": np.float32}  # made when an operation first names them
+_PIECE = 2**17  # entries that an operation gets at once, so that its temporary arrays stay in the cache
+
+
+def _clear(frame: int, values: np.ndarray, bins: Bins) -> None:
+    values[:] = 0
 
 
 @dataclass(frozen=True)
 class BinOperation:
     """What a pass does between projecting and back-projecting.
 
-    `apply(frame, values, bins)` gets one acquisition's projections at its entries, and the entries' `arrays`. It
-    overwrites `values` with what is to be back-projected, and may change the arrays.
+    `apply(frame, values, bins)` gets the projections at some of one frame's entries, and those entries' `arrays`. It
+    overwrites `values` with what is to be back-projected, and may change the arrays. The projections are added to what
+    `prepare` has put in `values`. If they are `in_state`, they are the entries' "state", which lasts from pass to pass.
     """
 
-    apply: Callable[[int, np.ndarray, Bins], None]
+    apply: AtBins
     arrays: tuple[str, ...]
     backward: bool = True
+    in_state: bool = False
+    prepare: AtBins = _clear
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,22 @@ class DiskArrays(MutableMapping[str, np.ndarray]):
         return len(list(iter(self)))
 
 
+def _at_entries(function: AtBins, spans: list[tuple[int, slice]], values: np.ndarray, arrays: Bins) -> None:
+    """Call a function on the spans piece by piece, on all threads."""
+    pieces = [
+        (frame, slice(start, min(start + _PIECE, span.stop)))
+        for frame, span in spans
+        for start in range(span.start, span.stop, _PIECE)
+    ]
+    n_threads = thread_count() if sum(span.stop - span.start for _, span in spans) > 4 * _PIECE else 1
+
+    def work(first: int) -> None:
+        for frame, piece in pieces[first::n_threads]:
+            function(frame, values[piece], {name: array[piece] for name, array in arrays.items()})
+
+    on_threads(work, range(n_threads))
+
+
 class Shard:
     """The entries of some views, by group of frames; within an acquisition they run subset by subset.
 
@@ -78,7 +106,24 @@ class Shard:
         store: MutableMapping[str, np.ndarray] = DiskArrays(self.folder / str(frames.start)) if self.folder else {}
         store.update({name: np.require(values, requirements="W") for name, values in entries.items()})
         self._groups.append((frames, store))
-        self._values = np.empty(max(len(self._values), len(entries["counts"])), np.float32)
+
+    def _values_for(self, operation: BinOperation, store: MutableMapping[str, np.ndarray]) -> np.ndarray:
+        """Also makes the solver's arrays that the operation needs."""
+        n = len(store["counts"])
+        if operation.in_state:
+            self._values = np.empty(0, np.float32)
+        elif len(self._values) < n:
+            self._values = np.empty(max(len(each["counts"]) for _, each in self._groups), np.float32)
+        for name in (*operation.arrays, *["state"] * operation.in_state):
+            if name not in store:
+                store[name] = np.zeros(n, SOLVER_ARRAYS[name])
+        return store["state"] if operation.in_state else self._values[:n]
+
+    def forget_solver(self) -> None:
+        """Free its arrays."""
+        for _, store in self._groups:
+            for name in set(SOLVER_ARRAYS) & set(store):
+                del store[name]
 
     def sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
         """Project the weighted images, apply the operation, and back-project into `out`."""
@@ -88,17 +133,12 @@ class Shard:
         first, end = (0, None) if subsets is None else (self._firsts[subsets.start], self._firsts[subsets.stop])
         views = Views(self.views[first:end], first)
         for frames, store in self._groups:
-            values, spans = self._values[: len(store["counts"])], self.projection.spans(frames, store, views)
-            for _, span in spans:
-                values[span] = 0
+            values, spans = self._values_for(operation, store), self.projection.spans(frames, store, views)
+            arrays = {name: store[name] for name in operation.arrays}
+            _at_entries(operation.prepare, spans, values, arrays)
             if images is not None:
                 self.projection.forward(images, weights, frames, store, views, values)
-            for name in operation.arrays:
-                if name not in store:
-                    store[name] = np.zeros(len(values), np.float32)
-            arrays = {name: store[name] for name in operation.arrays}
-            for frame, span in spans:
-                operation.apply(frame, values[span], {name: array[span] for name, array in arrays.items()})
+            _at_entries(operation.apply, spans, values, arrays)
             if out is not None:
                 self.projection.adjoint(values, mixing, frames, store, views, out)
 

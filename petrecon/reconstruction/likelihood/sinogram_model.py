@@ -11,22 +11,30 @@ from petrecon._jit import kernel
 from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
-from petrecon.data.sinograms import ray_major
+from petrecon.data.sinograms import in_ray_order, largest_count, ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.projection import Projector
+from petrecon.projection.projector import column_type
 from petrecon.projection.warp import Warp
 from petrecon.reconstruction.likelihood.model import Projection, Resolution
+from petrecon.reconstruction.likelihood.short_floats import SHORT_FLOAT, shortened
 from petrecon.reconstruction.likelihood.sinogram_projection import SinogramProjection, placement
 
 MAX_DENSE_BINS = 2**27
 _SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
-_CACHED_FACTORS_BYTES = 2**28
+CACHED_FACTORS_BYTES = 2**28
 
 
-def _in_ray_order(sinogram: np.ndarray) -> np.ndarray:
-    """The same values, laid out so that `ray_major` is a contiguous view."""
-    return np.ascontiguousarray(ray_major(sinogram)).T.reshape(sinogram.shape)
+def entry_types(counts: Counts) -> dict[str, np.dtype]:
+    """The type of each array of the entries. They take most of a study's memory, so each is the smallest."""
+    largest = largest_count(counts)
+    return {
+        "columns": column_type(counts.shape[1:]),
+        "counts": np.min_scalar_type(int(largest)) if counts.are_whole and largest < 2**16 else np.dtype(np.float32),
+        "factors": np.dtype(SHORT_FLOAT),
+        "offsets": np.dtype(np.float32),
+    }
 
 
 def _within_scanner(grid: ImageGrid, layout: SinogramLayout) -> ImageGrid:
@@ -95,10 +103,10 @@ class SinogramModel:
         self.air = _air(scan.mu_map, grid, scan.to_ras) if scan.mu_map else None
 
         factors = np.ones(layout.shape[-3:], np.float32) if scan.factors is None else scan.factors
-        self._unmoved_factors = _in_ray_order(factors.astype(np.float32, copy=False))
+        self._unmoved_factors = in_ray_order(factors.astype(np.float32, copy=False))
         self._lines = self.projector.without_tof()
         disc = np.broadcast_to(grid.disc(radius), projected.shape).astype(np.float32)
-        self.seen = _in_ray_order((self._lines.forward(disc) > _SEEN_MM) & (factors > 1e-9 * factors.max()))
+        self.seen = in_ray_order((self._lines.forward(disc) > _SEEN_MM) & (factors > 1e-9 * factors.max()))
         self.n_beds = len(np.unique(self.acquisitions.bed_mm))
         # Acquisitions in one pose and bed position share their attenuation and sensitivity.
         placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
@@ -150,7 +158,7 @@ class SinogramModel:
         if self._mu_map is None or (placement(self.acquisitions, first) == np.eye(4)).all():
             return self._unmoved_factors
         if first not in self._factors:
-            if (len(self._factors) + 1) * self._unmoved_factors.nbytes > _CACHED_FACTORS_BYTES and self._factors:
+            if (len(self._factors) + 1) * self._unmoved_factors.nbytes > CACHED_FACTORS_BYTES and self._factors:
                 self._factors.popitem()
             self._factors[first] = self.efficiency * np.exp(-self._mu_projector.forward(self.mu_map_in(first).values))
         return self._factors[first]
@@ -166,8 +174,8 @@ class SinogramModel:
         own = range(len(counts))[self.acquisitions.of_frames(frames)]
         # There is room for every counted bin. The pages that stay unused never take memory.
         most = int(counts.n_counted_bins[own].sum())
-        pointers, columns = np.empty((len(own), len(rays) + 1), np.int64), np.empty(most, np.int32)
-        y, f, offsets = (np.empty(most, np.float32) for _ in range(3))
+        pointers = np.empty((len(own), len(rays) + 1), np.int64)
+        columns, y, f, offsets = (np.empty(most, each) for each in entry_types(counts).values())
         n, unexplained, placed = 0, 0.0, -1
         for a, ends in zip(own, pointers):
             sparse = counts.sparse(a)
@@ -178,8 +186,8 @@ class SinogramModel:
             ends[0], model = n, (background, rays, factors, seen, np.float32(self.shares[a]))
             unexplained += _select(*vars(sparse).values(), *model, ends, columns, y, f, offsets)
             n = ends[-1]
-        found = {"columns": columns, "counts": y, "factors": f, "offsets": offsets}
-        return {"pointers": pointers} | {name: each[:n] for name, each in found.items()}, unexplained
+        found = zip(entry_types(counts), (columns, y, f, offsets))
+        return {"pointers": pointers} | {name: each[:n] for name, each in found}, unexplained
 
     def _back_projected(self, factors: np.ndarray, views: np.ndarray) -> np.ndarray:
         return self._lines.adjoint(factors[:, views] * self.seen[:, views], views)
@@ -249,7 +257,7 @@ class SinogramModel:
         return np.asarray(counts) * self.seen, factors, offsets
 
 
-@kernel()
+@kernel(allocates=False)
 def _select(
     pointers: np.ndarray,
     columns: np.ndarray,
@@ -276,7 +284,7 @@ def _select(
             plane = column if column < n_planes else column % n_planes
             if seen[ray, plane]:
                 factor = share * factors[ray, plane]
-                kept[n], y[n], f[n], offsets[n] = column, counts[i], factor, background[i] / factor
+                kept[n], y[n], f[n], offsets[n] = column, counts[i], shortened(factor), background[i] / factor
                 n += 1
             elif background[i] == 0:
                 lost += counts[i]

@@ -11,6 +11,7 @@ from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.reconstruction.priors.published import reference_image, space_time_wavelets
 from petrecon.reconstruction.runtime.loop import iterate
+from petrecon.reconstruction.runtime.needs import Work
 
 _CURVATURE_OVER_TYPICAL = 4.0
 
@@ -68,5 +69,5 @@ FB_DR = Method(
     options=("iterations", "tolerance", "strength", "max_activity"),
     description="jointly, by nested forward-backward and Douglas-Rachford iterations, with space-time wavelets [1]",
     references=(THESIS,),
-    images_held=lambda settings, n_frames: 16 * n_frames,
+    work=lambda settings, n_frames, n_components: Work(images=16 * n_frames),
 )

@@ -16,6 +16,7 @@ from petrecon.reconstruction.likelihood.em import EM_RATIO, em_image, em_update
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.methods.em import run_em
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
+from petrecon.reconstruction.runtime.needs import Work
 
 N_COMPOSITES = 3
 N_NEIGHBOURS = 48
@@ -137,9 +138,7 @@ KERNEL_EM = Method(
     options=("iterations", "filter_fwhm_mm"),
     description="by kernel EM [1]",
     references=("Wang G, Qi J. PET image reconstruction using kernel method. IEEE Trans Med Imaging 34:61 (2015).",),
-    images_held=lambda settings, n_frames: (
-        7 * n_frames + 7 * N_NEIGHBOURS
-    ),  # K and Kᵀ, with the arrays that K is made from
-    composites=N_COMPOSITES,
+    # K and Kᵀ, with the arrays that K is made from, go by the neighbours.
+    work=lambda settings, n_frames, n_components: Work(images=7 * (n_frames + N_NEIGHBOURS), composites=N_COMPOSITES),
     compared_at=(20, 40, 70, 120),
 )

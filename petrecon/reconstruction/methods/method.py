@@ -12,6 +12,7 @@ from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint
+from petrecon.reconstruction.runtime.needs import Work
 from petrecon.reconstruction.settings import Settings
 
 THESIS = (
@@ -29,6 +30,7 @@ class Problem:
     load: Callable[[SinogramModel], PoissonData]
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     voxel_means: bool = False  # see `SinogramModel`
+    admit: Callable[[int], None] = lambda n_components: None  # refuses so many components if they do not fit in memory
 
     @cached_property
     def model(self) -> SinogramModel:
@@ -65,8 +67,7 @@ class Method:
     options : those of `Settings` that it uses, of the ones that not all methods use. It is refused any other.
     description, references : complete "The frames were reconstructed ..." in a report; [1] is the first reference.
     subsets : of views, into which its data are divided unless `Settings.subsets` is given.
-    images_held : the most single images that it holds in memory, for these settings and a number of frames.
-    composites : the sums of frames that it reconstructs on the way, always in memory.
+    work : what it holds in memory, for these settings, a number of frames, and the components that it has found.
     voxel_means : whether, with these settings, its system model takes the voxels' own blur off the PSF.
     pools_frames : whether, with these settings, it is given pools in place of many short frames.
     follows_motion : whether it works through the system model, and so takes poses.
@@ -80,8 +81,7 @@ class Method:
     description: str
     references: tuple[str, ...] = ()
     subsets: int = PARAMETERS.pilot_subsets
-    images_held: Callable[[Settings, int], int] = lambda settings, n_frames: 4 * n_frames
-    composites: int = 0
+    work: Callable[[Settings, int, int], Work] = lambda settings, n_frames, n_components: Work(images=2 * n_frames)
     voxel_means: Callable[[Settings], bool] = lambda settings: False
     pools_frames: Callable[[Settings], bool] = lambda settings: False
     follows_motion: bool = True

@@ -11,6 +11,7 @@ from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.likelihood.em import em_epochs
 from petrecon.reconstruction.methods.em import FILTER_CELLS, MLEM, run_em
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
+from petrecon.reconstruction.runtime.needs import Work
 
 WIDTHS_CELLS = np.r_[0, np.geomspace(0.25, 8, 16), np.inf]  # the filters on offer; the last drops a component
 _FRAMES_TO_SEE_NOISE = 6
@@ -69,6 +70,6 @@ PCA_EM = Method(
     description="by ML-EM [1], with a Gaussian filter for each principal component in time",
     references=MLEM.references,
     subsets=1,
-    images_held=lambda settings, n_frames: 5 * n_frames,
+    work=lambda settings, n_frames, n_components: Work(images=5 * n_frames),
     compared_at=(15, 25, 50, 100, 200),
 )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from petrecon._filters import per_frame
+from petrecon._heap import release_freed_memory
 from petrecon._progress import task
 from petrecon.errors import InputError, warn
 from petrecon.proximal.driver import Solver
@@ -22,6 +23,7 @@ from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.priors.strength import choose_strength
 from petrecon.reconstruction.priors.terms import recipe_of_terms
 from petrecon.reconstruction.runtime.loop import iterate
+from petrecon.reconstruction.runtime.needs import Work
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 from petrecon.reconstruction.solvers.prior import Prior
@@ -29,7 +31,6 @@ from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 
 SOLVERS = ("circulant", "row-groups")
-_USUAL_RANK = 8  # or fewer, in all but a bolus on its way
 
 
 def recipe_of(settings: Settings) -> PriorRecipe:
@@ -124,14 +125,18 @@ def _from_pilot(problem: Problem, guide: np.ndarray | None) -> Outcome:
         pilot = pilot_image(data)
         whitening = whiten(data, pilot)
     basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
+    problem.admit(basis.n_solved if basis else len(pilot))
+    release_freed_memory()
     prior, record = _prior(problem, whitening, basis, guide)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
     if settings.solver == "row-groups":
         outcome = _by_row_groups(problem, whitening, prior, pilot)
         return Outcome(outcome.images, record | outcome.record)
     with task("Preparing the solver"):
+        release_freed_memory()
         solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
-    del pilot
+        del pilot
+        solver.start()
     if checkpoint.resumed:
         solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
     record |= iterate(
@@ -141,11 +146,13 @@ def _from_pilot(problem: Problem, guide: np.ndarray | None) -> Outcome:
         solver.images,
         iterations=500,
         tolerance=PARAMETERS.tolerance,
-        settled_after=prior.settled_after,
+        least_iterations=prior.least_iterations,
         arrays=solver.arrays,
     )
     images, span = solver.images(), None if settings.subspace is None else prior.basis
     del solver, prior  # their memory is needed for the frames' back-projections
+    data.forget_solver()
+    release_freed_memory()
     if recipe_of(settings).refits_regions:
         refit_regions(images, data, whitening, span, settings.max_activity)
     return Outcome(images, record, guide=guide)
@@ -158,16 +165,24 @@ def _ppxa(problem: Problem) -> Outcome:
         try:
             return _from_pilot(problem, guide)
         except _BasisHasGrown:
+            problem.data.forget_solver()
             problem.checkpoint.resumed = False
             problem.checkpoint.facts.pop("residuals", None)
 
 
-def _images_held(settings: Settings, n_frames: int) -> int:
-    """The default's are at their most while the residuals are tested, or while its prior adapts."""
-    if recipe_of(settings).uses_time_basis:
-        rank = min(n_frames, _USUAL_RANK)
-        return max(3 * n_frames + 21 * rank, n_frames + 28 * rank)
-    return 14 * n_frames
+def _work(settings: Settings, n_frames: int, n_components: int) -> Work:
+    """The box has an image per frame. A component has three of the iteration, three of the parts of the views, three
+    fields of the TV and one per axis. More are made while the residuals are tested, or while the prior adapts."""
+    if not recipe_of(settings).uses_time_basis:
+        return Work(images=12 * n_frames, passing=2 * n_frames, is_ppxa=True)
+    n_components, is_guided = min(n_components, n_frames), settings.anatomy is not None
+    return Work(
+        images=n_frames + 12 * n_components + 8 + 4 * is_guided,
+        passing=max(n_frames + 18, 4 * n_components + 8),
+        components=n_components,
+        composites=int(settings.learns_guide),
+        is_ppxa=True,
+    )
 
 
 PPXA = Method(
@@ -181,5 +196,5 @@ PPXA = Method(
     ),
     voxel_means=lambda settings: recipe_of(settings).voxel_means,
     pools_frames=lambda settings: recipe_of(settings).uses_time_basis and settings.subspace is None,
-    images_held=_images_held,
+    work=_work,
 )

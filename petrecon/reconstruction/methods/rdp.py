@@ -16,6 +16,7 @@ from petrecon.reconstruction.methods.method import Method, Outcome, Problem
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.runtime.loop import iterate
+from petrecon.reconstruction.runtime.needs import Work
 
 GAMMA = 2.0  # how much large differences are spared; the value of clinical use
 _WEIGHT = 0.346  # at a strength of 1, in whitened units
@@ -135,6 +136,6 @@ RDP = Method(
         "Nuyts J, Bequé D, Dupont P, Mortelmans L. A concave prior penalizing relative differences for maximum-a-"
         "posteriori reconstruction in emission tomography. IEEE Trans Nucl Sci 49:56 (2002).",
     ),
-    images_held=lambda settings, n_frames: 9 * n_frames,
+    work=lambda settings, n_frames, n_components: Work(images=9 * n_frames),
     compared_with_strength=True,
 )

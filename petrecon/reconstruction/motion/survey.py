@@ -17,11 +17,10 @@ from petrecon.data.spans import in_spans, span_counts
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm
 from petrecon.projection.warp import Warp
-from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.building import SURVEYED_ENTRIES, likelihood_of
 from petrecon.reconstruction.likelihood.em import em_image
 
 _EPOCHS = 2
-_ENTRIES_AT_ONCE = 2e7
 _MARGIN_CELLS = 4  # around the object, for it to move into
 _ACTIVE_LEVEL = 0.08  # of the typical activity: the face and the neck are above it
 _OUTLINE_VIEWS, _OUTLINE_COUNTS = 24, 5e7  # more would not lower its error; half the counts take twice the views
@@ -57,7 +56,7 @@ class Survey:
         for number, batch in enumerate(
             np.split(
                 order,
-                np.flatnonzero(np.diff(np.cumsum(entries[order]) // min(_ENTRIES_AT_ONCE, memory_bytes / 400))) + 1,
+                np.flatnonzero(np.diff(np.cumsum(entries[order]) // min(SURVEYED_ENTRIES, memory_bytes / 400))) + 1,
             )
         ):
             chosen = sorted(batch.tolist())

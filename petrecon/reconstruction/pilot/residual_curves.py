@@ -19,18 +19,20 @@ def with_residual_curves(
 
     `step`, (component, z, y, x), is the solver's current step. While the components still move, each frame's bins lag
     behind by their own amount, which looks like a missing curve. So the step's images are regressed out.
+    Both arrays are overwritten.
     """
     rest = basis.vectors[:, basis.n_solved :]
     signal = np.linalg.norm(basis.vectors[:, : basis.n_solved] * basis.amplitudes[: basis.n_solved], axis=1)
     is_busy = signal > PARAMETERS.gaussian_amplitude
     inside = whitening.inside
-    smooth_residuals, smooth_step = (
-        np.array([gaussian_blur(each, whitening.cell_mm, grid.voxel_size_mm)[inside] for each in images])
-        for images in (residuals, step)
-    )
-    curves = (rest.T * is_busy).astype(np.float32) @ smooth_residuals
-    curves -= np.linalg.lstsq(smooth_step @ smooth_step.T, smooth_step @ curves.T)[0].T @ smooth_step
-    variances, rotation = np.linalg.eigh((curves @ curves.T).astype(float) / curves.shape[1])
+    for image in (*residuals, *step):
+        image[...] = gaussian_blur(image, whitening.cell_mm, grid.voxel_size_mm)
+    gram, n = np.zeros((rest.shape[1] + len(step),) * 2), len(step)
+    for z, own in enumerate(inside):
+        rows = np.vstack([step[:, z, own], (rest.T * is_busy) @ residuals[:, z, own]])
+        gram += rows @ rows.T / inside.sum()
+    unexplained = gram[n:, n:] - gram[n:, :n] @ np.linalg.lstsq(gram[:n, :n], gram[:n, n:])[0]
+    variances, rotation = np.linalg.eigh(unexplained)
     noise = np.median(variances[-max(int(is_busy.sum()), 1) :])
     least = PARAMETERS.residual_variance * max(noise, PARAMETERS.usual_noise_variance)
     missing = np.flatnonzero(variances > least)[::-1]

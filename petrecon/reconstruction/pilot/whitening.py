@@ -9,6 +9,7 @@ from petrecon._filters import FWHM_PER_SIGMA
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
+from petrecon.reconstruction.likelihood.short_floats import widened
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.extent import relative_activity
 
@@ -16,7 +17,8 @@ _LEAST_MEAN = 0.01  # counts; one count where the pilot expects next to none mus
 
 
 def _information(frame: int, values: np.ndarray, bins: Bins) -> None:
-    values[:] = bins["counts"] / np.square(np.maximum(values + bins["offsets"], _LEAST_MEAN / bins["factors"]))
+    line = np.maximum(values + bins["offsets"], _LEAST_MEAN / widened(bins["factors"]))
+    values[:] = bins["counts"] / np.square(line)
 
 
 _INFORMATION = BinOperation(_information, ("counts", "factors", "offsets"))  # back-projects f² y / ȳ²

@@ -162,6 +162,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     basis = learn_basis(pilot, whitening, grid, subspace) if recipe.uses_time_basis else None
     prior = recipe.build(PriorInputs(data=training, whitening=whitening, strength=1.0, basis=basis, anatomy=anatomy))
     solver = CirculantPpxa(training, whitening, prior, pilot, settings.max_activity)
+    solver.start()
     trials, scores = _Trials(solver, _HeldOut(smaller, model, whitening)), list[float]()
     for factor in track(PARAMETERS.trial_strengths, "Choosing weights"):
         divergence, means = trials.run(factor)

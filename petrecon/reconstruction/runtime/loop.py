@@ -11,7 +11,6 @@ from petrecon._progress import task
 from petrecon.errors import warn
 from petrecon.proximal import solve
 from petrecon.proximal.driver import Solver
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.runtime.checkpoint import Arrays, Checkpoint
 from petrecon.reconstruction.settings import Settings
 
@@ -24,18 +23,18 @@ def iterate(
     *,
     iterations: int,
     tolerance: float | None = None,
-    settled_after: int = 0,
+    least_iterations: int = 0,
     arrays: Callable[[], Arrays] | None = None,
 ) -> dict[str, Any]:
     """Iterate, and return the history and the reason for stopping. Without a tolerance, all iterations run."""
-    limit, earliest = settings.iterations or iterations, settled_after + PARAMETERS.iterations_after_adapting
+    limit = settings.iterations or iterations
     history: list[float] = checkpoint.facts.get("residuals", []) if arrays else []
     target = -1.0 if tolerance is None else tolerance if settings.tolerance is None else settings.tolerance
 
     def after_each(_: np.ndarray, residuals: list[float]) -> None:
         done = len(residuals) / limit
         if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
-            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / earliest, 0.99))
+            done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / max(least_iterations, 1), 0.99))
         update(done)
         if settings.callback:
             settings.callback(len(residuals), images())
@@ -45,10 +44,7 @@ def iterate(
     reason = "iteration limit"
     with task("Reconstructing") as update, checkpoint.deferring_signals() if arrays else nullcontext():
         # The criterion is not final before the prior has settled, so the residual does not count until then.
-        for end, allowed in (
-            (min(earliest - 1, limit) if settled_after else 0, -1.0),
-            (limit, target),
-        ):
+        for end, allowed in ((min(least_iterations - 1, limit), -1.0), (limit, target)):
             if len(history) < end:
                 result = solve(solver, tolerance=allowed, max_iterations=end, callback=after_each, history=history)
                 history, reason = result.residuals, result.reason

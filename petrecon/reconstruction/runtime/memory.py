@@ -6,7 +6,6 @@ import shutil
 import tempfile
 from collections.abc import Callable, MutableMapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +13,13 @@ import psutil
 
 from petrecon._text import PathLike
 from petrecon.data import Scan
-from petrecon.data.sinograms import SMALL_SCAN_BYTES, StoredCounts, counted_bins_among
 from petrecon.errors import InputError, about
-from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
+from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, Needs
 
-# Peak use, counted in float32 arrays and checked by benchmarks/large.py.
-_SERIES_WHILE_READING = 4
-_HELD_SINOGRAMS, _HELD_WITH_POSES, _PASSING_SINOGRAMS = 1.25, 2, 4
-_HELD_IMAGES = 12
-_BYTES_PER_ENTRY = 28
-_LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is
-_SMALL_SINOGRAM_BYTES = 2**20
+USUAL_COMPONENTS, _FEWEST_COMPONENTS = 8, 2  # all but a pelvis or a bolus on its way have 8 or fewer
 _BYTES_PER_COUNTED_BIN = 8
-_PROGRAM_BYTES = 5e8  # with the compiler, which takes 0.15 GB more on a first run
 
 
 def parse_size(size: str | float) -> float:
@@ -39,60 +30,6 @@ def parse_size(size: str | float) -> float:
     if isinstance(size, str) or not size > 0:
         raise InputError(f"the memory limit is {size!r}; write it with a unit, such as 8GB")
     return size
-
-
-@dataclass(frozen=True)
-class Needs:
-    """Bytes of memory with the bins in memory and with them on disk, and bytes of disk in that case."""
-
-    in_memory: float
-    streamed: float
-    disk: float
-
-
-def bytes_of(scan: Scan) -> float:
-    """What a scan itself holds at most. A large file is read a frame at a time, and a small one at once."""
-    images = [each.values for each in (scan.mu_map, scan.truth.image if scan.truth else None) if each]
-    held = float(sum(each.nbytes for each in (scan.factors, scan.survival, *images) if each is not None))
-    if isinstance(scan.counts, StoredCounts):
-        return held
-    counts = _BYTES_PER_COUNTED_BIN * float(scan.counts.n_counted_bins.sum())
-    background = 4.0 * math.prod(scan.background.shape) if scan.background else 0.0
-    return held + counts + background * (counts + background < SMALL_SCAN_BYTES)
-
-
-def estimate(
-    scan: Scan,
-    grid: ImageGrid,
-    images_held: Callable[[int], int],
-    n_subsets: int,
-    composites: int = 0,
-    given: Scan | None = None,
-) -> Needs:
-    """`images_held` gives the number of single images that the method holds at most, for a number of frames.
-
-    `composites` is the number of sums of frames whose bins it holds in memory whatever happens. `given` is the scan
-    that `scan` was made from, if it is another.
-    """
-    n_frames, layout = scan.acquisitions.n_frames if scan.acquisitions else scan.n_frames, scan.layout
-    meets_image = (
-        np.abs(layout.radial_mm()) < grid.radius_mm + 2 * max(grid.voxel_size_mm) + layout.scanner.blur_fwhm_mm
-    )
-    entries = counted_bins_among(scan.counts, meets_image)
-    image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
-    # A scan that moves has a sensitivity image for each frame, and while EM runs, for each subset too.
-    sensitivities = n_frames * bool(scan.acquisitions)
-    solving = max(images_held(n_frames), _SERIES_WHILE_READING * n_frames + n_subsets * sensitivities) + sensitivities
-    # Whole sinograms are worked on before and after the solver, while most of its images do not exist.
-    reading = image * n_frames * _SERIES_WHILE_READING + sinogram * _PASSING_SINOGRAMS
-    model = sinogram * (_HELD_SINOGRAMS + _HELD_WITH_POSES * bool(scan.acquisitions)) + _HELD_IMAGES * image
-    summed = (_BYTES_PER_ENTRY + _BYTES_PER_COUNTED_BIN) * min(entries.sum(), composites * math.prod(layout.shape))
-    rest = _PROGRAM_BYTES + bytes_of(given or scan) + model + max(image * solving, reading) + summed
-    # Only one group of entries at a time needs room for its projections.
-    in_group = min(entries.sum(), max(GROUP_ENTRIES, entries.max()))
-    whole = (_BYTES_PER_ENTRY - 4) * entries.sum() + 4 * in_group
-    streamed = _BYTES_PER_ENTRY * max(2 * entries.max(), min(entries.sum(), _LEAST_GROUP))
-    return Needs(float(rest + whole), float(rest + min(streamed, whole)), float(whole))
 
 
 def container_limit(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
@@ -118,27 +55,47 @@ def allowed_bytes(limit: str | float | None) -> float:
     return min(psutil.virtual_memory().available + psutil.Process().memory_info().rss, container_limit())
 
 
-def must_stream(needs: Needs, limit: str | float | None, *, remote: bool = False) -> bool:
-    """Refuse a job that cannot fit."""
-    allowed = allowed_bytes(limit)
-    if needs.streamed > allowed:
-        raise InputError(
-            f"this reconstruction needs about {needs.streamed / 1e9:.2f} GB even with its sinograms on disk, and "
-            f"{allowed / 1e9:.2f} GB is {'free' if limit is None else 'allowed'}; use a larger --voxel-size, "
-            "a smaller --fov or fewer frames"
-        )
-    return needs.in_memory > allowed and not remote
+class Plan:
+    """Where a job's entries go, and `peak_bytes`, the estimate of its memory. A job that cannot fit is refused.
+
+    `needs` gives those of a number of components, which is known only once the entries are read. So they stream if the
+    usual number would not fit, and `admit` then judges the real one.
+    """
+
+    def __init__(self, needs: Callable[[int], Needs], limit: str | float | None, *, is_remote: bool = False) -> None:
+        self._needs, self._limit, self._allowed, self._is_remote = needs, limit, allowed_bytes(limit), is_remote
+        usual = needs(USUAL_COMPONENTS)
+        self.streams = must_stream(usual, self._allowed) and not is_remote
+        self.disk_bytes = usual.disk * self.streams
+        # Larger groups share more projections. They get half of the room, and leave half for further components.
+        self._spare_bytes = min(max(self._allowed - usual.streamed, 0) / 2, GROUP_ENTRIES * usual.per_entry)
+        self.group_entries = LEAST_GROUP + self._spare_bytes / usual.per_entry if self.streams else GROUP_ENTRIES
+        self._require(_FEWEST_COMPONENTS, "even with its sinograms on disk")
+
+    def admit(self, n_components: int) -> None:
+        self._require(n_components, f"for the {n_components} components of its curves")
+
+    def _require(self, n_components: int, why: str) -> None:
+        needs = self._needs(n_components)
+        self.peak_bytes = needs.in_memory
+        if self.streams or self._is_remote:
+            self.peak_bytes = min(needs.streamed + self._spare_bytes * self.streams, needs.in_memory)
+        if self.peak_bytes > self._allowed:
+            raise InputError(
+                f"this reconstruction needs about {self.peak_bytes / 1e9:.2f} GB {why}, and "
+                f"{self._allowed / 1e9:.2f} GB is {'free' if self._limit is None else 'allowed'}; "
+                "use a larger --voxel-size, a smaller --fov or fewer frames"
+            )
 
 
-def group_entries(needs: Needs, limit: str | float | None) -> float:
-    """How many streamed entries can be worked on at once."""
-    return _LEAST_GROUP + (allowed_bytes(limit) - needs.streamed) / _BYTES_PER_ENTRY
+def must_stream(needs: Needs, allowed: float) -> bool:
+    return needs.in_memory > allowed
 
 
 def store_for_pools(stack: ExitStack, parent: PathLike | None, scan: Scan) -> MutableMapping[str, np.ndarray]:
     """For the sinograms of a scan's pools: on disk, unless they are small."""
     sinogram = 4 * math.prod(scan.layout.shape)
-    if sinogram < _SMALL_SINOGRAM_BYTES:
+    if sinogram < SMALL_SINOGRAM_BYTES:
         return {}
     return DiskArrays(scratch_folder(stack, parent, _BYTES_PER_COUNTED_BIN * float(scan.counts.n_counted_bins.max())))
 

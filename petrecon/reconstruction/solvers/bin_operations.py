@@ -1,104 +1,74 @@
-"""What PPXA+ does at the bins that counted. With a = A x, a bin's mean is factor x (a + offset)."""
+"""What PPXA+ does at the bins that counted. With a = A x, a bin's mean is factor x (a + offset).
+
+A bin with counts y has the term -y ln(v + offset), the metric W, and PPXA's v and p = prox(v). Its "state" is the dual
+variable d = W (p - v) = y / (p + offset), from which p and v follow. That is also what is back-projected, so a step
+works in the state alone and needs no other array of that size.
+"""
 
 from functools import partial
 
 import numpy as np
-from numba import prange
 
 from petrecon._jit import kernel
 from petrecon.reconstruction.likelihood.em import TINY_MEAN
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
+from petrecon.reconstruction.likelihood.short_floats import shortened, widened
 from petrecon.reconstruction.parameters import PARAMETERS
-
-_PARALLEL_CHUNK = 16384
 
 
 def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
-    values *= bins["metric"]
+    values *= widened(bins["metric"])
 
 
 def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.ndarray, bins: Bins) -> None:
-    _metric_kernel(
-        values,
-        bins["counts"],
-        bins["factors"],
-        bins["offsets"],
-        np.float32(typical[frame]),
-        np.float32(factor_cap),
-        np.float32(PARAMETERS.sparse_mean),
-        bins["metric"],
-    )
-
-
-@kernel()
-def _metric_kernel(
-    values: np.ndarray,
-    counts: np.ndarray,
-    factors: np.ndarray,
-    offsets: np.ndarray,
-    typical: float,
-    cap: float,
-    sparse_mean: float,
-    metric: np.ndarray,
-) -> None:
     """The expected curvature, capped at that of a typical line, and moved onto the bins that counted."""
-    for i in range(len(values)):
-        line = max(values[i] + offsets[i], TINY_MEAN / factors[i])
-        mean = factors[i] * line
-        expected = min(factors[i] / line, min(factors[i], cap) / typical)
-        metric[i] = expected * min(counts[i] / max(mean, min(sparse_mean, counts[i])), np.float32(1) / sparse_mean)
+    counts, factors, sparse_mean = bins["counts"], widened(bins["factors"]), np.float32(PARAMETERS.sparse_mean)
+    line = np.maximum(values + bins["offsets"], TINY_MEAN / factors)
+    expected = np.minimum(factors / line, np.minimum(factors, np.float32(factor_cap)) / np.float32(typical[frame]))
+    over_mean = counts / np.maximum(factors * line, np.minimum(sparse_mean, counts))
+    bins["metric"][:] = shortened(expected * np.minimum(over_mean, 1 / sparse_mean))
 
 
-def _start(
-    gains: np.ndarray, typical: np.ndarray, relaxation: float, frame: int, values: np.ndarray, bins: Bins
+def _start(gains: np.ndarray, typical: np.ndarray, frame: int, values: np.ndarray, bins: Bins) -> None:
+    """With p = a, the dual variable starts from the image's own gradient."""
+    bins["metric"][:] = shortened(widened(bins["metric"]) * np.float32(gains[frame]))
+    values[:] = bins["counts"] / np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
+
+
+def _before_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    _relax(values, bins["counts"], bins["offsets"], bins["metric"], np.float32(relaxation))
+
+
+@kernel(allocates=False)
+def _relax(state: np.ndarray, counts: np.ndarray, offsets: np.ndarray, metric: np.ndarray, relaxation: float) -> None:
+    """From d to v / λ - p. Once the projection of the extrapolated image is added, that is the new v over λ."""
+    for i in range(len(state)):
+        p = np.float32(counts[i]) / state[i] - offsets[i]
+        state[i] = (p - state[i] / widened(metric[i])) / relaxation - p
+
+
+def _after_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+    prox_at_bins(values, bins["counts"], bins["offsets"], bins["metric"], np.float32(relaxation))
+
+
+@kernel(allocates=False)
+def prox_at_bins(
+    state: np.ndarray, counts: np.ndarray, offsets: np.ndarray, metric: np.ndarray, relaxation: float
 ) -> None:
-    """v = a + gradient / W, at which the prox returns a: the dual variable starts from the image's own gradient."""
-    bins["metric"] *= np.float32(gains[frame])
-    line = np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
-    bins["state"][:] = np.float32(1 - relaxation) * values - bins["counts"] / (line * bins["metric"])
-
-
-def _prox(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
-    _prox_kernel(values, bins["counts"], bins["offsets"], bins["metric"], bins["state"], np.float32(relaxation))
-
-
-@kernel(parallel=True)
-def _prox_kernel(
-    values: np.ndarray,
-    counts: np.ndarray,
-    offsets: np.ndarray,
-    metric: np.ndarray,
-    state: np.ndarray,
-    relaxation: float,
-) -> None:
-    """A PPXA+ step for -z ln(v + offset) in the metric W. It leaves W (p - v), which equals z / (p + offset)."""
+    """From v / λ to d. The line p + offset is the positive root of u² - (v + offset) u - y / W."""
     half, four = np.float32(0.5), np.float32(4)
-    for chunk in prange(-(-len(values) // _PARALLEL_CHUNK)):
-        start = chunk * _PARALLEL_CHUNK
-        a, z, b, w, s = (
-            values[start : start + _PARALLEL_CHUNK],
-            counts[start:],
-            offsets[start:],
-            metric[start:],
-            state[start:],
-        )
-        for i in range(len(a)):
-            v, c = s[i] + relaxation * a[i], z[i] / w[i]
-            shifted = v + b[i]
-            larger = half * (abs(shifted) + np.sqrt(shifted * shifted + four * c))
-            line = larger if shifted > 0 else c / larger
-            s[i], a[i] = v - relaxation * (line - b[i]), z[i] / line
+    for i in range(len(state)):
+        y, w, shifted = np.float32(counts[i]), widened(metric[i]), relaxation * state[i] + offsets[i]
+        larger = half * (abs(shifted) + np.sqrt(shifted * shifted + four * y / w))
+        state[i] = y / larger if shifted > 0 else w * larger
 
 
-def _dual(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
-    _prox(relaxation, frame, values, bins | {"state": bins["state"].copy()})
-
-
-def _relax(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
-    bins["state"] += np.float32(1 - relaxation) * values
+def _leave(frame: int, values: np.ndarray, bins: Bins) -> None:
+    """The state stays as it is."""
 
 
 WEIGH = BinOperation(_weigh, ("metric",))
+DUAL = BinOperation(_leave, (), in_state=True, prepare=_leave)  # back-projects d
 
 
 def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:
@@ -107,21 +77,11 @@ def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:
     )
 
 
-def start_ppxa(gains: np.ndarray, typical_line: np.ndarray, relaxation: float) -> BinOperation:
-    return BinOperation(
-        partial(_start, gains, typical_line, relaxation), ("counts", "offsets", "metric", "state"), backward=False
-    )
-
-
-def relax_from_now(relaxation: float) -> BinOperation:
-    """From the state s = v - p of unrelaxed steps to s = v - λ p, with p taken as the projection."""
-    return BinOperation(partial(_relax, relaxation), ("state",), backward=False)
+def start_ppxa(gains: np.ndarray, typical_line: np.ndarray) -> BinOperation:
+    arrays = ("counts", "offsets", "metric")
+    return BinOperation(partial(_start, gains, typical_line), arrays, backward=False, in_state=True)
 
 
 def ppxa_step(relaxation: float) -> BinOperation:
-    return BinOperation(partial(_prox, relaxation), ("counts", "offsets", "metric", "state"))
-
-
-def ppxa_dual(relaxation: float) -> BinOperation:
-    """What `ppxa_step` would back-project, y / (line + offset), without taking the step."""
-    return BinOperation(partial(_dual, relaxation), ("counts", "offsets", "metric", "state"))
+    before, after = partial(_before_projecting, relaxation), partial(_after_projecting, relaxation)
+    return BinOperation(after, ("counts", "offsets", "metric"), in_state=True, prepare=before)

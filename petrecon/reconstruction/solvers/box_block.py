@@ -3,25 +3,32 @@
 import numpy as np
 
 from petrecon._filters import mix
-from petrecon._jit import kernel, on_threads, slices_for_threads
+from petrecon._jit import in_runs, kernel
 
 _CHUNK = 1024  # voxels whose components stay in the cache while all frames are worked on
 
 
 class BoxBlock:
-    """0 ≤ u ≤ each frame's `upper` on the support, and u = 0 off it. Its `state` is (frame, z, y, x)."""
+    """0 ≤ u ≤ each frame's `upper` on the support, and u = 0 off it. Its `state` is (frame, z, y, x).
 
-    def __init__(self, support: np.ndarray, basis: np.ndarray, upper: np.ndarray, weight: float) -> None:
+    `multiplier` estimates the constraint's Lagrange multiplier. Its array becomes the state.
+    """
+
+    def __init__(
+        self, support: np.ndarray, basis: np.ndarray, upper: np.ndarray, weight: float, multiplier: np.ndarray
+    ) -> None:
         self.support, self.upper, self.weight = np.ascontiguousarray(support), upper.astype(np.float32), weight
         self.basis = np.ascontiguousarray(basis, np.float32)
+        self.state = multiplier
+        self.state /= np.float32(-weight)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
-        self.state = mix((1 - relaxation) * self.basis, x)
+        mix((1 - relaxation) * self.basis, x, out=self.state, adds=True)
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         images = [each.reshape(len(each), -1) for each in (e, self.state, rhs)]
         box = self.support.ravel(), self.basis, self.upper, np.float32(relaxation), np.float32(self.weight)
-        on_threads(lambda own: _box_step(own.start, own.stop, *images, *box), slices_for_threads(self.support.size))
+        in_runs(_box_step, self.support.size, self.state.size, *images, *box)
         return 0.0
 
 

@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from numba import prange
 
 from petrecon._filters import mix, per_frame
-from petrecon._jit import kernel
+from petrecon._heap import release_freed_memory
+from petrecon._jit import in_runs, kernel
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.reconstruction.likelihood.em import EM_RATIO
@@ -64,8 +64,8 @@ class CirculantPpxa:
     """Minimise w x likelihood + prior, with 0 ≤ x ≤ `max_activity`, from the activity `start`.
 
     This is PPXA+ (Pustelnik 2010, Algorithm 13) with Q replaced by a bound that is diagonal in the cosine transform
-    (Ryu, Ko and Won 2020). Its variable `x` is the components, (component, z, y, x). `steps()` is a solver for
-    `petrecon.proximal.solve`.
+    (Ryu, Ko and Won 2020). Its variable `x` is the components, (component, z, y, x). After `start()`, `steps()` is a
+    solver for `petrecon.proximal.solve`.
     """
 
     def __init__(
@@ -83,20 +83,20 @@ class CirculantPpxa:
         self._spectrum = Spectrum(data, whitening, box_step / 5)
         multiplier, active_share = _initial_multiplier(data, whitening, start)
         box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
-        self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step)
-        # An adapting prior asks for a fixed number of iterations, however soon the data term settles.
-        scheduled = prior.settled_after and prior.settled_after + PARAMETERS.iterations_after_adapting
-        n_partial = scheduled if _suits_parts(data, whitening, start, snr) else 0
+        self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step, multiplier)
+        n_partial = prior.least_iterations if _suits_parts(data, whitening, start, snr) else 0
         self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
             [np.full(len(prior.constant), PARAMETERS.data_step), prior.laplacian, prior.constant + box_step], axis=1
         )
         self.x = mix(prior.basis.T / whitening.noise, start)
+
+    def start(self) -> None:
+        """Make the blocks' variables. Apart from the constructor, so that the caller can free the start image first."""
         for block in self._blocks:
             block.start(self.x, PARAMETERS.relaxation)
-        multiplier /= np.float32(box_step)
-        self._box.state -= multiplier
+            release_freed_memory()
         self._e = self.x.copy()
 
     def steps(self) -> Solver:
@@ -113,7 +113,7 @@ class CirculantPpxa:
 
     def residual_frames(self) -> np.ndarray:
         """(frame, z, y, x): the Newton step of each whitened frame alone, on its likelihood."""
-        descent = self._data_block.descent_by_frame(self._e, PARAMETERS.relaxation)
+        descent = self._data_block.descent_by_frame()
         return self._spectrum.solve(descent, np.tile([1, 0, 0], (len(descent), 1)))
 
     def current_step(self) -> np.ndarray:
@@ -149,17 +149,20 @@ class CirculantPpxa:
                 state[name][...] = values
 
 
-@kernel(parallel=True)
-def _sums_of_squares(x: np.ndarray, e: np.ndarray, inside: np.ndarray) -> tuple[float, float]:
-    ahead, size = 0.0, 0.0
-    for job in prange(x.shape[0] * x.shape[1]):
-        k, z = job // x.shape[1], job % x.shape[1]
-        xs, es, mask = x[k, z].ravel(), e[k, z].ravel(), inside[z].ravel()
-        a = b = np.float32(0)
+def _sums_of_squares(x: np.ndarray, e: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of e - x and of x, over all components, with a weight for each voxel."""
+    planes = [each.reshape(-1, weights[0].size) for each in (x, e, weights)]
+    sums = np.empty((len(planes[0]), 2))
+    in_runs(_sums_by_plane, len(sums), x.size, *planes, sums)
+    return sums.sum(axis=0)
+
+
+@kernel(allocates=False)
+def _sums_by_plane(first: int, end: int, x: np.ndarray, e: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    for plane in range(first, end):
+        xs, es, ws = x[plane], e[plane], weights[plane % len(weights)]
+        ahead = size = np.float32(0)
         for i in range(len(xs)):
-            weight = np.float32(mask[i])
-            a += weight * (es[i] - xs[i]) * (es[i] - xs[i])
-            b += weight * xs[i] * xs[i]
-        ahead += float(a)
-        size += float(b)
-    return ahead, size
+            ahead += ws[i] * (es[i] - xs[i]) * (es[i] - xs[i])
+            size += ws[i] * xs[i] * xs[i]
+        sums[plane, 0], sums[plane, 1] = ahead, size

@@ -43,25 +43,18 @@ class DataBlock:
         self.iteration, self._n_partial = 0, n_partial if data.n_parts > 1 else 0
         self.state = np.zeros((data.n_parts if self._n_partial else 0, basis.shape[1], *data.grid.shape), np.float32)
 
-    def _bin_relaxation(self, relaxation: float) -> float:
-        """That for which the bins' state is kept now."""
-        return 1.0 if self._n_partial and self.iteration <= self._n_partial else relaxation
-
     def start(self, x: np.ndarray, relaxation: float) -> None:
         data, whitening, mixing = self.data, self.whitening, self._mixing
         data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, mixing=mixing)
         part, n_parts = (0, data.n_parts) if self._n_partial else (None, 1)
         gains = self.weight / curvature_bounds(data, mixing, n_parts * whitening.likelihood_weight, self.spectrum, part)
-        start = bin_operations.start_ppxa(gains, whitening.typical_line, self._bin_relaxation(relaxation))
-        data.sweep(start, x, mixing=mixing)
+        data.sweep(bin_operations.start_ppxa(gains, whitening.typical_line), x, mixing=mixing)
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         """Comes first among the blocks: it overwrites `rhs`."""
         if self.iteration < self._n_partial:
             self._step_in_one_part(e, rhs)
         else:
-            if self._n_partial and self.iteration == self._n_partial:
-                self.data.sweep(bin_operations.relax_from_now(relaxation), e, mixing=self._mixing)
             self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self._mixing, out=rhs)
         mix(-self._shares, self._sensitivity, out=rhs, adds=True)
         rhs *= np.float32(self.whitening.likelihood_weight)
@@ -77,10 +70,9 @@ class DataBlock:
             self.data.sweep(operation, e, mixing=self._mixing, part=each, out=self.state[each])
         mix((1 + gain * (np.arange(n) == part))[None], self.state, out=out[None], adds=True)
 
-    def descent_by_frame(self, e: np.ndarray, relaxation: float) -> np.ndarray:
+    def descent_by_frame(self) -> np.ndarray:
         """(frame, z, y, x): minus the term's gradient in the whitened frames, within the basis' span and outside it."""
-        dual = bin_operations.ppxa_dual(self._bin_relaxation(relaxation))
-        back = self.data.sweep(dual, e, mixing=self._mixing, by_frame=True)
+        back = self.data.sweep(bin_operations.DUAL, None)
         back -= self.data.sensitivity
         back *= per_frame(self.whitening.gains)
         return back

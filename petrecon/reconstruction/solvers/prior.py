@@ -15,7 +15,8 @@ class Prior(Protocol):
     blocks : its terms, each a `proximal.parallel.Block` that keeps its variable as `state`. A `TermBlock` makes one
         of any function that has a prox, or a gradient.
     laplacian, constant : (component,), such that Σ ηᵢ LᵢᵀLᵢ ⪯ laplacian x ℓ² ∇ᵀ∇ + constant x Id.
-    settled_after : the last iteration at which `adapt` changes it. From then on the criterion is fixed and convex.
+    least_iterations : that a run must have, however soon the data term settles. Before they end, `adapt` has stopped
+        changing the penalty, and the criterion is fixed and convex.
     checks_gaps : whether the residual also covers how far the terms' own variables are from the image.
     """
 
@@ -23,7 +24,7 @@ class Prior(Protocol):
     blocks: Sequence[Any]
     laplacian: np.ndarray
     constant: np.ndarray
-    settled_after: int = 0
+    least_iterations: int = 0
     checks_gaps: bool = False
 
     def follow(self, guide: np.ndarray) -> None:

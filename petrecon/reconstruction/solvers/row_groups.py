@@ -104,7 +104,7 @@ def row_group_solver(
     rows = RowGroupBlock(data, model, whitening, _DATA_WEIGHT)
     blocks: list[Block] = [
         rows,
-        BoxBlock(data.support, np.eye(len(x)), (max_activity or np.inf) / whitening.noise, _BOX_WEIGHT),
+        BoxBlock(data.support, np.eye(len(x)), (max_activity or np.inf) / whitening.noise, _BOX_WEIGHT, 0 * x),
         *prior.blocks,
     ]
     for block in blocks:

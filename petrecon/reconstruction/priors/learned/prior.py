@@ -1,27 +1,19 @@
 """The default prior: total variation and wavelet ℓ1 on the components of a learned time basis."""
 
+from functools import partial
+
 import numpy as np
 
 from petrecon._filters import gaussian_blur, per_frame
 from petrecon.geometry import ImageGrid
-from petrecon.proximal import L1, Gradient, Term, Wavelet
-from petrecon.proximal.parallel import TermBlock
+from petrecon.proximal import Gradient
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.priors.learned.local_tv import LocalTv
+from petrecon.reconstruction.priors.learned.sparsity import FirstSparsity
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.solvers.prior import Prior
-
-
-class _OnFirst(TermBlock):
-    """A term on the first component only."""
-
-    def start(self, x: np.ndarray, relaxation: float) -> None:
-        super().start(x[0], relaxation)
-
-    def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        return super().step(e[0], relaxation, rhs[0])
 
 
 class LearnedPrior(Prior):
@@ -66,13 +58,11 @@ class LearnedPrior(Prior):
         normals = None if anatomy is None else self._edge_normals(anatomy, spacing, whitening.inside)
         self._tv = LocalTv(spacing, steps, normals, self._tv_weights(), self._huber)
 
-        wavelet, wavelet_step = Wavelet(grid.shape), min(p.wavelet_step[0] / amplitudes[0], p.wavelet_step[1])
-        level = (wavelet.subbands - 1) // (2 ** len(spacing) - 1)
-        by_level = np.where(wavelet.subbands > 0, p.wavelet_decay**level, 0)
-        self._sparsity = L1((strength * p.wavelet * low_snr_gain * by_level).astype(np.float32))
-        blocks: list = [self._tv, _OnFirst(Term(self._sparsity, wavelet, step=float(wavelet_step)))]
+        wavelet_step = float(min(p.wavelet_step[0] / amplitudes[0], p.wavelet_step[1]))
+        self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet * low_snr_gain, p.wavelet_decay, wavelet_step)
 
-        self.basis, self.blocks, self.settled_after = basis.vectors[:, :n], blocks, p.adapt_at[-1]
+        self.basis, self.blocks = basis.vectors[:, :n], [self._tv, self._sparsity]
+        self.least_iterations = p.adapt_at[-1] + p.iterations_after_adapting
         self.laplacian, self.constant = steps, wavelet_step * (np.arange(n) == 0)
 
     @property
@@ -101,16 +91,15 @@ class LearnedPrior(Prior):
         noise = max(0.25 * float(np.median(squared[inside])), 1e-3 * float(squared[inside].mean()), 1e-30)
         return gradient * np.sqrt(PARAMETERS.anatomy_relief / (squared + noise))
 
-    def _local_curves(self, gradients: np.ndarray) -> np.ndarray:
+    def _find_local_curves(self, gradients: np.ndarray, curves: np.ndarray) -> None:
         """Around each voxel, the mix of components that changes most: power iteration from the first component."""
-        curves = np.zeros_like(gradients[:, 0])
-        curves[0] = 1
+        curves[0], curves[1:] = 1, 0
         for _ in range(3):
             change = np.einsum("k...,ka...->a...", curves, gradients)
-            curves = self._blur(np.einsum("a...,ka...->k...", change, gradients), PARAMETERS.edge_neighbourhood)
+            for curve, field in zip(curves, gradients):
+                curve[...] = self._blur(np.einsum("a...,a...->...", change, field), PARAMETERS.edge_neighbourhood)
             curves[0] = np.maximum(curves[0], 0) + np.float32((PARAMETERS.rotation_gradient * self._huber) ** 2)
             curves /= np.sqrt(np.einsum("k...,k...->...", curves, curves))
-        return curves
 
     def adapt(self, iteration: int, components: np.ndarray) -> None:
         """Rotate the local basis onto the curve that changes across each edge, and update the Bregman term.
@@ -120,22 +109,21 @@ class LearnedPrior(Prior):
         tv, signal = self._tv, components
         if iteration not in PARAMETERS.adapt_at or len(signal) == 1:
             return
-        gradients = tv.gradients(self._blur(signal, PARAMETERS.smoothing_before_sizes), guided=False)
+        gradients = tv.gradients(signal, partial(self._blur, cells=PARAMETERS.smoothing_before_sizes), guided=False)
         gradients *= self._occupied
         # The first component's own edges are left alone: restoring them would turn tissue into flat patches.
         others = np.einsum("ka...,ka...->...", gradients[1:], gradients[1:])
-        units = tv.rotate_basis(self._local_curves(gradients), self._tv_weights())
+        self._find_local_curves(gradients, tv.householder)
+        units = tv.rotate_basis(tv.householder, self._tv_weights())
         local = tv.local(gradients)
-        squared = np.einsum("ka...,ka...->k...", local, local) / np.square(
-            units * np.float32(PARAMETERS.bregman_edge_signal)
-        )
-        squared[0] = others / np.float32(PARAMETERS.bregman_edge_first**2)
-        del gradients, local, units
-        squared = self._blur(squared, PARAMETERS.edge_neighbourhood)
-        tv.set_bregman_term(
-            self._blur(signal, PARAMETERS.edge_neighbourhood),
-            PARAMETERS.bregman_fraction * squared / (1 + squared) * self._calm,
-        )
+        fractions = units  # each takes the place of its unit
+        for k, (field, unit) in enumerate(zip(local, units)):
+            size = others if k == 0 else np.einsum("a...,a...->...", field, field) / np.square(unit)
+            edge = PARAMETERS.bregman_edge_first if k == 0 else PARAMETERS.bregman_edge_signal
+            squared = self._blur(size, PARAMETERS.edge_neighbourhood) / np.float32(edge**2)
+            fractions[k] = PARAMETERS.bregman_fraction * squared / (1 + squared) * self._calm
+        del gradients, local, field
+        tv.set_bregman_term(signal, partial(self._blur, cells=PARAMETERS.edge_neighbourhood), fractions)
 
     def follow(self, guide: np.ndarray) -> None:
         """ξ = ∇g √(relief / (‖∇g‖² + e²)). The guide is free of noise and has a scale of its own, so e is fixed."""
@@ -151,14 +139,14 @@ class LearnedPrior(Prior):
         before = self._signal
         self._strength *= factor
         self._tv.thresholds *= per_frame(self._signal / before)
-        self._sparsity.weight = self._sparsity.weight * factor
+        self._sparsity.weight *= factor
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: getattr(self._tv, name) for name in ("householder", "thresholds", "widths", "linear_term")}
+        return {name: getattr(self._tv, name) for name in ("householder", "thresholds", "first_width", "linear_term")}
 
     def weights(self) -> dict[str, list[float]]:
         """Away from edges and at the typical activity, for the record."""
-        return {"tv_weights": self._signal.tolist(), "wavelet_weights": [float(np.max(self._sparsity.weight))]}
+        return {"tv_weights": self._signal.tolist(), "wavelet_weights": [float(self._sparsity.weight)]}
 
 
 def _build(inputs: PriorInputs) -> LearnedPrior:
