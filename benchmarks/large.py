@@ -1,6 +1,6 @@
 """Whole studies on large scanners: time, peak memory, and the estimate of memory that admits them. Linux only.
 
-python benchmarks/large.py WORK_DIR [mmr] [vision]    (about an hour and 15 GB of disk)
+python benchmarks/large.py WORK_DIR [mmr] [vision]    (about half an hour and 15 GB of disk)
 
 The counts are drawn event by event from a few tissues' projections, which is far quicker than `simulate`. That serves
 for time and memory. It does not serve for quality, since the reconstruction's own projector makes them.
@@ -21,8 +21,6 @@ from petrecon.data.sinograms import SparseSinogram, ray_major
 from petrecon.geometry import load_scanner
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.projection import Projector
-from petrecon.reconstruction.dispatch import memory_needs
-from petrecon.reconstruction.settings import Settings
 from petrecon.simulation import load_phantom
 from petrecon.simulation.painting import Painting
 
@@ -80,12 +78,10 @@ def run(work, scanner, voxel_mm, prompts, *options):
         study(path, scanner, voxel_mm, prompts)
     seconds, peak = run_measured("reconstruct", path, *options, "-o", work / f"{scanner}.nii", "--force", echoes=True)
     scan, record = petrecon.load(path), json.loads((work / f"{scanner}.json").read_text())["petrecon"]
-    needs = memory_needs(scan, Settings(method="ppxa", grid=scan.grid, psf_fwhm_mm=PSF_MM))
     print(
         f"{scanner}, {scan.grid.describe()}, {prompts / 1e6:g} M prompts, {' '.join(map(str, options))}: "
         f"{record['iterations']} iterations of {record['time_basis']['rank']} components; {seconds:.0f} s; "
-        f"peak {peak / 1e9:.2f} GB, estimated as "
-        f"{needs.in_memory / 1e9:.2f} in memory and {needs.streamed / 1e9:.2f} streamed",
+        f"peak {peak / 1e9:.2f} GB, estimated as {record['memory_estimate_gb']:.2f}",
         *record["warnings"],
         flush=True,
     )

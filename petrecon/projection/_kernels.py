@@ -3,8 +3,8 @@
 The image is packed as (y, x, z, frame) with a border of zeros, so a pixel is one contiguous *row*. Along a ray,
 linear interpolation in z makes every segment's weights piecewise linear in the distance travelled. The ray's rows
 are therefore summed, exactly, into a few *nodes* at the kinks, and each segment is then a short sum of shifted
-nodes. The timing kernel is taken as linear between nodes, which lie close enough for that. Where kinks are denser
-than steps, every step is its own node.
+nodes. With TOF, each bin is a weighted sum of those shifted nodes: the timing kernel is taken as linear between nodes,
+which lie close enough for that. Where kinks are denser than steps, every step is its own node.
 
 The packed images may be temporal components. The counted bins of each frame then take their own mix of the sums.
 """
@@ -252,6 +252,32 @@ def _tof_weight(plan: Plan, distance_mm: float, tof_bin: int) -> float:
 
 
 @kernel(inline=True, allocates=False)
+def _taps_of_tof_bin(plan: Plan, ray: _Ray, n_nodes: int, tof_bin: int, length_mm: float, pitch: int) -> int:
+    """Set a tap for each node that the bin's timing kernel reaches, and return their number."""
+    centre_mm, reach_mm = plan.tof_centres[tof_bin], len(plan.tof_table) / plan.tof_samples_per_mm
+    first = _count_below(ray.node_at[:n_nodes], (centre_mm - reach_mm) / length_mm)
+    n = _count_below(ray.node_at[:n_nodes], (centre_mm + reach_mm) / length_mm) - first
+    for i in range(n):
+        ray.tap_offset[i] = (first + i) * pitch
+        ray.tap_weight[i] = _tof_weight(plan, ray.node_at[first + i] * length_mm, tof_bin)
+    return n
+
+
+@kernel(inline=True, allocates=False)
+def _taps_of_node(plan: Plan, ray: _Ray, distance_mm: float, base: int, per_tof_bin: int) -> int:
+    """The same for each TOF bin that reaches a node."""
+    reach_mm, ascending = len(plan.tof_table) / plan.tof_samples_per_mm, plan.tof_centres[::-1]
+    first = len(ascending) - _count_below(ascending, distance_mm + reach_mm)
+    n = len(ascending) - _count_below(ascending, distance_mm - reach_mm) - first
+    for i in range(n):
+        ray.tap_offset[i], ray.tap_weight[i] = (
+            base + (first + i) * per_tof_bin,
+            _tof_weight(plan, distance_mm, first + i),
+        )
+    return n
+
+
+@kernel(inline=True, allocates=False)
 def _combine(target: Array, at: int, source: Array, length: int, ray: _Ray, n_taps: int) -> None:
     """target[at + i] = sum of weight * source[offset + i]. May write a vector's width past `length`."""
     i = 0
@@ -299,7 +325,7 @@ def _mix_from_bins(sums: Array, column_at: Array, columns: Array, weights: Array
 
 
 def _scratch(plan: Plan, bins: Bins, row: int) -> tuple:
-    """Nodes and segment sums, each with zeros on both sides as wide as the largest shift."""
+    """Nodes, segment sums and, with TOF, rows between the two, each between zeros as wide as the largest shift."""
     max_nodes = int(plan.n_pixels[:2].max()) + 2
     n_rows = len(plan.tof_centres) * len(plan.rise)
     margin = -(-plan.reach_z * bins.group // 16) * 16
@@ -315,7 +341,8 @@ def _scratch(plan: Plan, bins: Bins, row: int) -> tuple:
     nodes = np.zeros(margin + (max_nodes + 1) * pitch, np.float32)
     sums = np.zeros(margin + (n_rows + 1) * pitch, np.float32)
     column_at = margin + plan.column_row * pitch + plan.column_z * bins.group
-    return *ray, nodes, sums, column_at, margin, pitch, np.empty(len(plan.rise))
+    shifted = np.zeros(margin + (max(max_nodes, len(plan.rise)) + 1) * pitch if len(plan.tof_table) else 0, np.float32)
+    return *ray, nodes, shifted, sums, column_at, margin, pitch, np.empty(len(plan.rise))
 
 
 @kernel(allocates=False)
@@ -333,8 +360,8 @@ def _forward(
     *fields: Any,
 ) -> None:
     plan, ray = Plan(*fields), _Ray(*scratch[:5])
-    n_bins, n_segments = len(plan.radial), len(plan.rise)
-    nodes, sums, column_at, margin, pitch, length = scratch[5:]
+    n_bins, n_segments, is_tof = len(plan.radial), len(plan.rise), len(plan.tof_table) > 0
+    nodes, shifted, sums, column_at, margin, pitch, _ = scratch[5:]
     for tile in range(0, len(share), _TILE):
         for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
             bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
@@ -349,18 +376,19 @@ def _forward(
             _fetch_entries(pointers, r, columns, out)
             _gather(image, nodes, margin, pitch, row, ray, traced)
             for segment in range(n_segments):
-                length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
-            for tof_bin in range(len(plan.tof_centres)):
-                for segment in range(n_segments):
-                    first, n_taps = plan.first_z[segment] * group, np.int64(0)
-                    for k in range(n_nodes):
-                        weight = step * length[segment] / len(ray.across)
-                        if len(plan.tof_table):
-                            weight *= _tof_weight(plan, ray.node_at[k] * length[segment], tof_bin)
-                        if weight > 0:
-                            n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + k * pitch + first, group)
+                length_mm = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
+                weight, first = step * length_mm / len(ray.across), plan.first_z[segment] * group
+                n_values, n_taps = (plan.last_z[segment] + 1) * group - first, np.int64(0)
+                for k in range(n_nodes):
+                    n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + k * pitch + first, group)
+                    if is_tof:  # each node is shifted once, for all the TOF bins that it reaches
+                        _combine(shifted, k * pitch, nodes, n_values, ray, n_taps)
+                        n_taps = 0
+                for tof_bin in range(len(plan.tof_centres)):
+                    if is_tof:
+                        n_taps = _taps_of_tof_bin(plan, ray, n_nodes, tof_bin, length_mm, pitch)
                     at = margin + (tof_bin * n_segments + segment) * pitch + first
-                    _combine(sums, at, nodes, (plan.last_z[segment] + 1) * group - first, ray, n_taps)
+                    _combine(sums, at, shifted if is_tof else nodes, n_values, ray, n_taps)
             for frame in range(len(pointers)):
                 begin, end = pointers[frame, r], pointers[frame, r + 1]
                 target, source = out[begin:end], sums[frame:]
@@ -390,9 +418,9 @@ def _back(
     *fields: Any,
 ) -> None:
     plan, ray = Plan(*fields), _Ray(*scratch[:5])
-    n_bins, n_segments = len(plan.radial), len(plan.rise)
+    n_bins, n_segments, is_tof = len(plan.radial), len(plan.rise), len(plan.tof_table) > 0
     _clear(image)
-    nodes, sums, column_at, margin, pitch, length = scratch[5:]
+    nodes, shifted, sums, column_at, margin, pitch, length = scratch[5:]
     for tile in range(0, len(share), _TILE):
         for i_ray in range(min(_TILE, len(share) - tile) * n_bins):
             bin_, i_view = divmod(i_ray, min(_TILE, len(share) - tile))
@@ -421,16 +449,16 @@ def _back(
             for segment in range(n_segments):
                 length[segment] = math.sqrt(chord**2 + plan.rise_mm[segment] ** 2)
             for k in range(n_nodes):
+                for segment in range(n_segments if is_tof else 0):
+                    first = plan.first_z[segment] * group
+                    at, n_values = margin + segment * pitch + first, (plan.last_z[segment] + 1) * group - first
+                    n_taps = _taps_of_node(plan, ray, ray.node_at[k] * length[segment], at, n_segments * pitch)
+                    _combine(shifted, at, sums, n_values, ray, n_taps)
                 n_taps = np.int64(0)
-                for tof_bin in range(len(plan.tof_centres)):
-                    for segment in range(n_segments):
-                        weight = step * length[segment] / len(ray.across)
-                        if len(plan.tof_table):
-                            weight *= _tof_weight(plan, ray.node_at[k] * length[segment], tof_bin)
-                        if weight > 0:
-                            at = margin + (tof_bin * n_segments + segment) * pitch
-                            n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, at, -group)
-                _combine(nodes, margin + k * pitch, sums, row, ray, n_taps)
+                for segment in range(n_segments):
+                    weight = step * length[segment] / len(ray.across)
+                    n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + segment * pitch, -group)
+                _combine(nodes, margin + k * pitch, shifted if is_tof else sums, row, ray, n_taps)
             if i_view + 1 < len(share) - tile:
                 _fetch_entries(pointers, share[tile + (i_view + 1) % _TILE] * n_bins + bin_, columns, values)
             _scatter(image, nodes, margin, pitch, row, ray, traced)

@@ -126,3 +126,13 @@ def test_components_mixed_at_the_bins_are_the_frames(options, n_components):
     back, by_frame = np.empty_like(components), np.array([each.dense(model.layout.shape) for each in frames])
     projector.adjoint_at(values, views, pointers, columns, back, mixing=mixing)
     assert relative_error(back, np.tensordot(mixing.T, projector.adjoint(by_frame), 1)) < 1e-5
+
+
+@pytest.mark.parametrize("n_frames", [2, 7, 9, 15])
+def test_frames_that_share_their_rays_give_what_each_gives_alone(n_frames):
+    """Rows of 15 planes take every width of walk, and the views more than one tile."""
+    rng, model = np.random.default_rng(n_frames), small_model(8, 3, pixels=20, detectors=64, bins=21)
+    projector = Projector(model.layout, model.grid)
+    images, sinograms = (rng.random((n_frames, *each.shape), np.float32) for each in (model.grid, model.layout))
+    for apply, frames in ((projector.forward, images), (projector.adjoint, sinograms)):
+        assert relative_error(apply(frames), np.array([apply(each) for each in frames])) < 1e-6

@@ -31,8 +31,11 @@ def iterate(
     history: list[float] = checkpoint.facts.get("residuals", []) if arrays else []
     target = -1.0 if tolerance is None else tolerance if settings.tolerance is None else settings.tolerance
 
+    done = 0.0  # the share of the run, which never falls
+
     def after_each(_: np.ndarray, residuals: list[float]) -> None:
-        done = len(residuals) / limit
+        nonlocal done
+        done = max(done, len(residuals) / limit)
         if target > 0 and residuals[-1] > 0:  # residuals fall about as the square of the iteration
             done = max(done, min(math.sqrt(target / residuals[-1]), len(residuals) / max(least_iterations, 1), 0.99))
         update(done)

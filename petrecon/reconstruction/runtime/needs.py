@@ -23,8 +23,8 @@ from petrecon.reconstruction.solvers.bin_operations import prox_at_bins
 
 LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is
 SMALL_SINOGRAM_BYTES = 2**20  # pools of smaller ones are kept in memory
-_PROGRAM_BYTES, _COMPILER_BYTES = 2.9e8, 1.3e8  # Python, numba and the libraries; and more on a first run
-_MARGIN = 1.05  # for the gaps between arrays
+_PROGRAM_BYTES, _COMPILER_BYTES = 2.68e8, 1.25e8  # Python, numba and the libraries; and more on a first run
+_MARGIN = 1.03  # for the gaps between arrays
 _MODEL_IMAGES = 4  # the sensitivity, the support and the activity's level
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read

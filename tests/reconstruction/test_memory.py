@@ -1,0 +1,88 @@
+"""What saves memory leaves the data as they are, and the estimate of memory decides what runs."""
+
+import weakref
+from contextlib import ExitStack
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import petrecon
+from petrecon import InputError
+from petrecon.data import Counts
+from petrecon.data.sinograms import held_bytes
+from petrecon.reconstruction.dispatch import memory_needs
+from petrecon.reconstruction.likelihood.short_floats import shortened, widened
+from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.runtime import spool
+from petrecon.reconstruction.runtime.memory import Plan
+from petrecon.reconstruction.runtime.needs import Needs
+from petrecon.reconstruction.settings import Settings
+
+
+def test_short_floats_are_right_to_a_part_in_256_at_any_scale():
+    values = np.float32(10) ** np.random.default_rng(0).uniform(-30, 30, 10_000).astype(np.float32)
+    errors = widened(shortened(values)) / values - 1
+    assert 0.003 < np.abs(errors).max() <= 1 / 256 and abs(errors.mean()) < 1e-4
+
+
+@pytest.mark.parametrize(("largest", "n_bytes"), [(255, 1), (256, 2), (65_535, 2), (65_536, 4), (7.5, 4)])
+def test_entries_keep_every_count_in_the_fewest_bytes(brain, largest, n_bytes):
+    counts = np.minimum(np.asarray(brain.counts), 5)
+    counts[-1, 0, 3, 40] = largest
+    scan, views = replace(brain, counts=counts), np.arange(brain.layout.n_views)
+    model = SinogramModel(scan, scan.grid, psf_fwhm_mm=0.0)
+    kept = model.entries(scan.counts, slice(0, scan.n_frames), views)[0]["counts"]
+    assert kept.itemsize == n_bytes and kept.max() == largest
+    assert kept.sum(dtype=float) == (counts * model.seen).sum(dtype=float)
+
+
+@pytest.mark.parametrize("free_bytes", [1e9, 1e6, 0])
+def test_a_spooled_scan_is_the_same_however_full_the_disk(brain, tmp_path, monkeypatch, free_bytes):
+    monkeypatch.setattr(spool, "_LEAST_BINS", 0)
+    monkeypatch.setattr(spool.shutil, "disk_usage", lambda folder: SimpleNamespace(free=free_bytes))
+    counts, background = np.asarray(brain.counts), np.random.default_rng(0).random(brain.counts.shape, np.float32)
+    counts[0] = 0
+    scan = replace(brain, counts=counts, background=background)
+    source = weakref.ref(scan.counts)
+    with ExitStack() as stack:
+        scan = spool.spooled(stack, scan, tmp_path)
+        for _ in range(2):
+            assert np.array_equal(scan.counts, counts) and np.array_equal(scan.background, background)
+        assert np.array_equal(scan.factors, brain.factors)
+        assert (source() is None) == (held_bytes(scan.counts) == 0) == (free_bytes == 1e9)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_gives_the_same_image_from_a_spool(brain, brain_image, cli, monkeypatch):
+    monkeypatch.setattr(spool, "_LEAST_BINS", 0)
+    petrecon.save(brain, "scan.h5")
+    cli("reconstruct", "scan.h5", "-o", "image.nii")
+    assert np.array_equal(petrecon.load("image.nii").values, brain_image.values)
+
+
+def test_counts_that_are_cached_in_part_hold_only_that_part(brain):
+    lazy = Counts(brain.counts.shape, brain.counts.sparse)
+    assert held_bytes(lazy.cached(1000)) == 1000 < held_bytes(lazy) == held_bytes(lazy.cached())
+
+
+def test_a_plan_streams_for_the_usual_components_and_refuses_only_what_cannot_fit():
+    def needs(n_components):
+        return Needs(in_memory=(10 + n_components) * 1e8, streamed=(2 + n_components) * 1e8, disk=8e8, per_entry=16)
+
+    assert not Plan(needs, "1.8GB").streams and Plan(needs, "1.7GB").streams
+    with pytest.raises(InputError, match=r"0\.40 GB even with its sinograms on disk"):
+        Plan(needs, "0.3GB")
+    plan = Plan(needs, "0.7GB")
+    plan.admit(5)
+    assert plan.peak_bytes == 7e8
+    with pytest.raises(InputError, match=r"0\.80 GB for the 6 components"):
+        plan.admit(6)
+
+
+def test_the_estimate_follows_the_components_that_the_scan_has(brain, brain_image):
+    record, settings = brain_image.metadata["petrecon"], Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)
+    own, more = (memory_needs(brain, settings, n_components=n) for n in (record["time_basis"]["rank"], 16))
+    assert record["memory_estimate_gb"] == pytest.approx(own.in_memory / 1e9, abs=1e-3)
+    assert more.in_memory > own.in_memory + 3e6
