@@ -58,15 +58,17 @@ def frames(release, work, *, is_3d):
             options = {"frames": schedule, "counts": counts, "randoms_fraction": 0.2, "tof": False}
             phantom = load_phantom("head-fdg", labels=head(9))
             petrecon.save(petrecon.simulate(phantom, SCANNER if is_3d else "hrplus-2d", **options), path)
-        truth, found = petrecon.load(as_version_1(path)).truth, []
-        for code in (release, ROOT):
-            command = ("reconstruct", path, "-o", work / "image.nii", "--force")
-            seconds, peak = np.min([run_measured(*command, code=code) for _ in range(2 if n == 16 else 1)], axis=0)
-            found.append((seconds, peak / 1e9, summary_mse(frame_mse(petrecon.load(work / "image.nii"), truth), truth)))
-        (then_s, then_gb, then_mse), (now_s, now_gb, now_mse) = found
+        truth, images = petrecon.load(as_version_1(path)).truth, {release: work / "then.nii", ROOT: work / "now.nii"}
+        # The two take turns, so that other load on the host falls on both alike.
+        runs = [
+            [run_measured("reconstruct", path, "-o", image, "--force", code=code) for code, image in images.items()]
+            for _ in range(3 if n == 16 else 1)
+        ]
+        (then_s, then_gb), (now_s, now_gb) = np.min(runs, axis=0) / [1, 1e9]
+        then_mse, now_mse = (summary_mse(frame_mse(petrecon.load(each), truth), truth) for each in images.values())
         print(
-            f"| {2 + is_3d}D, {n} frames | {then_s:.1f} | {now_s:.1f} | {then_s / now_s:.1f} | {then_gb:.2f} | "
-            f"{now_gb:.2f} | {now_mse / then_mse:.2f} |",
+            f"| {2 + is_3d}D, {n} frames | {then_s:.1f} | {now_s:.1f} | {then_s / now_s:.1f} | {then_gb:.3f} | "
+            f"{now_gb:.3f} | {now_mse / then_mse:.2f} |",
             flush=True,
         )
 

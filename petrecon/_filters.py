@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -104,6 +105,9 @@ def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
     return scipy.ndimage.correlate1d(np.eye(n), np.r_[taps[:0:-1], taps], axis=0, mode="reflect")
 
 
+_kept_taps, _kept_matrix = lru_cache(32)(gaussian_taps), lru_cache(8)(gaussian_matrix)
+
+
 def gaussian_blur(
     values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float], out: np.ndarray | None = None
 ) -> np.ndarray:
@@ -113,13 +117,13 @@ def gaussian_blur(
     """
     if fwhm_mm <= 0 and out is None:
         return values
-    *sigma_z, sigma_y, sigma_x = (fwhm_mm / FWHM_PER_SIGMA / size for size in voxel_size_mm)
+    *sigma_z, sigma_y, sigma_x = (float(fwhm_mm / FWHM_PER_SIGMA / size) for size in voxel_size_mm)
     if sigma_z and values.shape[-3] > 1:
-        values = mix(gaussian_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
+        values = mix(_kept_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
     # A read-only array would have the kernel compiled a second time.
     planes = np.require(values, requirements=("C", "W")).reshape(-1, *values.shape[-2:])
     blurred = np.empty_like(planes) if out is None else out.reshape(planes.shape)
-    taps_y, taps_x = (gaussian_taps(sigma).astype(planes.dtype) for sigma in (sigma_y, sigma_x))
+    taps_y, taps_x = (_kept_taps(sigma).astype(planes.dtype) for sigma in (sigma_y, sigma_x))
 
     def work(first: int, end: int) -> None:
         padded = np.empty(planes.shape[2] + 2 * len(taps_x), planes.dtype)

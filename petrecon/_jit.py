@@ -18,7 +18,7 @@ os.environ.setdefault("GOMP_SPINCOUNT", "4000")
 
 # Enough to vectorise sums; full fastmath would also break the tests for NaN.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
-_VALUES_FOR_THREADS = 2**17  # fewer are done sooner than a second thread wakes
+_VALUES_FOR_THREADS = 2**19  # fewer are done sooner than a second thread wakes
 
 
 def kernel(

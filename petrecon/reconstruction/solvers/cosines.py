@@ -6,6 +6,7 @@ from scipy import fft
 from petrecon._jit import in_runs, thread_count
 
 _SHORT, _LONGEST_MATRIX = 128, 512
+_WORTH_TURNING = 100  # pixels in a row, above which halving its multiplications pays for two transposes
 _VALUES_AT_ONCE = 2**16  # of a product, so that it stays in the cache
 
 
@@ -68,12 +69,15 @@ class CosineTransform:
         n, nz, ny, nx = images.shape
         planes, columns = images.reshape(n * nz, ny, nx), images.reshape(n, nz, ny * nx)
         along = {axis: each.inverse if is_inverse else each.forward for axis, each in cosines.items()}
+        along_rows = np.empty(0) if 3 not in cosines else cosines[3].matrix if is_inverse else cosines[3].matrix.T
 
         def within_planes(first: int, end: int) -> None:
             step = _VALUES_AT_ONCE // (ny * nx) + 1
             for start in range(first, end, step):
                 part = planes[start : min(start + step, end)]
-                if 3 in along:
+                if 3 in along and nx < _WORTH_TURNING:
+                    part[...] = (part.reshape(-1, nx) @ along_rows).reshape(part.shape)
+                elif 3 in along:
                     turned = np.ascontiguousarray(part.swapaxes(1, 2))
                     along[3](turned)
                     part[...] = turned.swapaxes(1, 2)

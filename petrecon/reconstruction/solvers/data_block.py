@@ -56,8 +56,8 @@ class DataBlock:
             self._step_in_one_part(e, rhs)
         else:
             self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self._mixing, out=rhs)
-        mix(-self._shares, self._sensitivity, out=rhs, adds=True)
-        rhs *= np.float32(self.whitening.likelihood_weight)
+            rhs *= np.float32(self.whitening.likelihood_weight)
+        mix(-self.whitening.likelihood_weight * self._shares, self._sensitivity, out=rhs, adds=True)
         self.iteration += 1
         return 0.0
 
@@ -65,10 +65,11 @@ class DataBlock:
         """`state` holds the bᵢ, (part, component, z, y, x). The first iteration makes them all."""
         n, operation = self.data.n_parts, bin_operations.ppxa_step(1.0)
         part, gain = self.iteration % n, n - 1 if self.iteration else 0
-        np.multiply(self.state[part], np.float32(-gain), out=out)
+        weight, is_turn = self.whitening.likelihood_weight, np.arange(n) == part
+        mix(-weight * gain * is_turn[None], self.state, out=out[None])
         for each in [part] if self.iteration else range(n):
             self.data.sweep(operation, e, mixing=self._mixing, part=each, out=self.state[each])
-        mix((1 + gain * (np.arange(n) == part))[None], self.state, out=out[None], adds=True)
+        mix(weight * (1 + gain * is_turn)[None], self.state, out=out[None], adds=True)
 
     def descent_by_frame(self) -> np.ndarray:
         """(frame, z, y, x): minus the term's gradient in the whitened frames, within the basis' span and outside it."""
