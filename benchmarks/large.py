@@ -93,4 +93,4 @@ if __name__ == "__main__":
     if "mmr" in (sys.argv[2:] or ["mmr"]):
         run(folder, "mmr", 2.08626, 2e8, "--memory", "8GB")
     if "vision" in (sys.argv[2:] or ["vision"]):
-        run(folder, "vision-600", 1.65, 3e8, "--memory", "20GB", "--iterations", 21)
+        run(folder, "vision-600", 1.65, 3e8, "--memory", "20GB", "--iterations", 7)

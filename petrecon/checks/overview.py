@@ -98,7 +98,10 @@ class Overview:
         layout, points = self.scan.layout, points_mm @ self.pose[:3, :3].T + self.pose[:3, 3]
         met, radial_mm = np.zeros(self.factors.shape), layout.radial_mm()
         slabs = np.clip(self.slab_of(points[:, 2]), 0, len(met) - 1)
+        # A slab holds several planes, whose points mostly repeat each other.
+        rows = np.column_stack([points[:, :2], slabs])[np.lexsort([slabs, *points[:, :2].T])]
+        rows = rows[np.diff(rows, axis=0, prepend=np.nan).any(axis=1)]
+        points, slabs = rows[:, :2], rows[:, 2].astype(int)
         for view, angle in enumerate(layout.view_angles_rad):
-            bins = np.searchsorted(radial_mm[1:], points[:, :2] @ [np.cos(angle), np.sin(angle)])
-            met[slabs, view, bins] = 1
+            met[slabs, view, np.searchsorted(radial_mm[1:], points @ [np.cos(angle), np.sin(angle)])] = 1
         return box_sums(met, 2, 2 * int(np.ceil(margin_mm / layout.central_bin_mm)) + 1) > 0.5

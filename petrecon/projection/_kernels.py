@@ -483,8 +483,9 @@ def _fetch_entries(pointers: Array, ray: int, columns: Array, values: Array) -> 
     """They arrive during the walk."""
     for frame in range(len(pointers) if len(columns) else 0):
         for i in range(pointers[frame, ray], pointers[frame, ray + 1], _CACHE_LINE):
-            prefetch(columns, i)
             prefetch(values, i)
+        for i in range(pointers[frame, ray], pointers[frame, ray + 1], 4 * _CACHE_LINE // columns.itemsize):
+            prefetch(columns, i)
 
 
 def forward(plan: Plan, packed: Array, views: Array, bins: Bins, out: Array) -> None:

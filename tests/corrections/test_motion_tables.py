@@ -10,7 +10,7 @@ from scipy import ndimage
 import petrecon
 from petrecon import Frames, InputError
 from petrecon.corrections import load_motion
-from petrecon.corrections.motion._spline import sample_spline
+from petrecon.corrections.motion._spline import sample_spline, spline_of
 from petrecon.corrections.motion.grouping import first_pose, shared_poses
 from petrecon.geometry.poses import pose_matrices
 from petrecon.simulation.movement import realistic_motion
@@ -84,9 +84,9 @@ def test_random_traces_are_seeded_and_of_a_real_heads_size():
 @pytest.mark.parametrize("shape", [(7, 9, 8), (1, 9, 8), (2, 9, 8)])
 def test_the_spline_is_scipys(shape):
     rng = np.random.default_rng(0)
-    coefficients, points = rng.random(shape, np.float32), rng.random((200, 3)) * (np.array(shape[::-1]) - 1)
-    expected = ndimage.map_coordinates(coefficients, points.T[::-1], mode="mirror", prefilter=False)
-    assert np.allclose(sample_spline(coefficients, pose_matrices(np.zeros(6)), points, 0.0)[0], expected, atol=1e-5)
+    image, points = rng.random(shape, np.float32), rng.random((200, 3)) * (np.array(shape[::-1]) - 1)
+    expected = ndimage.map_coordinates(image, points.T[::-1], mode="mirror")
+    assert np.allclose(sample_spline(spline_of(image), pose_matrices(np.zeros(6)), points, 0.0)[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(5))

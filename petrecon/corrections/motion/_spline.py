@@ -1,6 +1,7 @@
 """Sampling a cubic B-spline. It gives what scipy's `map_coordinates` does within the image, several times faster."""
 
 import numpy as np
+from scipy import ndimage
 
 from petrecon._jit import kernel, on_threads, slices_for_threads
 from petrecon.projection._simd import lane_sum, load, splat
@@ -20,17 +21,21 @@ def _taps(position: float, n: int) -> tuple:
     return index, (first, second, np.float32(1) - first - second - last, last)
 
 
-def sample_spline(coefficients: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float) -> tuple:
+def spline_of(image: np.ndarray) -> np.ndarray:
+    """Its coefficients, with a mirrored border along x that puts every row's four side by side."""
+    coefficients = ndimage.spline_filter(image, output=np.float32, mode="mirror")
+    return np.pad(coefficients, ((0, 0), (0, 0), (1, 2)), "reflect")
+
+
+def sample_spline(spline: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float) -> tuple:
     """The values at the voxel positions `matrix` @ (x, y, z, 1) of points (n, 3); and which lie within the image.
 
     Those nearer to an end plane than `margin` voxels count as outside.
     """
     values, within = np.empty(len(points), np.float32), np.empty(len(points), np.bool_)
-    # A mirrored border along x puts every row's four coefficients side by side.
-    padded = np.pad(np.ascontiguousarray(coefficients, np.float32), ((0, 0), (0, 0), (1, 2)), "reflect")
 
     def work(own: slice) -> None:
-        _sample(padded, matrix, points[own], margin, np.empty(4, np.float32), values[own], within[own])
+        _sample(spline, matrix, points[own], margin, np.empty(4, np.float32), values[own], within[own])
 
     on_threads(work, slices_for_threads(len(points)))
     return values, within

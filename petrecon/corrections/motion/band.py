@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from petrecon._filters import gaussian_blur
-from petrecon.corrections.motion._spline import sample_spline
+from petrecon.corrections.motion._spline import sample_spline, spline_of
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
 
@@ -46,9 +46,8 @@ class Band:
         cell_mm: float,
         centre: np.ndarray,
     ) -> None:
-        self.grid, self.counts, self.cell_mm, self.centre, self.splines = grid, counts, cell_mm, centre, images
-        for image in self.splines:
-            image[...] = ndimage.spline_filter(image, output=np.float32, mode="mirror")
+        self.grid, self.counts, self.cell_mm, self.centre = grid, counts, cell_mm, centre
+        self.splines = [spline_of(image) for image in images]
         self.region = ndimage.binary_dilation(body, iterations=1)
         self.points = grid.points_mm(self.region)
         self.inner = ndimage.binary_erosion(self.region, border_value=1)[self.region]

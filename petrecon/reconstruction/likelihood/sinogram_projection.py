@@ -87,7 +87,8 @@ class SinogramProjection:
                 moved = images if self.is_still else self._warped(images, [batch[0]] * len(images))
                 self.projector.forward_at(moved, *bins, mixing=weights[measured])
                 continue
-            own = mix(weights[measured], images) if are_components else images[measured]
+            in_a_row = slice(batch[0], batch[-1] + 1) if self.is_still else measured  # a slice makes no copy
+            own = mix(weights[measured], images) if are_components else images[in_a_row]
             moved = own if self.is_still else self._warped(own, batch)
             self.projector.forward_at(moved, *bins, None if are_components else weights[measured])
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from petrecon._filters import gaussian_blur, per_frame
+from petrecon._jit import in_runs
 from petrecon.reconstruction.likelihood.em import EM_RATIO, em_update, subset_sensitivities, uniform_start
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
@@ -28,6 +29,11 @@ def pilot_image(
     sensitivities = [
         gaussian_blur(each * seen if len(each) > 1 else each, fwhm_mm, size) for each in subset_sensitivities(data)
     ]
+
+    def keep_within_bounds(first: int, end: int) -> None:
+        for t in range(first, end):
+            np.multiply(np.maximum(images[t], floor[t], out=images[t]), seen[t], out=images[t])
+
     for subset in list(range(data.n_subsets)) * epochs:
         data.sweep(EM_RATIO, images, subset=subset, out=back)
         for frames in (slice(t, t + _FRAMES_AT_ONCE) for t in range(0, len(images), _FRAMES_AT_ONCE)):
@@ -35,8 +41,7 @@ def pilot_image(
             if len(data.sensitivity) > 1:
                 back[frames] *= seen[frames]
             em_update(images[frames], gaussian_blur(back[frames], fwhm_mm, size), sensitivity)
-            np.maximum(images[frames], floor[frames], out=images[frames])
-            images[frames] *= seen[frames]
+        in_runs(keep_within_bounds, len(images), images.size)
     # Smoothed updates do not conserve counts, and with a handful of them in a subset they can run away.
     excess = np.maximum(data.expected_trues(images) / np.maximum(data.totals, 1e-30), 1)
     images /= per_frame(excess)

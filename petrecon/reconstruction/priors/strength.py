@@ -28,6 +28,8 @@ from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
+_BINS_AT_ONCE = 2**21  # that are projected together, and so share their rays
+
 
 def _sample(scan: Scan, settings: Settings, activity: np.ndarray) -> tuple[Scan, ImageGrid, float]:
     """A small problem like the whole: the most active few slices, in pixels no smaller than bins; and their z."""
@@ -83,12 +85,14 @@ class _HeldOut:
     def means(self, images: np.ndarray) -> list[np.ndarray]:
         """Of the held-out counts, for each acquisition that is scored."""
         scan, model, kept, found = self._scan, self._model, self._kept, []
-        for a in self._scored:
-            factors = np.broadcast_to(model.factors(a), kept.shape)[kept]
-            mean = scan.frame_scales[a] * factors * model.projector.forward(model.in_scanner(images, a))[kept]
-            if scan.expected_background:
-                mean += np.broadcast_to(scan.expected_background.per_bin(a), kept.shape)[kept]
-            found.append((np.maximum(mean, 0) + self._floors[a] * factors).astype(np.float32))
+        at_once = max(int(_BINS_AT_ONCE // kept.size), 1)
+        for batch in (self._scored[i : i + at_once] for i in range(0, len(self._scored), at_once)):
+            for a, lines in zip(batch, model.projector.forward(np.stack([model.in_scanner(images, a) for a in batch]))):
+                factors = np.broadcast_to(model.factors(a), kept.shape)[kept]
+                mean = scan.frame_scales[a] * factors * lines[kept]
+                if scan.expected_background:
+                    mean += np.broadcast_to(scan.expected_background.per_bin(a), kept.shape)[kept]
+                found.append((np.maximum(mean, 0) + self._floors[a] * factors).astype(np.float32))
         return found
 
     def divergence(self, means: list[np.ndarray]) -> float:

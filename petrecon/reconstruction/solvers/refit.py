@@ -51,8 +51,9 @@ def refit_regions(
     blur = partial(
         gaussian_blur, fwhm_mm=PARAMETERS.refit_cells * whitening.cell_mm, voxel_size_mm=data.grid.voxel_size_mm
     )
+    inside = whitening.inside
     for image, back, sensitivity in zip(images, data.sweep(EM_RATIO, images), itertools.cycle(data.sensitivity)):
-        departure = _departure(image, back, sensitivity, blur, whitening.inside)
+        departure = _departure(image, back, sensitivity, blur, inside)
         image *= np.maximum(1 + np.float32(PARAMETERS.refit_relaxation) * departure, 0)
     if span is not None:
         mix(span * whitening.noise[:, None], mix(span.T / whitening.noise, images), out=images)
