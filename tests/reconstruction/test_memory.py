@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from helpers import relative_error
 
 import petrecon
 from petrecon import InputError
@@ -86,3 +87,17 @@ def test_the_estimate_follows_the_components_that_the_scan_has(brain, brain_imag
     own, more = (memory_needs(brain, settings, n_components=n) for n in (record["time_basis"]["rank"], 16))
     assert record["memory_estimate_gb"] == pytest.approx(own.in_memory / 1e9, abs=1e-3)
     assert more.in_memory > own.in_memory + 3e6
+
+
+def test_a_result_that_can_lie_on_disk_does_not_count_against_a_job(brain):
+    settings = Settings(method="ppxa", grid=brain.grid.resized(voxel_size_mm=1), psf_fwhm_mm=0.0)
+    n = 2000
+    counts = Counts((n, *brain.layout.shape), lambda t: brain.counts.sparse(0))
+    long = replace(brain, counts=counts.cached(0), frames=petrecon.Frames.parse(f"{n}x1"), background=None, truth=None)
+    needs, result_bytes = memory_needs(brain, settings, long), 4 * n * np.prod(settings.grid.shape)
+    assert needs.in_memory > needs.streamed + 0.7 * result_bytes
+
+
+def test_the_far_tails_of_calculated_counts_are_empty_bins(brain, brain_image):
+    image = petrecon.reconstruct(replace(brain, counts=np.maximum(np.asarray(brain.counts), np.float32(1e-42))))
+    assert relative_error(image.values, brain_image.values) < 0.05

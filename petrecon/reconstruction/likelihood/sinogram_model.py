@@ -23,6 +23,7 @@ from petrecon.reconstruction.likelihood.sinogram_projection import SinogramProje
 
 MAX_DENSE_BINS = 2**27
 _SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
+_LEAST_COUNTS = 1e-20  # less is the tail of a calculation, and taken as 0: its dual variable would underflow
 CACHED_FACTORS_BYTES = 2**28
 
 
@@ -282,7 +283,7 @@ def _select(
         for i in range(pointers[ray], pointers[ray + 1]):
             column = columns[i]
             plane = column if column < n_planes else column % n_planes
-            if seen[ray, plane]:
+            if seen[ray, plane] and counts[i] > _LEAST_COUNTS:
                 factor = share * factors[ray, plane]
                 kept[n], y[n], f[n], offsets[n] = column, counts[i], shortened(factor), background[i] / factor
                 n += 1

@@ -34,7 +34,7 @@ _SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
 
 @dataclass(frozen=True)
 class Needs:
-    """Bytes of memory with the entries in memory and with them on disk; of disk in that case; and of one entry."""
+    """Bytes of memory with the entries and a long result in it, and with them on disk; of disk; and of one entry."""
 
     in_memory: float
     streamed: float
@@ -128,15 +128,16 @@ def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Sca
     n_given = len(given.image_frames or [None])
     pools = bytes_of(scan) if n_given > n_frames and sinogram < SMALL_SINOGRAM_BYTES else 0
 
-    def peak(n_entries: float) -> float:
+    def peak(n_entries: float, n_results: int) -> float:
         surveyed = stored * min(n_entries, SURVEYED_ENTRIES + entries.max())
         stages = (
             _small_background(given) + surveyed + reading + _PASSING_SINOGRAMS * sinogram,
             model + per_entry * n_entries + pointers + summed + stage,
-            (n_given + n_frames) * image,
+            (n_results + n_frames) * image,
         )
         arrays = bytes_of(given) + pools + max(stages)
         return float(_PROGRAM_BYTES + _COMPILER_BYTES * _is_first_run() + _MARGIN * arrays)
 
     n_streamed = min(max(2 * entries.max(), LEAST_GROUP), entries.sum())
-    return Needs(peak(entries.sum()), peak(n_streamed), float(per_entry * entries.sum() + pointers), per_entry)
+    disk = float(per_entry * entries.sum() + pointers)
+    return Needs(peak(entries.sum(), n_given), peak(n_streamed, n_frames), disk, per_entry)

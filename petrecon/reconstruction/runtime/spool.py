@@ -4,6 +4,7 @@ A run goes through all frames six times or more. Decoding them each time is slow
 memory as the solver's own arrays. The system caches the file in whatever memory is free.
 """
 
+import math
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -38,7 +39,7 @@ class _Spool:
     def __call__(self, frame: int) -> Arrays:
         frame = range(self._n_frames)[frame]
         if frame in self._places:
-            return tuple(self._mapped(*each) for each in self._places[frame])
+            return tuple(self._read(*each) for each in self._places[frame])
         assert self._source
         arrays = self._source(frame)
         if self._file.seek(0, 2) + sum(each.nbytes for each in arrays) <= self._room_bytes:
@@ -49,20 +50,20 @@ class _Spool:
         return arrays
 
     def _appended(self, values: np.ndarray) -> tuple[int, np.dtype, tuple[int, ...]]:
-        offset = self._file.seek(-self._file.seek(0, 2) % 64, 2)
-        values.tofile(self._file)
+        offset = self._file.seek(0, 2)
+        np.ascontiguousarray(values).tofile(self._file)
         return offset, values.dtype, values.shape
 
-    def _mapped(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-        if 0 in shape:
-            return np.empty(shape, dtype)
-        return np.asarray(np.memmap(self._file, dtype, "c", offset, shape))
+    def _read(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+        """As a copy: each mapped array would hold a file descriptor, and a study can have hundreds of frames."""
+        self._file.seek(offset)
+        return np.fromfile(self._file, dtype, math.prod(shape)).reshape(shape)
 
 
 def spooled(stack: ExitStack, scan: Scan, folder: PathLike | None) -> Scan:
     """The same counts and background, for as long as the stack lasts. A simulated scan's truth is left out."""
     counts, background = scan.counts, scan.expected_background
-    if np.prod(counts.shape, dtype=float) < _LEAST_BINS:
+    if math.prod(counts.shape) < _LEAST_BINS:
         return scan
     try:
         free_bytes = shutil.disk_usage(folder or tempfile.gettempdir()).free
