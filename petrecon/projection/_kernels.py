@@ -383,7 +383,7 @@ def _forward(
                     n_taps = _add_taps(plan, ray, n_taps, k, segment, weight, margin + k * pitch + first, group)
                     if is_tof:  # each node is shifted once, for all the TOF bins that it reaches
                         _combine(shifted, k * pitch, nodes, n_values, ray, n_taps)
-                        n_taps = 0
+                        n_taps = np.int64(0)
                 for tof_bin in range(len(plan.tof_centres)):
                     if is_tof:
                         n_taps = _taps_of_tof_bin(plan, ray, n_nodes, tof_bin, length_mm, pitch)

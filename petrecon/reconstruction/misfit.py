@@ -1,5 +1,7 @@
 """The image's counts against the measured ones, after a reconstruction."""
 
+import math
+
 import numpy as np
 
 from petrecon.data import Scan
@@ -9,17 +11,14 @@ from petrecon.errors import warn
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 
 _VIEWS = 12
+_BINS_AT_ONCE = 2**22  # or one view
 _BLOCK_CELLS = 3  # within a block, the prior's own blur makes no misfit
 _MOST_MISFIT = 0.05
 
 
-def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
-    """The share of the busiest frame's counts that the image puts in the wrong place, beyond their noise.
-
-    Counts y and their means ȳ are added up in blocks of some views. It is Σ √max((y - ȳ)² - 4 variance, 0) / Σ y.
-    """
-    layout, a = scan.layout, int(scan.counts.totals.argmax())
-    views = np.unique(np.linspace(0, layout.n_views, _VIEWS, endpoint=False).astype(int))
+def _in_blocks(scan: Scan, model: SinogramModel, images: np.ndarray, a: int, views: np.ndarray) -> np.ndarray:
+    """(2, block): the counts of acquisition `a` in some views, and their means."""
+    layout = scan.layout
     mean = model.projector.forward(model.in_scanner(images, a), views) * model.factors(a)[:, views]
     mean *= np.float32(scan.frame_scales[a])
     if model.background:
@@ -30,7 +29,19 @@ def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
     along = ((layout.plane_z_mm - layout.plane_z_mm.min()) // block_mm).astype(int)[plane]
     across = (bins * layout.central_bin_mm // block_mm).astype(int)
     blocks = (((tof * (along.max() + 1) + along) * len(views) + view) * (across.max() + 1) + across).ravel()
-    y, expected = (np.bincount(blocks, (each * model.seen[:, views]).ravel()) for each in (measured, mean))
+    return np.array([np.bincount(blocks, (each * model.seen[:, views]).ravel()) for each in (measured, mean)])
+
+
+def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
+    """The share of the busiest frame's counts that the image puts in the wrong place, beyond their noise.
+
+    Counts y and their means ȳ are added up in blocks of some views. It is Σ √max((y - ȳ)² - 4 variance, 0) / Σ y.
+    """
+    layout, a = scan.layout, int(scan.counts.totals.argmax())
+    views = np.unique(np.linspace(0, layout.n_views, _VIEWS, endpoint=False).astype(int))
+    n_parts = min(math.ceil(len(views) * math.prod(layout.shape) / layout.n_views / _BINS_AT_ONCE), len(views))
+    parts = [_in_blocks(scan, model, images, a, each) for each in np.array_split(views, n_parts)]
+    y, expected = np.concatenate(parts, axis=1)
     variance = np.maximum(expected, 1) * max(dispersion(scan.counts, scan.factors), 1)
     return float(np.sqrt(np.maximum(np.square(y - expected) - 4 * variance, 0)).sum() / max(y.sum(), 1e-30))
 

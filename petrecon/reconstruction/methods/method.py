@@ -30,7 +30,7 @@ class Problem:
     load: Callable[[SinogramModel], PoissonData]
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     voxel_means: bool = False  # see `SinogramModel`
-    admit: Callable[[int], None] = lambda n_components: None  # refuses so many components if they do not fit in memory
+    admit: Callable[[int, float], None] = lambda n_components, unused_bytes: None  # see `memory.Plan.admit`
 
     @cached_property
     def model(self) -> SinogramModel:

@@ -25,7 +25,7 @@ from petrecon.reconstruction.priors.terms import recipe_of_terms
 from petrecon.reconstruction.runtime.loop import iterate
 from petrecon.reconstruction.runtime.needs import Work
 from petrecon.reconstruction.settings import Settings
-from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.circulant import CirculantPpxa, suits_parts
 from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
@@ -125,7 +125,9 @@ def _from_pilot(problem: Problem, guide: np.ndarray | None) -> Outcome:
         pilot = pilot_image(data)
         whitening = whiten(data, pilot)
     basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
-    problem.admit(basis.n_solved if basis else len(pilot))
+    n_components = basis.n_solved if basis else len(pilot)
+    n_parts_unused = 0 if not basis or suits_parts(data, whitening, pilot) else PARAMETERS.view_parts
+    problem.admit(n_components, n_parts_unused * n_components * pilot[0].nbytes)
     release_freed_memory()
     prior, record = _prior(problem, whitening, basis, guide)
     record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}

@@ -72,14 +72,16 @@ class Plan:
         self.group_entries = LEAST_GROUP + self._spare_bytes / usual.per_entry if self.streams else GROUP_ENTRIES
         self._require(_FEWEST_COMPONENTS, "even with its sinograms on disk")
 
-    def admit(self, n_components: int) -> None:
-        self._require(n_components, f"for the {n_components} components of its curves")
+    def admit(self, n_components: int, unused_bytes: float = 0) -> None:
+        """`unused_bytes` are those in the estimate that the method now knows it will not need."""
+        self._require(n_components, f"for the {n_components} components of its curves", unused_bytes)
 
-    def _require(self, n_components: int, why: str) -> None:
+    def _require(self, n_components: int, why: str, unused_bytes: float = 0) -> None:
         needs = self._needs(n_components)
         self.peak_bytes = needs.in_memory
         if self.streams or self._is_remote:
             self.peak_bytes = min(needs.streamed + self._spare_bytes * self.streams, needs.in_memory)
+        self.peak_bytes -= unused_bytes
         if self.peak_bytes > self._allowed:
             raise InputError(
                 f"this reconstruction needs about {self.peak_bytes / 1e9:.2f} GB {why}, and "

@@ -23,7 +23,8 @@ from petrecon.reconstruction.solvers.prior import Prior
 def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     """The RMS, in the object, of the whitened curves' length."""
     weights = whitening.voxel_weights
-    energy = sum(np.square(frame * weights).sum(dtype=float) / noise**2 for frame, noise in zip(pilot, whitening.noise))
+    weighted = (frame * weights / np.float32(noise) for frame, noise in zip(pilot, whitening.noise))
+    energy = sum(float(np.vdot(each, each)) for each in weighted)
     energy /= whitening.inside.sum()
     return max(float(np.sqrt(energy)), 1.0)
 
@@ -48,7 +49,7 @@ def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarr
     return gradient, float((active & air).sum() / max(air.sum(), 1))
 
 
-def _suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray, snr: float) -> bool:
+def suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray) -> bool:
     """Whether iterations with a part of the views each do as well as those with all.
 
     They do not where the data term is what settles last: with very many counts, beside a hot organ, and with little
@@ -57,7 +58,8 @@ def _suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray, snr
     """
     p, background = PARAMETERS, 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
     is_even = whitening.relative_activity.max() < p.part_hottest
-    return bool(data.grid.shape[0] > 1 and snr < p.part_snr and is_even and background > p.part_background)
+    is_faint = signal_to_noise(start, whitening) < p.part_snr
+    return bool(data.grid.shape[0] > 1 and is_faint and is_even and background > p.part_background)
 
 
 class CirculantPpxa:
@@ -84,7 +86,7 @@ class CirculantPpxa:
         multiplier, active_share = _initial_multiplier(data, whitening, start)
         box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step, multiplier)
-        n_partial = prior.least_iterations if _suits_parts(data, whitening, start, snr) else 0
+        n_partial = prior.least_iterations if suits_parts(data, whitening, start) else 0
         self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
