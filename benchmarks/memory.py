@@ -43,7 +43,7 @@ def main(work):
     compare("2D", flat, *SHORT)
     compare("2D, 128 frames", simulated(work / "2d-fine.h5", fdg, "hrplus-2d", **fine), *SHORT)
     compare("3D head", still, *SHORT)
-    compare("3D head, streamed", still, *SHORT, "--memory", "590MB")
+    compare("3D head, streamed", still, *SHORT, "--memory", "560MB")
     compare("3D head, OSEM", still, "--method", "osem")
     compare("3D head, 2 mm", still, *SHORT, "--voxel-size", 2)
     compare("3D head, 128 frames", simulated(work / "fine.h5", fdg, SCANNER, **fine), *SHORT)

@@ -1,6 +1,6 @@
 """This checkout beside a release, on equal threads: start-up, compilation, and the default command's time and memory.
 
-python benchmarks/release.py [--commit 4bf29cd] [--work DIR] [startup] [compilation] [2d] [3d]    (about 15 minutes)
+python benchmarks/release.py [--commit 4bf29cd] [--work DIR] [startup] [compilation] [2d] [3d]    (about 20 minutes)
 """
 
 import argparse
