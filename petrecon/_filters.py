@@ -108,21 +108,16 @@ def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
 _kept_taps, _kept_matrix = lru_cache(32)(gaussian_taps), lru_cache(8)(gaussian_matrix)
 
 
-def gaussian_blur(
-    values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float], out: np.ndarray | None = None
-) -> np.ndarray:
-    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint.
-
-    `out` must be contiguous, and apart from `values`.
-    """
-    if fwhm_mm <= 0 and out is None:
+def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float]) -> np.ndarray:
+    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint."""
+    if fwhm_mm <= 0:
         return values
     *sigma_z, sigma_y, sigma_x = (float(fwhm_mm / FWHM_PER_SIGMA / size) for size in voxel_size_mm)
     if sigma_z and values.shape[-3] > 1:
         values = mix(_kept_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
     # A read-only array would have the kernel compiled a second time.
     planes = np.require(values, requirements=("C", "W")).reshape(-1, *values.shape[-2:])
-    blurred = np.empty_like(planes) if out is None else out.reshape(planes.shape)
+    blurred = np.empty_like(planes)
     taps_y, taps_x = (_kept_taps(sigma).astype(planes.dtype) for sigma in (sigma_y, sigma_x))
 
     def work(first: int, end: int) -> None:

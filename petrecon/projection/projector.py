@@ -162,7 +162,7 @@ class Projector(Operator):
         if self._axial is not None:
             image = mix(self._axial.T, image, 1)
         if not is_direct:
-            gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:], out=out)
+            out[...] = gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
 
     def _packed(self, n_copies: int, n_frames: int) -> np.ndarray:
         """Room for packed images, which starts on a cache line."""

@@ -22,7 +22,7 @@ class _Pyramid(Operator):
         self._stages = []
         sizes, labels, n_labels = (
             list(shape),
-            np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], np.int16),
+            np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], int),
             0,
         )
         for level in range(max(map(len, levels_by_axis.values()), default=0)):

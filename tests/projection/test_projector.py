@@ -126,6 +126,9 @@ def test_components_mixed_at_the_bins_are_the_frames(options, n_components):
     back, by_frame = np.empty_like(components), np.array([each.dense(model.layout.shape) for each in frames])
     projector.adjoint_at(values, views, pointers, columns, back, mixing=mixing)
     assert relative_error(back, np.tensordot(mixing.T, projector.adjoint(by_frame), 1)) < 1e-5
+    strided = np.zeros_like(back, order="F")
+    projector.adjoint_at(values, views, pointers, columns, strided, mixing=mixing)
+    assert np.array_equal(strided, back)
 
 
 @pytest.mark.parametrize("n_frames", [2, 7, 9, 15])

@@ -16,10 +16,9 @@ from petrecon.data import Scan
 from petrecon.errors import InputError, about
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
-from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, Needs
+from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs
 
 USUAL_COMPONENTS, _FEWEST_COMPONENTS = 8, 2  # all but a pelvis or a bolus on its way have 8 or fewer
-_BYTES_PER_COUNTED_BIN = 8
 
 
 def parse_size(size: str | float) -> float:
@@ -99,7 +98,7 @@ def store_for_pools(stack: ExitStack, parent: PathLike | None, scan: Scan) -> Mu
     sinogram = 4 * math.prod(scan.layout.shape)
     if sinogram < SMALL_SINOGRAM_BYTES:
         return {}
-    return DiskArrays(scratch_folder(stack, parent, _BYTES_PER_COUNTED_BIN * float(scan.counts.n_counted_bins.max())))
+    return DiskArrays(scratch_folder(stack, parent, SPARSE_BYTES * float(scan.counts.n_counted_bins.max())))
 
 
 def room_for_result(shape: tuple[int, ...], limit: str | float | None, parent: PathLike | None) -> np.ndarray:

@@ -29,7 +29,7 @@ _MODEL_IMAGES = 4  # the sensitivity, the support and the activity's level
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read
 _SEARCH_PER_BIN, _SEARCH_PER_LINE = 40, 12  # bytes, in the strength search
-_SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
+SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def bytes_of(scan: Scan) -> float:
 
 def _small_background(scan: Scan) -> float:
     n_bytes = 4.0 * math.prod(scan.background.shape) if scan.background else 0.0
-    return n_bytes * (n_bytes + _SPARSE_BYTES * scan.counts.n_counted_bins.sum() < SMALL_SCAN_BYTES)
+    return n_bytes * (n_bytes + SPARSE_BYTES * scan.counts.n_counted_bins.sum() < SMALL_SCAN_BYTES)
 
 
 def _model_bytes(scan: Scan, sinogram: float) -> float:
@@ -123,7 +123,7 @@ def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Sca
         n_frames * image + _search_bytes(scan, grid, work.images) if work.components else 0,
         (work.images + max(work.passing, in_pass)) * image,
     )
-    summed = (per_entry + _SPARSE_BYTES) * min(entries.sum(), work.composites * math.prod(layout.shape))
+    summed = (per_entry + SPARSE_BYTES) * min(entries.sum(), work.composites * math.prod(layout.shape))
     model = _model_bytes(scan, sinogram) + (sensitivities + _MODEL_IMAGES) * image + work.sinograms * sinogram
     n_given = len(given.image_frames or [None])
     pools = bytes_of(scan) if n_given > n_frames and sinogram < SMALL_SINOGRAM_BYTES else 0
