@@ -44,6 +44,8 @@ def main(work):
     compare("2D, 128 frames", simulated(work / "2d-fine.h5", fdg, "hrplus-2d", **fine), *SHORT)
     compare("3D head", still, *SHORT)
     compare("3D head, streamed", still, *SHORT, "--memory", "560MB")
+    compare("2D, learned guide", work / "2d-fine.h5", "--anatomy", "learned")
+    compare("3D head, learned guide", still, "--anatomy", "learned")
     compare("3D head, OSEM", still, "--method", "osem")
     compare("3D head, 2 mm", still, *SHORT, "--voxel-size", 2)
     compare("3D head, 128 frames", simulated(work / "fine.h5", fdg, SCANNER, **fine), *SHORT)

@@ -22,16 +22,8 @@ _SYMMETRIES = [
 
 def permutations(*seeds: Direction) -> np.ndarray:
     """(symmetry, channel): where each channel goes. A seed gives one for each of its images, in sorted order."""
-    return _permutations([sorted({tuple(each @ seed) for each in _SYMMETRIES}) for seed in seeds])
-
-
-def tap_permutations(depth: int) -> np.ndarray:
-    """The same for the taps of a kernel of `depth` x 3 x 3."""
-    return _permutations([list(itertools.product(range(-(depth // 2), depth // 2 + 1), (-1, 0, 1), (-1, 0, 1)))])
-
-
-def _permutations(sets: list[list[Direction]]) -> np.ndarray:
-    channels = [(k, direction) for k, directions in enumerate(sets) for direction in directions]
+    images = [sorted({tuple(each @ seed) for each in _SYMMETRIES}) for seed in seeds]
+    channels = [(k, direction) for k, directions in enumerate(images) for direction in directions]
     index = {channel: i for i, channel in enumerate(channels)}
     return np.array([[index[k, tuple(each @ direction)] for k, direction in channels] for each in _SYMMETRIES])
 

@@ -3,7 +3,7 @@
 python training/train_guide.py LABEL_FOLDER petrecon/reconstruction/guide
 
 It needs PyTorch 2.9 or later, and under an hour on two cores that have bfloat16. The folder holds FreeSurfer label maps
-of whole heads. The shipped weights come from the first 7 of SynthSeg's training maps (Billot et al., Medical Image
+of whole heads. The shipped weights come from the first 8 of SynthSeg's training maps (Billot et al., Medical Image
 Analysis 2023; Apache-2.0).
 """
 
@@ -13,11 +13,13 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
+from operator import methodcaller
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from crops import Crop, interpolated, random_crop
 from guide_examples import Example, example
 from guide_network import Network
 from symmetry import SCALAR, Direction
@@ -25,7 +27,7 @@ from threadpoolctl import threadpool_limits
 
 from petrecon._jit import using_threads
 from petrecon.io import load_labels
-from petrecon.reconstruction.guide.network import WEIGHTS_VERSION, correction
+from petrecon.reconstruction.guide.network import WEIGHTS_VERSION, compressed, correction
 
 
 class Recipe(NamedTuple):
@@ -33,21 +35,22 @@ class Recipe(NamedTuple):
 
     n_scans: int
     directions: list[Direction]
-    n_blocks: int
+    n_stages: int
     crop: tuple[int, int, int]
     batch: int
     n_steps: int
     rate: float = 0.005
-    decay: float = 0.03
+    decay: float = 0.05
 
 
 CORNERS, EDGES, SIDES, ENDS = (1, 1, 1), (0, 1, 1), (0, 0, 1), (1, 0, 0)
 OBLIQUE, RIMS = (0, 1, 2), (1, 0, 1)
 RECIPES = {
-    2: Recipe(400, [OBLIQUE] * 3 + [EDGES, SIDES] * 2 + [SCALAR] * 8, 5, (1, 48, 48), 12, 4500),
-    3: Recipe(280, [CORNERS, ENDS] * 2 + [OBLIQUE, RIMS, EDGES, SIDES] + [SCALAR] * 4, 5, (24, 32, 32), 4, 13000),
+    2: Recipe(720, [OBLIQUE] * 3 + [EDGES, SIDES] * 2 + [SCALAR] * 8, 12, (1, 56, 56), 8, 4500),
+    3: Recipe(352, [CORNERS, ENDS] * 2 + [OBLIQUE, RIMS, EDGES, SIDES] + [SCALAR] * 4, 12, (24, 32, 32), 4, 14000),
 }
-SECOND_WEIGHT = 0.25  # it decides about a fifth of the frames
+FIRST_WEIGHT, SECOND_WEIGHT = 0.6, 0.25  # the second component decides about a fifth of the frames
+HOT_POWER = 2  # the first one's errors count as relative ones, above its typical value
 _head = cache(load_labels)
 
 
@@ -57,37 +60,28 @@ def numbered_example(paths: list[Path], seed: int, is_3d: bool, number: int) -> 
         return example(_head(paths[number % len(paths)]), is_3d, np.random.default_rng([seed, is_3d, number]))
 
 
-def _crop(whole: Example, shape: tuple[int, ...], rng: np.random.Generator) -> Example:
-    """Its centre is in the head, if ten tries find such a place."""
-    for _ in range(10):
-        corner = rng.integers(np.subtract(whole.truth.shape[1:], shape) + 1)
-        if whole.iterate[0][tuple(corner + np.array(shape) // 2)] > 0.3:
-            break
-    box = tuple(slice(at, at + n) for at, n in zip(corner, shape))
-    return Example(whole.iterate[:, *box], whole.truth[:, *box], whole.facts[box[0]])
-
-
 def _squared_errors(estimate: torch.Tensor, iterate: torch.Tensor, truth: torch.Tensor) -> torch.Tensor:
     """(crop, 2). Errors in hot spots count for less, or they would decide alone.
 
     The weights depend on the input only, so the best estimate is still the mean of the truths that it allows.
     """
-    weights = torch.stack([iterate[:, 0].clamp(min=1) ** -3, (1 + iterate[:, 1].square()).rsqrt()], 1)
+    weights = torch.stack([iterate[:, 0].clamp(min=1) ** -HOT_POWER, (1 + iterate[:, 1].square()).rsqrt()], 1)
     return (weights * (estimate - truth).square()).mean((2, 3, 4))
 
 
 def _component_weights(whole: Example) -> np.ndarray:
-    """(2,). The second's error differs a hundredfold between scans, so it is taken relative to the iterate's."""
+    """(2,). Errors differ a hundredfold between scans, so they are taken relative to the iterate's."""
     iterate, truth = (torch.from_numpy(each[None]).float() for each in whole[:2])
-    second = float(_squared_errors(iterate, iterate, truth)[0, 1])
-    return np.array([20, SECOND_WEIGHT / (second + 0.02) * (second > 0)], np.float32)
+    first, second = _squared_errors(iterate, iterate, truth)[0].tolist()
+    return np.array([FIRST_WEIGHT / (first + 0.01), SECOND_WEIGHT / (second + 0.02) * (second > 0)], np.float32)
 
 
-def _gradients(network: Network, crops: list[Example], weights: torch.Tensor) -> tuple[tuple, list]:
+def _gradients(network: Network, crops: list[Crop], weights: torch.Tensor) -> tuple[tuple, list]:
     """Of the weighted squared error. With them, each component's error after the correction and before it."""
-    iterate, truth, facts = (torch.from_numpy(np.array(each)).float() for each in zip(*crops))
+    arrays = [(*each, *compressed(each.iterate)) for each in map(interpolated, crops)]
+    iterate, truth, facts, inputs, factors = (torch.from_numpy(np.array(each)).float() for each in zip(*arrays))
     with torch.autocast("cpu", enabled=torch.cpu.get_capabilities().get("avx512_bf16", False)):
-        estimate = iterate + network(iterate, facts)
+        estimate = iterate + factors * network(inputs, facts)
     after, before = ((weights * _squared_errors(each, iterate, truth)).mean(0) for each in (estimate, iterate))
     return torch.autograd.grad(after.sum(), list(network.parameters())), [after.tolist(), before.tolist()]
 
@@ -95,13 +89,13 @@ def _gradients(network: Network, crops: list[Example], weights: torch.Tensor) ->
 def train(examples: list[Example], recipe: Recipe, rng: np.random.Generator) -> Network:
     """Least squares, by Muon (Jordan et al. 2024)."""
     torch.set_num_threads(1)
-    examples = [each for each in examples if np.greater_equal(each.truth.shape[1:], recipe.crop).all()]
+    examples = [each for each in examples if len(each.facts) >= recipe.crop[0]]
     weights = torch.from_numpy(np.array([_component_weights(each) for each in examples]))
-    network = Network(recipe.crop[0] > 1, recipe.directions, recipe.n_blocks)
+    network = Network(recipe.crop[0] > 1, recipe.directions, recipe.n_stages)
     kernels = [each.weights.free for each in (network.first, *network.middle)]
     others = [each for each in network.parameters() if not any(each is kernel for kernel in kernels)]
     optimisers = [
-        torch.optim.Muon(kernels, lr=recipe.rate, weight_decay=recipe.decay),
+        *(torch.optim.Muon(half, lr=recipe.rate, weight_decay=recipe.decay) for half in (kernels[::2], kernels[1::2])),
         torch.optim.Adam(others, lr=0.2 * recipe.rate, betas=(0.9, 0.99), fused=True),
     ]
 
@@ -114,12 +108,13 @@ def train(examples: list[Example], recipe: Recipe, rng: np.random.Generator) -> 
     for step in range(1, recipe.n_steps + 1):
         # Half a batch on each core is a little faster than PyTorch's own threads.
         halves = rng.integers(len(examples), size=(2, recipe.batch // 2))
-        crops = [[_crop(examples[i], recipe.crop, rng) for i in half] for half in halves]
+        crops = [[random_crop(examples[i], recipe.crop, rng) for i in half] for half in halves]
         gradients, errors = zip(*pool.map(partial(_gradients, network), crops, weights[halves]))
         for parameter, first, second in zip(parameters, *gradients):
             parameter.grad = (first + second) / 2
         torch.nn.utils.clip_grad_norm_(parameters, 1.0)
-        for each in (*optimisers, *schedules):
+        list(pool.map(methodcaller("step"), optimisers))
+        for each in schedules:
             each.step()
         sums += np.sum(errors, axis=0)
         if step % max(recipe.n_steps // 10, 1) == 0:
@@ -132,9 +127,10 @@ def train(examples: list[Example], recipe: Recipe, rng: np.random.Generator) -> 
 
 def write(network: Network, path: Path, check: Example) -> None:
     """After a check that NumPy gives what PyTorch does."""
-    layers, image = network.layers(), check.iterate.astype(np.float32)
-    theirs = network(torch.from_numpy(image[None]), torch.from_numpy(check.facts[None]))[0].detach().numpy()
-    np.testing.assert_allclose(correction(layers, image, check.facts), theirs, atol=1e-3)
+    layers, pair = network.layers(), check.iterate.astype(np.float32)
+    inputs, factors = compressed(pair)
+    theirs = factors * network(torch.from_numpy(inputs[None]), torch.from_numpy(check.facts[None]))[0].detach().numpy()
+    np.testing.assert_allclose(correction(layers, pair, check.facts, np.ones(pair.shape[1:], bool)), theirs, atol=1e-3)
     named = {f"{name}{i}": each.astype(np.float16) for i, layer in enumerate(layers) for name, each in zip("wb", layer)}
     np.savez_compressed(path, format_version=WEIGHTS_VERSION, **named)
 
@@ -143,7 +139,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("labels", type=Path)
     parser.add_argument("output", type=Path, help="a folder")
-    parser.add_argument("--heads", type=int, default=7, help="use only the first so many")
+    parser.add_argument("--heads", type=int, default=8, help="use only the first so many")
     parser.add_argument("--axes", type=int, nargs="+", choices=RECIPES, default=list(RECIPES))
     parser.add_argument("--effort", type=float, default=1.0, help="a factor on the numbers of scans and steps")
     parser.add_argument("--seed", type=int, default=0)

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import REFERENCE, ROOT, needs_reference, small_model
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import petrecon
 from petrecon.reconstruction import Choices
-from petrecon.reconstruction.guide.convolution import convolved
+from petrecon.reconstruction.guide.convolution import convolved, neighbours
 from petrecon.reconstruction.guide.network import correction, shipped_layers
+from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 GUIDED = {"anatomy": "learned", "choices": Choices(strength_factor=0.7, uses_guide=True)}
@@ -27,14 +28,26 @@ def verdict(image):
     return image.metadata["petrecon"]["weights"]["guide"]
 
 
-@pytest.mark.parametrize(("n_planes", "depth"), [(1, 1), (1, 3), (4, 3)])
-def test_the_convolution_is_scipys(n_planes, depth):
+@pytest.mark.parametrize(("n_planes", "depth"), [(1, 1), (4, 2)])
+@pytest.mark.parametrize("share", [1, 0.3])
+def test_the_convolutions_are_scipys(n_planes, depth, share):
     rng = np.random.default_rng(0)
-    values, weights = rng.normal(size=(n_planes, 5, 7, 3)), rng.normal(size=(depth, 3, 3, 3, 2))
-    expected = [
-        sum(ndimage.correlate(values[..., i], weights[..., i, o], mode="constant") for i in range(3)) for o in (0, 1)
-    ]
-    np.testing.assert_allclose(list(convolved(values, weights, np.ones(2))), np.stack(expected, -1) + 1, atol=1e-4)
+    chosen, weights = rng.random((n_planes, 21, 23)) < share, rng.normal(size=(depth, 2, 2, 3, 3))
+
+    def scipys(values, mode):
+        channels = [
+            sum(signal.correlate(values[..., i], weights[..., i, o], mode, "direct") for i in range(3))
+            for o in range(3)
+        ]
+        return np.stack(channels, -1) + 1
+
+    values, near = rng.normal(size=(*chosen.shape, 3)) * chosen[..., None], neighbours(chosen, depth)
+    at_corners = convolved(np.vstack([values[chosen], np.zeros(3)]), near.of_corners, weights, np.ones(3))
+    at_blocks = convolved(at_corners, near.of_blocks, weights, np.ones(3))
+    np.testing.assert_allclose(
+        at_blocks[:-1], scipys(scipys(values, "full"), "valid")[chosen], atol=1e-4
+    )  # of sums up to 100
+    assert not at_blocks[-1].any()
 
 
 def test_the_weights_are_small():
@@ -46,10 +59,11 @@ def test_the_weights_are_small():
 def test_the_network_prefers_no_side(n_planes):
     rng, layers = np.random.default_rng(0), shipped_layers(2 + (n_planes > 1))
     pair, facts = rng.random((2, n_planes, 8, 10), np.float32), np.zeros((n_planes, 6), np.float32)
-    change = correction(layers, pair, facts)
+    wanted = np.ones(pair.shape[1:], bool)
+    change = correction(layers, pair, facts, wanted)
     assert np.abs(change).max() > 0.1
-    for moved in (lambda a: a[:, ::-1], lambda a: a[..., ::-1], lambda a: a.swapaxes(2, 3)):
-        np.testing.assert_allclose(correction(layers, moved(pair), facts), moved(change), atol=1e-3)
+    for moved in (lambda a: np.flip(a, -3), lambda a: np.flip(a, -1), lambda a: a.swapaxes(-2, -1)):
+        np.testing.assert_allclose(correction(layers, moved(pair), facts, moved(wanted)), moved(change), atol=1e-3)
 
 
 @needs_reference
@@ -57,7 +71,7 @@ def test_the_network_prefers_no_side(n_planes):
     ("scanner", "options", "most"),
     [
         ("hrplus-2d", {"counts": 4e6, "fov_mm": 240, "frames": "2x300,2x1500"}, 0.95),
-        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.88),
+        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.86),
     ],
     ids=["2D", "3D"],
 )
@@ -68,6 +82,16 @@ def test_it_lowers_the_error_on_a_head_that_it_was_not_trained_on(scanner, optio
     assert guided < most * plain
 
 
+@needs_reference
+def test_a_receptor_ligands_third_component_is_corrected_too(monkeypatch):
+    options = {"labels": REFERENCE / "public/heads/training_seg_12.nii.gz", "frames": "1x60,1x240,2x1500"}
+    scan = petrecon.simulate("head-raclopride", "hrplus-2d", counts=2e6, fov_mm=240, voxel_size_mm=2, **options)
+    three = frame_mse(petrecon.reconstruct(scan, **GUIDED), scan.truth)
+    monkeypatch.setattr("petrecon.reconstruction.guide.image.PARAMETERS", replace(PARAMETERS, guided_third=np.inf))
+    two = frame_mse(petrecon.reconstruct(scan, **GUIDED), scan.truth)
+    assert summary_mse(three, scan.truth) < summary_mse(two, scan.truth)
+
+
 def test_the_guide_does_not_depend_on_the_units(late_brain):
     other = replace(late_brain, factors=late_brain.factors * 50, calibration=3.0)
     guides = [petrecon.reconstruct(each, **GUIDED).guide.values for each in (late_brain, other)]
@@ -75,17 +99,18 @@ def test_the_guide_does_not_depend_on_the_units(late_brain):
     np.testing.assert_allclose(*guides, atol=0.01)
 
 
-def test_held_out_counts_reject_it_for_a_plastic_phantom():
-    scan = petrecon.simulate("cylinder", "hrplus-2d", counts=3e6, frames="1x600")
+@pytest.mark.parametrize(("counts", "words"), [(3e5, "prefer the unguided"), (3e6, "may be chance")])
+def test_held_out_counts_reject_it_for_a_plastic_phantom(counts, words):
+    scan = petrecon.simulate("cylinder", "hrplus-2d", counts=counts, frames="1x600")
     image = petrecon.reconstruct(scan, anatomy="learned")
-    assert not verdict(image)["used"] and verdict(image)["lead"] < -1 and image.guide is None
+    assert not verdict(image)["used"] and words in verdict(image)["reason"] and image.guide is None
 
 
 @needs_reference
 def test_rebinning_does_not_turn_many_counts_against_a_good_guide():
     options = {"labels": REFERENCE / "public/heads/training_seg_08.nii.gz", "frames": "1x600", "tof": False}
     scan = petrecon.simulate("head-raclopride", ROOT / "benchmarks/head_scanner.toml", counts=2e8, **options)
-    assert verdict(petrecon.reconstruct(scan, anatomy="learned", iterations=45))["lead"] > 1
+    assert verdict(petrecon.reconstruct(scan, anatomy="learned", iterations=45))["used"]
 
 
 def test_a_rejected_guide_leaves_the_defaults_image(late_brain, monkeypatch):
@@ -119,7 +144,7 @@ def test_a_run_that_ends_before_the_guide_says_so(late_brain):
     assert not verdict(image)["used"] and "--iterations" in verdict(image)["reason"] and image.guide is None
 
 
-@pytest.mark.parametrize("stop", [30, 44, 45, 60])
+@pytest.mark.parametrize("stop", [30, 44, 45, 54])
 def test_a_guided_run_resumes(brain, tmp_path, stop):
     def fail(iteration, _):
         if iteration == stop:

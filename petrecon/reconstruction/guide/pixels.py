@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_matrix, per_frame
+from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur, gaussian_matrix, per_frame
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.pilot.whitening import Whitening
 
 # The weights were trained with these.
-PIXELS_PER_CELL = 5
+PIXELS_PER_CELL = 6
 SECOND_UNIT = 4  # noise standard deviations
 
 
@@ -74,6 +74,11 @@ class GuidePixels:
     def on_grid(self, images: np.ndarray) -> np.ndarray:
         """They are 0 outside the box."""
         return _along_axes(self._to_grid, images)
+
+    def near_object(self) -> np.ndarray:
+        """(z, y, x): the pixels in the object, or up to about a resolution element from it."""
+        spread = gaussian_blur(np.float32(self._whitening.inside), self._whitening.cell_mm, self._grid.voxel_size_mm)
+        return self.from_grid(spread[None])[0] > 0.02
 
     def facts(self, level: float, strength: float) -> np.ndarray:
         """(z, fact), each scaled to about ±1 and kept within the range of the training.

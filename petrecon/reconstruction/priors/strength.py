@@ -22,7 +22,8 @@ _UNTESTED = {"used": False, "reason": "no counts could be held out to test it"}
 def _guide_verdict(trials: Trials, start: State, factor: float) -> dict[str, Any]:
     """A trial goes on twice, without the guide and with it.
 
-    The difference of their divergences has the Poisson variance Σ ȳ (ln ȳ₁ - ln ȳ₂)².
+    The difference of their divergences has the Poisson variance Σ ȳ (ln ȳ₁ - ln ȳ₂)². The guide must lead by more
+    than chance would give it. A plastic phantom or a body often ends in a tie, and would gain a faint rim or texture.
     """
     until = PARAMETERS.guide_at + PARAMETERS.guided_iterations
     trials.run(start, factor, until)
@@ -32,9 +33,10 @@ def _guide_verdict(trials: Trials, start: State, factor: float) -> dict[str, Any
     guided = trials.score()
     variance = sum(np.vdot(b, np.square(np.log(a / b), dtype=float)) for a, b in zip(guided.means, plain.means))
     lead = float((plain.divergence - guided.divergence) / np.sqrt(variance + 1e-30))
-    preferred = "guided" if lead > 0 else "unguided"
+    preferred, is_used = "guided" if lead > 0 else "unguided", lead > PARAMETERS.guide_lead
     reason = f"held-out counts prefer the {preferred} image by {abs(lead):.1f} standard deviations"
-    return {"used": lead > 0, "lead": round(lead, 2), "reason": reason}
+    reason += ", which may be chance" * (lead > 0 and not is_used)
+    return {"used": is_used, "lead": round(lead, 2), "reason": reason}
 
 
 def _verdict_on_direct_lines(
@@ -68,10 +70,11 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     for factor in track(PARAMETERS.trial_strengths, "Choosing weights"):
         trials.run(shared, factor, _TRIALS_END)
         misfits.append(trials.score().divergence)
-        if settings.learns_guide and misfits[-1] <= min(misfits):
-            best_state, best_factor = trials.state(), factor
+        if settings.learns_guide and not is_rebinned and misfits[-1] <= min(misfits):
+            best_state = trials.state()
+    best_factor = PARAMETERS.trial_strengths[int(np.argmin(misfits))]
     if settings.learns_guide and is_rebinned:
-        del trials, sample, shared, best_state  # their memory is needed
+        del trials, sample, shared  # their memory is needed
         rule["guide"] = _verdict_on_direct_lines(scan, settings, recipe, activity, best_factor)
     elif settings.learns_guide:
         rule["guide"] = _guide_verdict(trials, best_state, best_factor)

@@ -30,7 +30,7 @@ _MODEL_IMAGES = 4  # the sensitivity, the support and the activity's level
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read
 _SEARCH_PER_BIN, _SEARCH_PER_LINE = 40, 12  # bytes, in the strength search
-_GUIDE_BYTES, _GUIDE_PER_PIXEL, _GUIDE_PER_COLUMN = 3e7, 48, 4500  # its weights; its images; planes in its layers
+_GUIDE_BYTES, _GUIDE_PER_PIXEL = 3e7, 90  # the network's weights and kernel; its images and three layers' values
 _HEAD_MM = 240
 SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
 
@@ -111,7 +111,7 @@ def _guide_bytes(scan: Scan, grid: ImageGrid) -> float:
     """The network works on pixels of its own, in a box around the head."""
     pixel_mm = Resolution.of(scan.layout, grid, scan.psf_fwhm_mm).cell_mm / PIXELS_PER_CELL
     nz, ny, nx = np.minimum(np.multiply(grid.shape, grid.voxel_size_mm), _HEAD_MM) / pixel_mm
-    return _GUIDE_BYTES + ny * nx * (_GUIDE_PER_PIXEL * nz + _GUIDE_PER_COLUMN * min(grid.shape[0], 3) / 3)
+    return _GUIDE_BYTES + _GUIDE_PER_PIXEL * max(nz, 2) * ny * nx
 
 
 def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Scan | None = None) -> Needs:

@@ -134,6 +134,7 @@ class LearnedPrior(Prior):
     def expect_guide(self, estimate: GuideEstimate) -> None:
         self._estimate, self.guide = estimate, np.zeros_like(self._tv.thresholds)
         self.blocks[0].centre, self.blocks[1].centre = self.guide, self.guide[:1]
+        self.least_iterations = PARAMETERS.guide_at + PARAMETERS.iterations_after_guide
 
     def _follow_guide(self, components: np.ndarray) -> None:
         """From now on the penalty is R(c - g), as in prior image constrained compressed sensing (Chen et al. 2008).
