@@ -50,7 +50,6 @@ RECIPES = {
     3: Recipe(352, [CORNERS, ENDS] * 2 + [OBLIQUE, RIMS, EDGES, SIDES] + [SCALAR] * 4, 12, (24, 32, 32), 4, 14000),
 }
 FIRST_WEIGHT, SECOND_WEIGHT = 0.6, 0.25  # the second component decides about a fifth of the frames
-HOT_POWER = 2  # the first one's errors count as relative ones, above its typical value
 _head = cache(load_labels)
 
 
@@ -65,7 +64,7 @@ def _squared_errors(estimate: torch.Tensor, iterate: torch.Tensor, truth: torch.
 
     The weights depend on the input only, so the best estimate is still the mean of the truths that it allows.
     """
-    weights = torch.stack([iterate[:, 0].clamp(min=1) ** -HOT_POWER, (1 + iterate[:, 1].square()).rsqrt()], 1)
+    weights = torch.stack([iterate[:, 0].clamp(min=1) ** -2, (1 + iterate[:, 1].square()).rsqrt()], 1)
     return (weights * (estimate - truth).square()).mean((2, 3, 4))
 
 

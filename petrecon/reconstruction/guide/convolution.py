@@ -31,7 +31,7 @@ def neighbours(chosen: np.ndarray, depth: int) -> Neighbours:
     """Of the blocks that are `chosen`, (z, y, x), for kernels with `depth` taps along z."""
     taps = (depth, 2, 2)
     padded = np.pad(chosen, [(n - 1, n - 1) for n in taps])
-    corners = sliding_window_view(padded, taps).any(axis=(3, 4, 5))
+    corners = np.asarray(sliding_window_view(padded, taps).any(axis=(3, 4, 5)))
     of_corners = sliding_window_view(_row_numbers(padded), taps)[corners]
     of_blocks = sliding_window_view(_row_numbers(corners), taps)[chosen]
     return Neighbours(of_corners.reshape(-1, 4 * depth), of_blocks.reshape(-1, 4 * depth))

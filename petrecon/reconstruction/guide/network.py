@@ -55,7 +55,7 @@ def correction(layers: Layers, pair: np.ndarray, facts: np.ndarray, wanted: np.n
     """
     (first, *middle, last), depth = layers, min(pair.shape[1], 2)
     inputs, factors = compressed(pair)
-    chosen = _blocks(wanted[None]).any(axis=(3, 4, 5, 6))
+    chosen = np.asarray(_blocks(wanted[None]).any(axis=(3, 4, 5, 6)))
     near = neighbours(chosen, depth)
     block_facts = facts.reshape(-1, depth, facts.shape[1]).mean(axis=1)[np.nonzero(chosen)[0]]
     at_blocks = np.hstack([_blocks(inputs)[chosen].reshape(-1, 8 * depth), block_facts])

@@ -14,8 +14,9 @@ SECOND_UNIT = 4  # noise standard deviations
 
 def _interpolation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """(target, source): cubic splines between evenly spaced positions, going on as the ends."""
-    at = np.interp(target, source, np.arange(len(source)))[None]
-    return np.transpose([ndimage.map_coordinates(row, at, mode="nearest") for row in np.eye(len(source))])
+    index = np.arange(len(source))
+    at = np.meshgrid(np.interp(target, source, index), index, indexing="ij")
+    return ndimage.map_coordinates(np.eye(len(source)), at, mode="nearest")
 
 
 def _along_axes(matrices: list[np.ndarray], images: np.ndarray) -> np.ndarray:
@@ -77,7 +78,8 @@ class GuidePixels:
 
     def near_object(self) -> np.ndarray:
         """(z, y, x): the pixels in the object, or up to about a resolution element from it."""
-        spread = gaussian_blur(np.float32(self._whitening.inside), self._whitening.cell_mm, self._grid.voxel_size_mm)
+        inside = self._whitening.inside.astype(np.float32)
+        spread = gaussian_blur(inside, self._whitening.cell_mm, self._grid.voxel_size_mm)
         return self.from_grid(spread[None])[0] > 0.02
 
     def facts(self, level: float, strength: float) -> np.ndarray:
