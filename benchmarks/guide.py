@@ -54,7 +54,8 @@ def head_scan(number, tracer, level, *, is_3d=False, frames=FEW, tof=False, mode
 
 def verdict(image):
     guide = image.metadata["petrecon"]["weights"]["guide"]
-    return f"{'used' if guide['used'] else 'not used'} ({guide['lead']:+.1f})"
+    grounds = f"{guide['lead']:+.1f}" if "lead" in guide else guide["reason"]
+    return f"{'used' if guide['used'] else 'not used'} ({grounds})"
 
 
 def _compare(cases, is_3d):

@@ -91,6 +91,7 @@ class Parameters:
     # The learned guide.
     guided_iterations: int = tuned(8, "i_g", "iterations")  # that a trial goes on for, to test it
     guide_lead: float = derived(1.645, "z_G", "standard deviations")  # in that test: one-sided, at the 5 % level
+    guide_strength: float = derived(1.35, "β_G", "1")  # the most: two standard deviations above its training's ln β
     iterations_after_guide: int = tuned(14, "i_G", "iterations")  # fewer than i_s, as the guide has sharp edges
     guided_third: float = tuned(2.0, "a_G", "σ")  # the RMS above which a third component is worth correcting
     guide_drift: float = tuned(0.25, "d_g", "cells")  # by which that trial's lines may leave their planes

@@ -99,11 +99,16 @@ def test_the_guide_does_not_depend_on_the_units(late_brain):
     np.testing.assert_allclose(*guides, atol=0.01)
 
 
-@pytest.mark.parametrize(("counts", "words"), [(3e5, "prefer the unguided"), (3e6, "may be chance")])
-def test_held_out_counts_reject_it_for_a_plastic_phantom(counts, words):
-    scan = petrecon.simulate("cylinder", "hrplus-2d", counts=counts, frames="1x600")
-    image = petrecon.reconstruct(scan, anatomy="learned")
-    assert not verdict(image)["used"] and words in verdict(image)["reason"] and image.guide is None
+def test_held_out_counts_reject_it_for_a_plastic_phantom():
+    scan = petrecon.simulate("cylinder", ROOT / "benchmarks/head_scanner.toml", counts=3e6, frames="1x600", tof=False)
+    image = petrecon.reconstruct(scan, anatomy="learned", iterations=45)
+    assert not verdict(image)["used"] and "smoother image" in verdict(image)["reason"] and image.guide is None
+
+
+def test_a_lead_that_may_be_chance_is_not_enough(late_brain, monkeypatch):
+    monkeypatch.setattr("petrecon.reconstruction.priors.strength.PARAMETERS", replace(PARAMETERS, guide_lead=100))
+    found = verdict(petrecon.reconstruct(late_brain, anatomy="learned"))
+    assert found["lead"] > 0 and not found["used"] and "may be chance" in found["reason"]
 
 
 @needs_reference

@@ -17,6 +17,10 @@ from petrecon.reconstruction.settings import Settings
 
 _TRIALS_END = PARAMETERS.shared_iterations + PARAMETERS.iterations_per_trial
 _UNTESTED = {"used": False, "reason": "no counts could be held out to test it"}
+_TOO_SMOOTH = {
+    "used": False,
+    "reason": "held-out counts ask for a smoother image than it was trained on, as a phantom's do",
+}
 
 
 def _guide_verdict(trials: Trials, start: State, factor: float) -> dict[str, Any]:
@@ -58,6 +62,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     Most of the counts are reconstructed at a few strengths β. A parabola in ln β goes through the divergences of the
     rest. With (ln β / s)² / 2 added, which keeps few counts from moving the rule far, it has its minimum at β*. The
     factor is β* to the power `strength_power`. A learned guide, if one was asked for, is tested at the best trial's β.
+    It is refused where the factor is beyond its training: it would sharpen the outline, win, and raise the noise.
     """
     rule: dict[str, Any] = {"factor": 1.0} | ({"guide": dict(_UNTESTED)} if settings.learns_guide else {})
     if not dispersion(scan.counts, scan.factors):
@@ -73,16 +78,19 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
         if settings.learns_guide and not is_rebinned and misfits[-1] <= min(misfits):
             best_state = trials.state()
     best_factor = PARAMETERS.trial_strengths[int(np.argmin(misfits))]
-    if settings.learns_guide and is_rebinned:
+    curvature, slope, _ = np.polyfit(np.log(PARAMETERS.trial_strengths), misfits, 2)
+    best = np.nan_to_num(-slope / (2 * max(curvature, 0) + PARAMETERS.strength_spread**-2))
+    log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * is_rebinned
+    found = round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2)
+    if settings.learns_guide and found > PARAMETERS.guide_strength:
+        rule["guide"] = dict(_TOO_SMOOTH)
+    elif settings.learns_guide and is_rebinned:
         del trials, sample, shared  # their memory is needed
         rule["guide"] = _verdict_on_direct_lines(scan, settings, recipe, activity, best_factor)
     elif settings.learns_guide:
         rule["guide"] = _guide_verdict(trials, best_state, best_factor)
-    curvature, slope, _ = np.polyfit(np.log(PARAMETERS.trial_strengths), misfits, 2)
-    best = np.nan_to_num(-slope / (2 * max(curvature, 0) + PARAMETERS.strength_spread**-2))
-    log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * is_rebinned
     return rule | {
-        "factor": round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2),
+        "factor": found,
         "by": f"the rule, refined by the likelihood of {PARAMETERS.held_out:.0%} of the counts, held out",
         "trials": list(PARAMETERS.trial_strengths),
         "held_out_divergence": misfits,
