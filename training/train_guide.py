@@ -125,7 +125,7 @@ def train(examples: list[Example], recipe: Recipe, rng: np.random.Generator) -> 
 
 
 def write(network: Network, path: Path, check: Example) -> None:
-    """After a check that NumPy gives what PyTorch does."""
+    """After a check that the package's network gives what PyTorch does."""
     layers, pair = network.layers(), check.iterate.astype(np.float32)
     inputs, factors = compressed(pair)
     theirs = factors * network(torch.from_numpy(inputs[None]), torch.from_numpy(check.facts[None]))[0].detach().numpy()

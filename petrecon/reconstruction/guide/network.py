@@ -1,4 +1,4 @@
-"""The network, in NumPy. training/guide_network.py has the same one in PyTorch.
+"""The network, as it runs in the package. training/guide_network.py has the same one in PyTorch.
 
 Each block of 2 x 2 x 2 pixels has eight channels per component, and one per fact about the scan (Zhang et al. 2018). A
 convolution takes them to the blocks' corners. Each residual stage goes back to the blocks, rectifies, and returns to
