@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from petrecon._jit import kernel, on_threads, thread_count
-from petrecon.projection._simd import lane_sum, load, prefetch, splat, store
+from petrecon._simd import lane_sum, load, prefetch, splat, store
 
 Array = np.ndarray
 LANES = 8

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from petrecon._jit import kernel, on_threads, slices_for_threads
-from petrecon.projection._simd import lane_sum, load, splat
+from petrecon._simd import lane_sum, load, splat
 
 
 @kernel(inline=True, allocates=False)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from petrecon._jit import in_runs, kernel
-from petrecon.projection._simd import load, splat, store
+from petrecon._simd import load, splat, store
 
 _LANES = 16
 _ROWS_AT_ONCE = 6 * 64  # so that their neighbours' values stay in the cache
