@@ -61,15 +61,17 @@ def verdict(image):
 def _compare(cases, is_3d):
     """Cases are (head, tracer, level, options)."""
     both(head_scan(9, "fdg", 0.1, is_3d=is_3d, frames="1x600,1x3000"))  # so that no time goes into loading
-    print("| Head | Tracer | Counts | MSE / default | Time / default | Guide |")
+    print("| Head | Tracer | Counts | MSE / default | The worst frame's | Time / default | Guide |")
     found = []
     for number, tracer, level, options in cases:
         scan = head_scan(number, tracer, level, is_3d=is_3d, **options)
         *images, time_ratio = both(scan)
-        plain, guided = (summary_mse(frame_mse(each, scan.truth), scan.truth) for each in images)
+        errors = [frame_mse(each, scan.truth) for each in images]
+        (plain, guided), by_frame = (summary_mse(each, scan.truth) for each in errors), errors[1] / errors[0]
         kind = f"{tracer}, {2 + is_3d}D{', TOF' * options.get('tof', 0)}, {scan.n_frames} frames"
         words = f"{number} | {kind} | {scan.counts.totals.sum() / 1e6:.0f} M"
-        print(f"| {words} | {guided / plain:.3f} | {time_ratio:.2f} | {verdict(images[1])} |", flush=True)
+        ratios = f"{guided / plain:.3f} | {by_frame.max():.2f} (frame {by_frame.argmax() + 1}) | {time_ratio:.2f}"
+        print(f"| {words} | {ratios} | {verdict(images[1])} |", flush=True)
         found.append((guided / plain, time_ratio))
     print("MSE and time: means", np.mean(found, axis=0).round(3), "and worst", np.max(found, axis=0).round(3))
 

@@ -3,13 +3,23 @@
 Kernels inline these. After an edit here, delete the cached kernels (`__pycache__/*.nb?`).
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Float32, starting on a cache line. A vector that straddles two lines takes twice as long to load."""
+    size = math.prod(shape)
+    room = np.zeros(size + 16, np.float32)
+    start = -room.ctypes.data % 64 // 4
+    return room[start : start + size].reshape(shape)
 
 
 class Vector(types.Type):
@@ -95,6 +105,17 @@ def lane_sum(typing_context: Any, vector: Any) -> Any:
         return builder.extract_element(value, cgutils.int32_t(0))
 
     return types.float32(vector), build
+
+
+@intrinsic
+def where_positive(typing_context: Any, test: Any, vector: Any) -> Any:
+    """`vector` in the lanes where `test` is over 0, and 0 in the others."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = ir.Constant(args[0].type, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], zero)
+
+    return vector(test, vector), build
 
 
 def _define(operation: Any, instruction: str) -> None:

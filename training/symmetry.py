@@ -1,49 +1,41 @@
-"""Weights that are tied so that a mirrored or transposed image gives the mirrored or transposed result.
+"""Weights that are tied, so that the network also commutes with every swap of two axes.
 
-Each channel stands for a direction, and a symmetry of the grid permutes the channels as it does their directions (Cohen
-and Welling 2016). A crop then teaches all its 16 mirror images at once, and training is about three times as fast.
+With the mirrors that the convolutions have built in, that makes all 48 symmetries of a cube, or the 8 of a square. Each
+crop then teaches what its 48 images would. A swap permutes the parities, and the hidden channels that belong to an
+axis. The first layer's inputs and the last one's outputs belong to none.
 """
 
 import itertools
 
 import numpy as np
-import torch
-from torch import nn
 
-Direction = tuple[int, ...]  # (z, y, x)
-SCALAR = (0, 0, 0)  # which every symmetry leaves in place
+from petrecon.reconstruction.guide.convolution import CHANNELS, TAPS
 
-_SYMMETRIES = [
-    np.eye(3, dtype=int)[axes] * signs
-    for axes in ([0, 1, 2], [0, 2, 1])
-    for signs in itertools.product((1, -1), repeat=3)
-]
+_AXIAL_SETS = {2: 5, 3: 3}  # sets of one channel per axis; the other channels are scalars
 
 
-def permutations(*seeds: Direction) -> np.ndarray:
-    """(symmetry, channel): where each channel goes. A seed gives one for each of its images, in sorted order."""
-    images = [sorted({tuple(each @ seed) for each in _SYMMETRIES}) for seed in seeds]
-    channels = [(k, direction) for k, directions in enumerate(images) for direction in directions]
-    index = {channel: i for i, channel in enumerate(channels)}
-    return np.array([[index[k, tuple(each @ direction)] for k, direction in channels] for each in _SYMMETRIES])
+class Ties:
+    """`groups` has, for each element of an array, the flat index of the first element that it is tied to."""
+
+    def __init__(self, groups: np.ndarray) -> None:
+        self.groups, self._sizes = groups, np.bincount(groups.ravel())[groups]
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Each element becomes the mean of its group."""
+        return (np.bincount(self.groups.ravel(), values.ravel())[self.groups] / self._sizes).astype(np.float32)
 
 
-class Tied(nn.Module):
-    """An array with one axis for each of `permutations`, whose entries are equal where a symmetry exchanges them.
-
-    `free` is its parameter: a matrix for Muon if there are several axes. It starts uniform within ±`bound`.
-    """
-
-    def __init__(self, bound: float, *permutations: np.ndarray) -> None:
-        super().__init__()
-        self.shape = [each.shape[1] for each in permutations]
-        entries = np.arange(np.prod(self.shape)).reshape(self.shape)
-        least = np.min([entries[np.ix_(*moved)] for moved in zip(*permutations)], axis=0)
-        _, orbit, sizes = np.unique(least, return_inverse=True, return_counts=True)
-        self.orbit, self.sizes = torch.from_numpy(orbit.ravel()), torch.from_numpy(sizes).float()
-        start = torch.empty(len(sizes)).uniform_(-bound, bound)[self.orbit]
-        self.free = nn.Parameter(start.view(self.shape[0], -1).squeeze(1))
-
-    def forward(self) -> torch.Tensor:
-        means = torch.zeros_like(self.sizes).index_add(0, self.orbit, self.free.flatten()) / self.sizes
-        return means.index_select(0, self.orbit).view(self.shape)
+def ties(n_layers: int, n_axes: int) -> tuple[Ties, Ties]:
+    """Of the weights, (layer, tap, parity, in, out), and of the biases, (layer, out)."""
+    shape = (n_layers, TAPS, 2**n_axes, CHANNELS, CHANNELS)
+    weights, biases = np.arange(np.prod(shape)).reshape(shape), np.arange(n_layers * CHANNELS).reshape(n_layers, -1)
+    n_axial, of_weights, of_biases = _AXIAL_SETS[n_axes] * n_axes, [], []
+    for order in itertools.permutations(range(n_axes)):
+        parities = np.arange(2**n_axes).reshape((2,) * n_axes).transpose(order).ravel()
+        channels = np.r_[np.arange(n_axial).reshape(-1, n_axes)[:, order].ravel(), n_axial:CHANNELS]
+        swapped = weights[:, :, parities]
+        swapped[1:] = swapped[1:].take(channels, axis=3)
+        swapped[:-1] = swapped[:-1].take(channels, axis=4)
+        of_weights.append(swapped)
+        of_biases.append(np.vstack([biases[:-1, channels], biases[-1]]))
+    return Ties(np.min(of_weights, axis=0)), Ties(np.min(of_biases, axis=0))

@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import REFERENCE, ROOT, needs_reference, small_model
-from scipy import ndimage, signal
+from scipy import linalg, ndimage, signal
 
 import petrecon
 from petrecon.reconstruction import Choices
-from petrecon.reconstruction.guide.convolution import convolved, neighbours
+from petrecon.reconstruction.guide.convolution import convolve, neighbours, new_values
 from petrecon.reconstruction.guide.network import correction, shipped_layers
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.simulation.scores import frame_mse, summary_mse
@@ -31,22 +32,26 @@ def verdict(image):
 @pytest.mark.parametrize(("n_planes", "depth"), [(1, 1), (4, 2)])
 @pytest.mark.parametrize("share", [1, 0.3])
 def test_the_convolutions_are_scipys(n_planes, depth, share):
-    rng = np.random.default_rng(0)
-    chosen, weights = rng.random((n_planes, 21, 23)) < share, rng.normal(size=(depth, 2, 2, 3, 3))
+    rng, n = np.random.default_rng(0), 4 * depth
+    chosen, weights = rng.random((n_planes, 9, 11)) < share, rng.normal(size=(2, n, 16, 16)) / 6
+    biases, by_octant = np.float32(rng.normal(size=16)), np.einsum("dk,tkio->tdio", linalg.hadamard(n), weights) / n
+    dense = np.zeros((n, n, 16, n, 16))  # neighbour, octant and channel in, octant and channel out
+    for h, g in product(range(n), repeat=2):
+        dense[h, h, :, g], dense[n - 1 - h, h, :, g] = by_octant[:, g ^ h]
 
     def scipys(values, mode):
-        channels = [
-            sum(signal.correlate(values[..., i], weights[..., i, o], mode, "direct") for i in range(3))
-            for o in range(3)
-        ]
-        return np.stack(channels, -1) + 1
+        flat, kernels = values.reshape(*values.shape[:3], -1), dense.reshape(depth, 2, 2, 16 * n, 16 * n).T
+        flat = np.pad(flat, [(depth - 1,) * 2, (1, 1), (1, 1), (0, 0)]) if mode == "full" else flat
+        channels = np.concatenate([signal.correlate(flat, each.T, "valid") for each in kernels], -1)
+        return channels.reshape(*channels.shape[:3], n, 16) + biases
 
-    values, near = rng.normal(size=(*chosen.shape, 3)) * chosen[..., None], neighbours(chosen, depth)
-    at_corners = convolved(np.vstack([values[chosen], np.zeros(3)]), near.of_corners, weights, np.ones(3))
-    at_blocks = convolved(at_corners, near.of_blocks, weights, np.ones(3))
-    np.testing.assert_allclose(
-        at_blocks[:-1], scipys(scipys(values, "full"), "valid")[chosen], atol=1e-4
-    )  # of sums up to 100
+    values, near = rng.normal(size=(*chosen.shape, n, 16)) * chosen[..., None, None], neighbours(chosen, depth)
+    at_blocks, at_corners = new_values(near.of_blocks), new_values(near.of_corners)
+    at_blocks[:-1] = values[chosen]
+    convolve(at_blocks, near.of_corners, weights, biases, at_corners, rectify=True)
+    convolve(at_corners, near.of_blocks, weights, biases, at_blocks, plus=at_blocks)
+    expected = values + scipys(np.maximum(scipys(values, "full"), 0), "valid")
+    np.testing.assert_allclose(at_blocks[:-1], expected[chosen], atol=1e-4)
     assert not at_blocks[-1].any()
 
 
@@ -62,8 +67,10 @@ def test_the_network_prefers_no_side(n_planes):
     wanted = np.ones(pair.shape[1:], bool)
     change = correction(layers, pair, facts, wanted)
     assert np.abs(change).max() > 0.1
-    for moved in (lambda a: np.flip(a, -3), lambda a: np.flip(a, -1), lambda a: a.swapaxes(-2, -1)):
-        np.testing.assert_allclose(correction(layers, moved(pair), facts, moved(wanted)), moved(change), atol=1e-3)
+    moves = [lambda a: np.flip(a, -3), lambda a: np.flip(a, -1), lambda a: a.swapaxes(-2, -1)]
+    for moved in moves + [lambda a: a.swapaxes(-3, -1)] * (n_planes > 1):
+        found = correction(layers, moved(pair), facts[:1].repeat(len(moved(wanted)), 0), moved(wanted))
+        np.testing.assert_allclose(found, moved(change), atol=1e-3)
 
 
 @needs_reference
@@ -106,7 +113,7 @@ def test_held_out_counts_reject_it_for_a_plastic_phantom():
 
 
 def test_a_lead_that_may_be_chance_is_not_enough(late_brain, monkeypatch):
-    monkeypatch.setattr("petrecon.reconstruction.priors.strength.PARAMETERS", replace(PARAMETERS, guide_lead=100))
+    monkeypatch.setattr("petrecon.reconstruction.priors.guide_verdict.PARAMETERS", replace(PARAMETERS, guide_lead=100))
     found = verdict(petrecon.reconstruct(late_brain, anatomy="learned"))
     assert found["lead"] > 0 and not found["used"] and "may be chance" in found["reason"]
 
@@ -122,7 +129,7 @@ def test_a_rejected_guide_leaves_the_defaults_image(late_brain, monkeypatch):
     def folds(data, whitening, components, strength):
         return components * 2 * np.random.default_rng(0).random(components.shape, np.float32)
 
-    monkeypatch.setattr("petrecon.reconstruction.priors.strength.learned_guide", folds)
+    monkeypatch.setattr("petrecon.reconstruction.priors.guide_verdict.learned_guide", folds)
     image = petrecon.reconstruct(late_brain, anatomy="learned")
     notes = image.metadata["petrecon"]["notes"]
     assert any("guide was not used: held-out counts prefer the unguided" in note for note in notes)

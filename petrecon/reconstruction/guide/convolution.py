@@ -1,23 +1,37 @@
-"""Convolutions with 2 x 2 x 2 taps, or 2 x 2 in a single plane, at chosen blocks of an image and at their corners.
+"""Convolutions that commute with mirroring along each axis, at chosen blocks of an image and at their corners.
 
 One goes from the blocks to their corners, and the next one back, so that neither shifts the image. Values are
-(block, channel) or (corner, channel), in C order, with a last row of zeros that stands for every block left out.
+(row, octant, channel). A row is a block or a corner, and a last row of zeros stands for every one left out. A mirror
+swaps the octants, as it does a block's 2 x 2 x 2 pixels. A single plane has four quadrants in place of the octants.
+
+Octants and a row's neighbours are both numbered 4 dz + 2 dy + dx. With ⊕ for the exclusive or,
+
+    out[i, g] = biases + Σₕ values[rows[i, h], h] @ w₀[g ⊕ h] + values[rows[i, 7 - h], h] @ w₁[g ⊕ h].
+
+So there are two taps: each octant is read from the neighbour that it points to, and from the opposite one.
+
+This is a group convolution (Cohen and Welling 2016). The Walsh-Hadamard transform turns its sum over h into a product
+for each parity k, which takes an eighth of the multiplications. The weights are held in that form, (tap, k, in, out).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 from numpy.lib.stride_tricks import sliding_window_view
 
 from petrecon._jit import in_runs, kernel
-from petrecon._simd import load, splat, store
+from petrecon._simd import aligned_zeros, load, prefetch, splat, store, where_positive
 
-_LANES = 16
-_ROWS_AT_ONCE = 6 * 64  # so that their neighbours' values stay in the cache
+CHANNELS = 16  # one vector. The kernels take as many rows at once, so that all their matrices are square.
+TILE = CHANNELS**2
+TAPS = 2
+# Eight sums keep a core's multipliers busy. Without AVX-512 each row's sum takes two or more registers.
+_ROWS_AT_ONCE = 8 if "+avx512f" in get_host_cpu_features() else 4
 
 
 class Neighbours(NamedTuple):
-    """Row numbers: of the blocks around each corner, (corner, tap), and of each block's corners, (block, tap)."""
+    """Row numbers: of the blocks around each corner, (corner, octant), and of each block's corners."""
 
     of_corners: np.ndarray
     of_blocks: np.ndarray
@@ -28,56 +42,160 @@ def _row_numbers(chosen: np.ndarray) -> np.ndarray:
 
 
 def neighbours(chosen: np.ndarray, depth: int) -> Neighbours:
-    """Of the blocks that are `chosen`, (z, y, x), for kernels with `depth` taps along z."""
-    taps = (depth, 2, 2)
-    padded = np.pad(chosen, [(n - 1, n - 1) for n in taps])
-    corners = np.asarray(sliding_window_view(padded, taps).any(axis=(3, 4, 5)))
-    of_corners = sliding_window_view(_row_numbers(padded), taps)[corners]
-    of_blocks = sliding_window_view(_row_numbers(corners), taps)[chosen]
+    """Of the blocks that are `chosen`, (z, y, x), with `depth` pixels along z."""
+    window = (depth, 2, 2)
+    padded = np.pad(chosen, [(n - 1, n - 1) for n in window])
+    corners = np.asarray(sliding_window_view(padded, window).any(axis=(3, 4, 5)))
+    of_corners = sliding_window_view(_row_numbers(padded), window)[corners]
+    of_blocks = sliding_window_view(_row_numbers(corners), window)[chosen]
     return Neighbours(of_corners.reshape(-1, 4 * depth), of_blocks.reshape(-1, 4 * depth))
 
 
-def convolved(
-    values: np.ndarray, rows: np.ndarray, weights: np.ndarray, biases: np.ndarray, onto: np.ndarray | None = None
-) -> np.ndarray:
-    """out[i] = biases + Σₜ values[rows[i, t]] @ weights[t], for `weights` (dz, dy, dx, in, out).
+def new_values(rows: np.ndarray) -> np.ndarray:
+    """Zeros, for the results of a convolution over these `rows`."""
+    return aligned_zeros((len(rows) + 1, rows.shape[1], CHANNELS))
 
-    With `onto`, whose channels are a multiple of 16, the result is added to that, in place.
+
+def kernel_weights(weights: np.ndarray) -> np.ndarray:
+    """With the factor that the kernels' two transforms leave out."""
+    return np.divide(weights, weights.shape[1], out=aligned_zeros(weights.shape))
+
+
+def convolve(
+    values: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    biases: np.ndarray,
+    out: np.ndarray,
+    *,
+    plus: np.ndarray | None = None,
+    rectify: bool = False,
+) -> None:
+    """Write the convolution to `out`, after adding `plus` or taking max(·, 0). `plus` may be `out` itself."""
+    assert values.shape[1:] == out.shape[1:] == (rows.shape[1], CHANNELS) and len(out) == len(rows) + 1
+    assert weights.shape == (TAPS, rows.shape[1], CHANNELS, CHANNELS)
+    arguments = values, rows, kernel_weights(weights), biases, out[:0] if plus is None else plus, rectify, out
+
+    def work(first: int, end: int) -> None:
+        _convolve(first, end, *arguments, aligned_zeros(weights.shape), aligned_zeros(weights.shape[1:]))
+
+    in_runs(work, -(-len(rows) // CHANNELS), out.size)
+
+
+@kernel(inline=True, allocates=False)
+def _hadamard_of_four(a: Any, b: Any, c: Any, d: Any) -> tuple:
+    return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
+
+
+@kernel(inline=True, allocates=False)
+def hadamard(v: tuple, n: int) -> tuple:
+    """Σₕ (-1)^(k·h) v[h], of the first `n` of eight vectors. `n` is 4 or 8."""
+    a, b = _hadamard_of_four(v[0], v[1], v[2], v[3]), _hadamard_of_four(v[4], v[5], v[6], v[7])
+    if n == 4:
+        return a + a
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3]
+
+
+@kernel(inline=True, allocates=False)
+def load_spaced(array: np.ndarray, at: int, step: int, n: int) -> tuple:
+    """Eight vectors, `step` apart. If `n` is 4, the last four repeat the first."""
+    far = at + (n - 4) * step
+    return (
+        load(array, at, CHANNELS),
+        load(array, at + step, CHANNELS),
+        load(array, at + 2 * step, CHANNELS),
+        load(array, at + 3 * step, CHANNELS),
+        load(array, far, CHANNELS),
+        load(array, far + step, CHANNELS),
+        load(array, far + 2 * step, CHANNELS),
+        load(array, far + 3 * step, CHANNELS),
+    )
+
+
+@kernel(inline=True, allocates=False)
+def store_spaced(array: np.ndarray, at: int, step: int, v: tuple, n: int) -> None:
+    """The first `n` of eight vectors, `step` apart. A loop of fixed length is unrolled, so `v` stays in registers."""
+    for k in range(8):
+        if k < 4 or n == 8:
+            store(array, at + k * step, v[k])
+
+
+@kernel(inline=True, allocates=False)
+def _octant(values: np.ndarray, around: np.ndarray, flips: int, octant: int) -> Any:
+    """Its channels in one of the rows `around`. In a plane, octants 4 to 7 repeat the quadrants."""
+    octant &= len(around) - 1
+    return load(values, (around[flips ^ octant] * len(around) + octant) * CHANNELS, CHANNELS)
+
+
+@kernel(inline=True, allocates=False)
+def gather_parities(values: np.ndarray, rows: np.ndarray, start: int, out: np.ndarray) -> None:
+    """`out`, (tap, k, row, channel), gets the transformed inputs of 16 rows. Beyond the last row, it is taken again."""
+    n = rows.shape[1]
+    for i in range(CHANNELS):
+        r = rows[min(start + i, len(rows) - 1)]
+        for j in range(TAPS):
+            s = j * (n - 1)
+            low = _octant(values, r, s, 0), _octant(values, r, s, 1), _octant(values, r, s, 2), _octant(values, r, s, 3)
+            top = _octant(values, r, s, 4), _octant(values, r, s, 5), _octant(values, r, s, 6), _octant(values, r, s, 7)
+            store_spaced(out, j * n * TILE + i * CHANNELS, TILE, hadamard(low + top, n), n)
+
+
+@kernel(inline=True, allocates=False)
+def multiply(left: np.ndarray, down: int, across: int, right: np.ndarray, out: np.ndarray, adds: bool) -> None:
+    """out = left @ right, or out += that, all 16 x 16. `left` is read in steps `down` its rows and `across` them.
+
+    Several rows share each load from `right`, and their sums stay in registers.
     """
-    n_out = len(biases)
-    matrix = np.pad(np.vstack([biases, weights.reshape(-1, n_out)]), [(0, 0), (0, -n_out % _LANES)])
-    panels = np.ascontiguousarray(matrix.reshape(len(matrix), -1, _LANES).swapaxes(0, 1), np.float32)
-    out = np.zeros((len(rows) + 1, matrix.shape[1]), np.float32) if onto is None else onto
-    assert out.shape == (len(rows) + 1, matrix.shape[1]) and matrix.shape[0] == 1 + rows.shape[1] * values.shape[1]
-    values = np.ascontiguousarray(values, np.float32)
-    in_runs(_add_products, -(-len(rows) // _ROWS_AT_ONCE), len(rows) * len(matrix), values, rows, panels, out)
-    return out[:, :n_out]
+    zero, flat = splat(np.float32(0), CHANNELS), left.flat
+    for i in range(0, CHANNELS, _ROWS_AT_ONCE):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
+        if adds:
+            s0, s1, s2, s3, s4, s5, s6, s7 = load_spaced(out, i * CHANNELS, CHANNELS, _ROWS_AT_ONCE)
+        for j in range(CHANNELS):
+            w, at = load(right, j * CHANNELS, CHANNELS), i * down + j * across
+            s0, s1 = s0 + splat(flat[at], CHANNELS) * w, s1 + splat(flat[at + down], CHANNELS) * w
+            s2, s3 = s2 + splat(flat[at + 2 * down], CHANNELS) * w, s3 + splat(flat[at + 3 * down], CHANNELS) * w
+            if _ROWS_AT_ONCE == 8:
+                s4, s5 = s4 + splat(flat[at + 4 * down], CHANNELS) * w, s5 + splat(flat[at + 5 * down], CHANNELS) * w
+                s6, s7 = s6 + splat(flat[at + 6 * down], CHANNELS) * w, s7 + splat(flat[at + 7 * down], CHANNELS) * w
+        store_spaced(out, i * CHANNELS, CHANNELS, (s0, s1, s2, s3, s4, s5, s6, s7), _ROWS_AT_ONCE)
+
+
+@kernel(inline=True, allocates=False)
+def prefetch_part(values: np.ndarray, row: int, k: int, j: int) -> None:
+    """Of the 16 rows from `row` on, a part for each parity k and tap j, so that memory is read during products."""
+    for line in range(j, CHANNELS, TAPS):
+        prefetch(values, (row * values.shape[1] + k * CHANNELS + line) * CHANNELS)
 
 
 @kernel(allocates=False)
-def _add_products(
-    first: int, end: int, values: np.ndarray, rows: np.ndarray, panels: np.ndarray, out: np.ndarray
+def _convolve(
+    first: int,
+    end: int,
+    values: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    biases: np.ndarray,
+    plus: np.ndarray,
+    rectify: bool,
+    out: np.ndarray,
+    inputs: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """For some batches of rows. A panel has the biases and then the weights of 16 output channels.
-
-    Six rows share each load of weights, and their sums stay in registers. Beyond the last row, it is taken again.
-    """
-    last, n_in, n_out = len(rows) - 1, values.shape[1], out.shape[1]
-    for batch in range(first, end):
-        for p in range(len(panels)):
-            panel = panels[p]
-            for i in range(batch * _ROWS_AT_ONCE, min((batch + 1) * _ROWS_AT_ONCE, last + 1), 6):
-                s0 = s1 = s2 = s3 = s4 = s5 = load(panel, 0, _LANES)
-                for t in range(rows.shape[1]):
-                    v0, v1 = values[rows[i, t]], values[rows[min(i + 1, last), t]]
-                    v2, v3 = values[rows[min(i + 2, last), t]], values[rows[min(i + 3, last), t]]
-                    v4, v5 = values[rows[min(i + 4, last), t]], values[rows[min(i + 5, last), t]]
-                    for c in range(n_in):
-                        w = load(panel, (1 + t * n_in + c) * _LANES, _LANES)
-                        s0, s1 = s0 + splat(v0[c], _LANES) * w, s1 + splat(v1[c], _LANES) * w
-                        s2, s3 = s2 + splat(v2[c], _LANES) * w, s3 + splat(v3[c], _LANES) * w
-                        s4, s5 = s4 + splat(v4[c], _LANES) * w, s5 + splat(v5[c], _LANES) * w
-                for row, sums in enumerate((s0, s1, s2, s3, s4, s5), i):
-                    if row <= last:
-                        at = row * n_out + p * _LANES
-                        store(out, at, load(out, at, _LANES) + sums)
+    """For some batches of 16 rows. `inputs` and `sums` are scratch space."""
+    n, bias = rows.shape[1], load(biases, 0, CHANNELS)
+    for start in range(first * CHANNELS, end * CHANNELS, CHANNELS):
+        gather_parities(values, rows, start, inputs)
+        ahead = rows[min(start + CHANNELS, len(rows) - 1), n - 1]
+        for k in range(n):
+            for j in range(TAPS):
+                prefetch_part(values, ahead, k, j)
+                prefetch_part(out, start, k, j)
+                multiply(inputs[j, k], CHANNELS, 1, weights[j, k], sums[k], j > 0)
+        for i in range(min(CHANNELS, len(rows) - start)):
+            octants = hadamard(load_spaced(sums, i * CHANNELS, TILE, n), n)
+            for g in range(8):
+                if g < 4 or n == 8:
+                    at, value = ((start + i) * n + g) * CHANNELS, octants[g] + bias
+                    value = value + load(plus, at, CHANNELS) if len(plus) else value
+                    store(out, at, where_positive(value, value) if rectify else value)

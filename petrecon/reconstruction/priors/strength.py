@@ -1,59 +1,18 @@
-"""Choosing the prior's strength, and whether to follow a learned guide, by counts that were held out."""
+"""Choosing the prior's strength by counts that were held out."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from petrecon._progress import task, track
+from petrecon._progress import track
 from petrecon.data import Scan
 from petrecon.data.dispersion import dispersion
-from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.priors.guide_verdict import TOO_SMOOTH, UNTESTED, verdict_of, verdict_on_direct_lines
 from petrecon.reconstruction.priors.recipe import PriorRecipe
-from petrecon.reconstruction.priors.trials import State, Trials, sample_of
+from petrecon.reconstruction.priors.trials import TRIALS_END, Trials, sample_of
 from petrecon.reconstruction.settings import Settings
-
-_TRIALS_END = PARAMETERS.shared_iterations + PARAMETERS.iterations_per_trial
-_UNTESTED = {"used": False, "reason": "no counts could be held out to test it"}
-_TOO_SMOOTH = {
-    "used": False,
-    "reason": "held-out counts ask for a smoother image than it was trained on, as a phantom's do",
-}
-
-
-def _guide_verdict(trials: Trials, start: State, factor: float) -> dict[str, Any]:
-    """A trial goes on twice, without the guide and with it.
-
-    The difference of their divergences has the Poisson variance Σ ȳ (ln ȳ₁ - ln ȳ₂)². The guide must lead by more
-    than chance would give it. A plastic phantom or a body often ends in a tie, and would gain a faint rim or texture.
-    """
-    until = PARAMETERS.guide_at + PARAMETERS.guided_iterations
-    trials.run(start, factor, until)
-    plain = trials.score()
-    trials.prior.expect_guide(partial(learned_guide, trials.data, trials.whitening))
-    trials.run(start, factor, until)
-    guided = trials.score()
-    variance = sum(np.vdot(b, np.square(np.log(a / b), dtype=float)) for a, b in zip(guided.means, plain.means))
-    lead = float((plain.divergence - guided.divergence) / np.sqrt(variance + 1e-30))
-    preferred, is_used = "guided" if lead > 0 else "unguided", lead > PARAMETERS.guide_lead
-    reason = f"held-out counts prefer the {preferred} image by {abs(lead):.1f} standard deviations"
-    reason += ", which may be chance" * (lead > 0 and not is_used)
-    return {"used": is_used, "lead": round(lead, 2), "reason": reason}
-
-
-def _verdict_on_direct_lines(
-    scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray, factor: float
-) -> dict[str, Any]:
-    """Rebinning blurs along z. Counts with that blur would reject a guide for being as sharp as the patient."""
-    sample = sample_of(scan, settings, activity, PARAMETERS.guide_drift)
-    if sample.scan.counts.totals.sum() < PARAMETERS.min_counts:
-        return dict(_UNTESTED)
-    with task("Testing the guide"):
-        trials = Trials(scan, sample, settings, recipe)
-        trials.run(trials.state(), factor, _TRIALS_END)
-        return _guide_verdict(trials, trials.state(), factor)
 
 
 def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray) -> dict[str, Any]:
@@ -64,7 +23,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     factor is β* to the power `strength_power`. A learned guide, if one was asked for, is tested at the best trial's β.
     It is refused where the factor is beyond its training: it would sharpen the outline, win, and raise the noise.
     """
-    rule: dict[str, Any] = {"factor": 1.0} | ({"guide": dict(_UNTESTED)} if settings.learns_guide else {})
+    rule: dict[str, Any] = {"factor": 1.0} | ({"guide": dict(UNTESTED)} if settings.learns_guide else {})
     if not dispersion(scan.counts, scan.factors):
         return rule | {"by": "the rule alone: the data have no noise, and are taken as the counts' means"}
     sample = sample_of(scan, settings, activity)
@@ -73,7 +32,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     trials, is_rebinned = Trials(scan, sample, settings, recipe), sample.scan.layout != scan.layout
     shared, misfits = trials.state(), list[float]()
     for factor in track(PARAMETERS.trial_strengths, "Choosing weights"):
-        trials.run(shared, factor, _TRIALS_END)
+        trials.run(shared, factor, TRIALS_END)
         misfits.append(trials.score().divergence)
         if settings.learns_guide and not is_rebinned and misfits[-1] <= min(misfits):
             best_state = trials.state()
@@ -83,12 +42,12 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     log_factor = PARAMETERS.strength_power * best - math.log(PARAMETERS.rebinned_excess) * is_rebinned
     found = round(math.exp(np.clip(log_factor, *np.log(PARAMETERS.strength_limits))), 2)
     if settings.learns_guide and found > PARAMETERS.guide_strength:
-        rule["guide"] = dict(_TOO_SMOOTH)
+        rule["guide"] = dict(TOO_SMOOTH)
     elif settings.learns_guide and is_rebinned:
         del trials, sample, shared  # their memory is needed
-        rule["guide"] = _verdict_on_direct_lines(scan, settings, recipe, activity, best_factor)
+        rule["guide"] = verdict_on_direct_lines(scan, settings, recipe, activity, best_factor)
     elif settings.learns_guide:
-        rule["guide"] = _guide_verdict(trials, best_state, best_factor)
+        rule["guide"] = verdict_of(trials, best_state, best_factor)
     return rule | {
         "factor": found,
         "by": f"the rule, refined by the likelihood of {PARAMETERS.held_out:.0%} of the counts, held out",

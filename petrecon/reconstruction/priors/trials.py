@@ -25,6 +25,7 @@ from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
+TRIALS_END = PARAMETERS.shared_iterations + PARAMETERS.iterations_per_trial
 _BINS_AT_ONCE = 2**21  # that are projected together, and so share their rays
 
 
