@@ -2,8 +2,8 @@
 
 python benchmarks/guide.py [2d] [3d] [heads] [protocols] [hrplus] [times] [lesions] [plain] [picture]
 
-All of it takes about 40 minutes. The guide was trained and designed on heads 1 to 8. Times are CPU times:
-set NUMBA_NUM_THREADS and OMP_NUM_THREADS to 1, or waiting threads count too.
+All of it takes about 40 minutes. The guide was trained on heads 1 to 8, and designed on those and head 12.
+Times are CPU times: set NUMBA_NUM_THREADS and OMP_NUM_THREADS to 1, or waiting threads count too.
 """
 
 import sys

@@ -95,6 +95,7 @@ class Parameters:
     iterations_after_guide: int = tuned(14, "i_G", "iterations")  # fewer than i_s, as the guide has sharp edges
     guided_third: float = tuned(2.0, "a_G", "σ")  # the RMS above which a third component is worth correcting
     guide_drift: float = tuned(0.25, "d_g", "cells")  # by which that trial's lines may leave their planes
+    guide_held_out: float = tuned(0.5, "π_g", "of the counts")  # of those lines
 
     # Adapting the penalty to the edges of the iterate.
     adapt_at: tuple[int, ...] = tuned((20, 32, 44), "i", "iterations")

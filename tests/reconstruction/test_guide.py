@@ -78,7 +78,7 @@ def test_the_network_prefers_no_side(n_planes):
     ("scanner", "options", "most"),
     [
         ("hrplus-2d", {"counts": 4e6, "fov_mm": 240, "frames": "2x300,2x1500"}, 0.95),
-        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.86),
+        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.84),
     ],
     ids=["2D", "3D"],
 )
@@ -106,7 +106,13 @@ def test_the_guide_does_not_depend_on_the_units(late_brain):
     np.testing.assert_allclose(*guides, atol=0.01)
 
 
-def test_held_out_counts_reject_it_for_a_plastic_phantom():
+def test_held_out_counts_prefer_a_noisy_cylinder_without_it():
+    scan = petrecon.simulate("cylinder", "hrplus-2d", counts=1e5, frames="1x600")
+    found = verdict(petrecon.reconstruct(scan, anatomy="learned", iterations=45))
+    assert not found["used"] and found["lead"] < 0 and "prefer the unguided" in found["reason"]
+
+
+def test_it_is_refused_at_a_plastic_phantoms_strength():
     scan = petrecon.simulate("cylinder", ROOT / "benchmarks/head_scanner.toml", counts=3e6, frames="1x600", tof=False)
     image = petrecon.reconstruct(scan, anatomy="learned", iterations=45)
     assert not verdict(image)["used"] and "smoother image" in verdict(image)["reason"] and image.guide is None

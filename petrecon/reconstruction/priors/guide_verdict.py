@@ -43,11 +43,15 @@ def verdict_of(trials: Trials, start: State, factor: float) -> dict[str, Any]:
 def verdict_on_direct_lines(
     scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray, factor: float
 ) -> dict[str, Any]:
-    """Rebinning blurs along z. Counts with that blur would reject a guide for being as sharp as the patient."""
+    """Rebinning blurs along z. Counts with that blur would reject a guide for being as sharp as the patient.
+
+    These lines have few counts. The lead to be expected grows about as √(π / (1 - π)) with the share π that is held
+    out, so more is held out than in the search for the strength.
+    """
     sample = sample_of(scan, settings, activity, PARAMETERS.guide_drift)
     if sample.scan.counts.totals.sum() < PARAMETERS.min_counts:
         return dict(UNTESTED)
     with task("Testing the guide"):
-        trials = Trials(scan, sample, settings, recipe)
+        trials = Trials(scan, sample, settings, recipe, PARAMETERS.guide_held_out)
         trials.run(trials.state(), factor, TRIALS_END)
         return verdict_of(trials, trials.state(), factor)

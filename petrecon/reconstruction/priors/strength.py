@@ -21,7 +21,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     Most of the counts are reconstructed at a few strengths β. A parabola in ln β goes through the divergences of the
     rest. With (ln β / s)² / 2 added, which keeps few counts from moving the rule far, it has its minimum at β*. The
     factor is β* to the power `strength_power`. A learned guide, if one was asked for, is tested at the best trial's β.
-    It is refused where the factor is beyond its training: it would sharpen the outline, win, and raise the noise.
+    It is refused where the factor is beyond its training: it can win by a sharper outline, yet raise the noise.
     """
     rule: dict[str, Any] = {"factor": 1.0} | ({"guide": dict(UNTESTED)} if settings.learns_guide else {})
     if not dispersion(scan.counts, scan.factors):
@@ -29,7 +29,7 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     sample = sample_of(scan, settings, activity)
     if sample.scan.counts.totals.sum() < PARAMETERS.min_counts:
         return rule | {"by": "the rule alone: there are too few counts to hold any out"}
-    trials, is_rebinned = Trials(scan, sample, settings, recipe), sample.scan.layout != scan.layout
+    trials, is_rebinned = Trials(scan, sample, settings, recipe, PARAMETERS.held_out), sample.scan.layout != scan.layout
     shared, misfits = trials.state(), list[float]()
     for factor in track(PARAMETERS.trial_strengths, "Choosing weights"):
         trials.run(shared, factor, TRIALS_END)

@@ -76,7 +76,7 @@ class _HeldOut:
     The others would judge how far the solver has got around the object, or how well the model fits that organ's edge.
     """
 
-    def __init__(self, scan: Scan, model: SinogramModel, whitening: Whitening) -> None:
+    def __init__(self, scan: Scan, share: float, model: SinogramModel, whitening: Whitening) -> None:
         self._scan, self._model, totals = scan, model, model.acquisitions.summed(scan.counts.totals)
 
         def projected(image: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class _HeldOut:
         self._kept &= projected(whitening.relative_activity * whitening.inside) <= 2 * lines
         self._scored = np.flatnonzero(totals[model.frame_of] > PARAMETERS.sparse_frame * totals.max()).tolist()
         # A count where the image is exactly 0 must not decide alone.
-        self._floors = 2e-3 * whitening.typical_line[model.frame_of] * PARAMETERS.held_out * model.shares
+        self._floors = 2e-3 * whitening.typical_line[model.frame_of] * share * model.shares
 
     def means(self, images: np.ndarray) -> list[np.ndarray]:
         """Of the held-out counts, for each acquisition that is scored."""
@@ -124,13 +124,13 @@ class Score(NamedTuple):
 class Trials:
     """Short runs that all go on from one state, so that each is as far from converged.
 
-    The sample's counts are thinned in two. The larger part has its own pilot and basis, and the smaller one scores.
+    The sample's counts are thinned in two. A `share` of them scores, and the rest have their own pilot and basis.
     """
 
-    def __init__(self, scan: Scan, sample: Sample, settings: Settings, recipe: PriorRecipe) -> None:
+    def __init__(self, scan: Scan, sample: Sample, settings: Settings, recipe: PriorRecipe, share: float) -> None:
         grid = sample.grid
-        larger, smaller = thinned(sample.scan, PARAMETERS.held_out, settings.seed)
-        data, model = likelihood_of(larger, grid, settings.psf_fwhm_mm, voxel_means=recipe.voxel_means)
+        fitted, scoring = thinned(sample.scan, share, settings.seed)
+        data, model = likelihood_of(fitted, grid, settings.psf_fwhm_mm, voxel_means=recipe.voxel_means)
         pilot = pilot_image(data)
         self.data, self.whitening = data, whiten(data, pilot)
         in_place = replace(grid, offset_mm=(grid.offset_mm[0] + sample.z_mm, *grid.offset_mm[1:]))
@@ -141,7 +141,7 @@ class Trials:
         self.prior = recipe.build(inputs)
         self._solver = CirculantPpxa(data, self.whitening, self.prior, pilot, settings.max_activity)
         self._solver.start()
-        self._steps, self._held_out = self._solver.steps(), _HeldOut(smaller, model, self.whitening)
+        self._steps, self._held_out = self._solver.steps(), _HeldOut(scoring, share, model, self.whitening)
         for _ in range(PARAMETERS.shared_iterations):
             next(self._steps)
 
