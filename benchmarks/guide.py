@@ -2,7 +2,7 @@
 
 python benchmarks/guide.py [2d] [3d] [heads] [protocols] [hrplus] [times] [lesions] [plain] [picture]
 
-All of it takes about 40 minutes. The guide was trained on heads 1 to 8, and designed on those and head 12.
+All of it takes about an hour. The guide was trained on heads 1 to 8, and designed on those and head 12.
 Times are CPU times: set NUMBA_NUM_THREADS and OMP_NUM_THREADS to 1, or waiting threads count too.
 """
 
@@ -101,10 +101,16 @@ def times(is_3d):
 
 
 def lesions(is_3d):
+    for tracer, counts in product(("fdg", "raclopride"), (4e6, 4e7) if is_3d else (3e5, 3e6)):
+        print(f"{tracer}, {counts / 1e6:g} M", flush=True)
+        _lesions(is_3d, tracer, counts)
+
+
+def _lesions(is_3d, tracer, counts):
     """The change that lesions make to the image, over the same scan without them: guided over the default's."""
-    kept, counts = {}, 4e7 if is_3d else 3e6
+    kept = {}
     for number in (9, 10, 11, 12):
-        phantom = replace(load_phantom("head-fdg", labels=head(number)), frames=petrecon.Frames.parse(STATIC))
+        phantom = replace(load_phantom(f"head-{tracer}", labels=head(number)), frames=petrecon.Frames.parse(STATIC))
         phantom = replace(phantom, centre_mm=np.add(phantom.centre_mm, (0, 0, 30)))
         model, rng = scanner(250, 4.5, rings=10 if is_3d else 1), np.random.default_rng(number)
         healthy = measured(phantom, model, counts, rng)
