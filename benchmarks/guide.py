@@ -106,6 +106,19 @@ def lesions(is_3d):
         _lesions(is_3d, tracer, counts)
 
 
+class SharedEvents:
+    """Poisson draws that share as many of the first one's events as they can, so differences have little noise."""
+
+    def __init__(self, rng):
+        self._rng, self._first = rng, None
+
+    def poisson(self, means):
+        self._first = self._first or (means, self._rng.poisson(means))
+        first_means, counts = self._first
+        kept = self._rng.binomial(counts, np.minimum(means / first_means, 1))
+        return kept + self._rng.poisson(np.maximum(means - first_means, 0))
+
+
 def _lesions(is_3d, tracer, counts):
     """The change that lesions make to the image, over the same scan without them: guided over the default's."""
     kept = {}
@@ -113,11 +126,12 @@ def _lesions(is_3d, tracer, counts):
         phantom = replace(load_phantom(f"head-{tracer}", labels=head(number)), frames=petrecon.Frames.parse(STATIC))
         phantom = replace(phantom, centre_mm=np.add(phantom.centre_mm, (0, 0, 30)))
         model, rng = scanner(250, 4.5, rings=10 if is_3d else 1), np.random.default_rng(number)
-        healthy = measured(phantom, model, counts, rng)
+        events = SharedEvents(rng)
+        healthy = measured(phantom, model, counts, events)
         labels, before = healthy.truth.labels, both_unchecked(healthy)
         for kind, gain in (("hot", 2.5), ("cold", 0.25), ("deficit", 0.8)):
             spots = _spots(labels, rng) if kind != "deficit" else []
-            scan = measured(_with_lesions(phantom, spots, gain), model, counts, rng)
+            scan = measured(_with_lesions(phantom, spots, gain), model, counts, events)
             true, images = (scan.truth.image.values - healthy.truth.image.values)[0], both_unchecked(scan)
             changes = [(after.values - first.values)[0] for after, first in zip(images, before)]
             for key, mask in _masks(kind, spots, true, labels):

@@ -94,6 +94,7 @@ class Parameters:
     guide_strength: float = derived(1.35, "β_G", "1")  # the most: two standard deviations above its training's ln β
     iterations_after_guide: int = tuned(14, "i_G", "iterations")  # fewer than i_s, as the guide has sharp edges
     guided_third: float = tuned(2.0, "a_G", "σ")  # the RMS above which a third component is worth correcting
+    peak_cells: tuple[float, ...] = tuned((0.4, 0.6, 1.2), "f_p", "cells")  # FWHM of a peak's centre, spot and surround
     guide_drift: float = tuned(0.25, "d_g", "cells")  # by which that trial's lines may leave their planes
     guide_held_out: float = tuned(0.5, "π_g", "of the counts")  # of those lines
 

@@ -14,6 +14,7 @@ import petrecon
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.guide.convolution import convolve, neighbours, new_values
 from petrecon.reconstruction.guide.network import correction, shipped_layers
+from petrecon.reconstruction.guide.peaks import lost_peaks
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.simulation.scores import frame_mse, summary_mse
 
@@ -97,6 +98,22 @@ def test_a_receptor_ligands_third_component_is_corrected_too(monkeypatch):
     monkeypatch.setattr("petrecon.reconstruction.guide.image.PARAMETERS", replace(PARAMETERS, guided_third=np.inf))
     two = frame_mse(petrecon.reconstruct(scan, **GUIDED), scan.truth)
     assert summary_mse(three, scan.truth) < summary_mse(two, scan.truth)
+
+
+@pytest.mark.parametrize("n_planes", [1, 21])
+def test_a_flattened_spot_is_put_back_and_a_sharpened_one_left_alone(n_planes):
+    z, y, x = 2.0 * np.indices((n_planes, 31, 61))
+    spots = [np.float32(0.5 ** (((z - z.mean()) ** 2 + (y - 30) ** 2 + (x - at) ** 2) / 3**2)) for at in (30, 90)]
+    added = lost_peaks(1 + spots[0] + spots[1], 1 + 0.3 * spots[0] + 1.5 * spots[1], 10, (2, 2, 2))
+    np.testing.assert_allclose(added, 0.7 * spots[0], atol=0.02)
+    assert not lost_peaks(spots[0], spots[0], 10, (2, 2, 2)).any()
+
+
+def test_the_guide_has_peaks_that_the_network_alone_would_lose(late_brain, monkeypatch):
+    guide = petrecon.reconstruct(late_brain, **GUIDED).guide.values
+    monkeypatch.setattr("petrecon.reconstruction.guide.image.lost_peaks", lambda before, *_: 0 * before)
+    added = guide - petrecon.reconstruct(late_brain, **GUIDED).guide.values
+    assert added.max() > 0.05 and np.abs(np.median(added[guide > 0.5])) < 0.01
 
 
 def test_the_guide_does_not_depend_on_the_units(late_brain):

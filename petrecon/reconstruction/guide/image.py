@@ -3,6 +3,7 @@
 import numpy as np
 
 from petrecon.reconstruction.guide.network import correction, shipped_layers
+from petrecon.reconstruction.guide.peaks import lost_peaks
 from petrecon.reconstruction.guide.pixels import GuidePixels, leading_pair, pair_units
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
@@ -29,5 +30,6 @@ def learned_guide(data: PoissonData, whitening: Whitening, components: np.ndarra
     guide[:2] += change(leading_pair(components))[: len(guide)]
     if len(guide) > 2 and np.square(components[2][whitening.inside]).mean() > PARAMETERS.guided_third**2:
         guide[2] += change(components[[0, 2]])[1]
+    guide[0] += lost_peaks(components[0], guide[0], whitening.cell_mm, data.grid.voxel_size_mm) * whitening.inside
     np.maximum(guide[0], 0, out=guide[0])
     return guide
