@@ -101,9 +101,10 @@ def test_a_receptor_ligands_third_component_is_corrected_too(monkeypatch):
 
 
 @pytest.mark.parametrize("n_planes", [1, 21])
-def test_a_flattened_spot_is_put_back_and_a_sharpened_one_left_alone(n_planes):
+@pytest.mark.parametrize("height", [1, -0.5])
+def test_a_flattened_spot_is_put_back_and_a_sharpened_one_left_alone(n_planes, height):
     z, y, x = 2.0 * np.indices((n_planes, 31, 61))
-    spots = [np.float32(0.5 ** (((z - z.mean()) ** 2 + (y - 30) ** 2 + (x - at) ** 2) / 3**2)) for at in (30, 90)]
+    spots = [height * 0.5 ** (((z - z.mean()) ** 2 + (y - 30) ** 2 + (x - at) ** 2) / 3**2) for at in (30, 90)]
     added = lost_peaks(1 + spots[0] + spots[1], 1 + 0.3 * spots[0] + 1.5 * spots[1], 10, (2, 2, 2))
     np.testing.assert_allclose(added, 0.7 * spots[0], atol=0.02)
     assert not lost_peaks(spots[0], spots[0], 10, (2, 2, 2)).any()
