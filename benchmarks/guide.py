@@ -140,13 +140,16 @@ def _lesions(is_3d, tracer, counts):
                 )
     for key, values in sorted(kept.items()):
         plain, guided = np.mean(values, axis=0)
-        print(f"{key}: the default keeps {plain:.2f} and the guided {guided:.2f}, or {guided / plain:.2f} of that")
+        print(f"{key}: the default keeps {plain:.2f} and the guided {guided:.2f}, or {guided / plain:.3f} of that")
 
 
 def _spots(labels, rng):
-    """Three sizes in each tissue, in the middle plane and 28 mm apart or more: (tissue, diameter, RAS mm)."""
+    """Three sizes in each tissue, in the middle plane and 28 mm apart or more: (tissue, diameter, RAS mm).
+
+    There are more of the smallest, whose contrast is the noisiest.
+    """
     spots, z, by_name = [], len(labels.values) // 2, {name: label for label, name in labels.names.items()}
-    for size, tissue in product((15, 10, 6), ("white", "cortex")):
+    for size, tissue in product((15, 10, 6, 6, 6), ("white", "cortex")):
         depth = ndimage.distance_transform_edt(labels.values[z] == by_name[tissue])
         for y, x in rng.permutation(np.argwhere(depth >= np.percentile(depth[depth > 0], 70))):
             place = (labels.affine @ [x, y, z, 1])[:3]

@@ -22,6 +22,8 @@ def lost_peaks(
     The contrast D is a difference of two Gaussians, and a peak is its highest or lowest value within half a resolution
     element. Each peak that has shrunk gets a Gaussian spot. Their heights make D (after + spots) = D before at all of
     these peaks. They are found together, since D has a ring of the other sign around each spot.
+
+    No voxel goes beyond its value in `before`, or a broad patch of noise would come back as a sharp dot.
     """
     blur = partial(gaussian_blur, voxel_size_mm=voxel_size_mm)
     centre_mm, spot_mm, surround_mm = (cells * cell_mm for cells in PARAMETERS.peak_cells)
@@ -41,4 +43,5 @@ def lost_peaks(
 
     shape = (int(has_shrunk.sum()),) * 2
     response = LinearOperator(shape, lambda heights: contrast(spots(heights))[has_shrunk], dtype=own.dtype)
-    return spots(cg(response, losses[has_shrunk], rtol=0.03, maxiter=6)[0])
+    added, room = spots(cg(response, losses[has_shrunk], rtol=0.03, maxiter=6)[0]), before - after
+    return np.clip(added, np.minimum(room, 0), np.maximum(room, 0))

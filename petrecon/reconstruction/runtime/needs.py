@@ -30,7 +30,7 @@ _MODEL_IMAGES = 4  # the sensitivity, the support and the activity's level
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read
 _SEARCH_PER_BIN, _SEARCH_PER_LINE = 40, 12  # bytes, in the strength search
-_GUIDE_BYTES, _GUIDE_PER_PIXEL = 1e7, 75  # the network's weights and kernel; its images and three layers' values
+_GUIDE_BYTES, _GUIDE_PER_PIXEL = 1e7, 75  # the network's weights and kernel; its images and two layers' values
 _HEAD_MM = 240
 SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
 
