@@ -110,11 +110,10 @@ def test_a_flattened_spot_is_put_back_and_a_sharpened_one_left_alone(n_planes, h
     assert not lost_peaks(spots[0], spots[0], 10, (2, 2, 2)).any()
 
 
-def test_a_broad_patch_does_not_come_back_as_a_dot():
-    y, x = 2.0 * np.indices((41, 41))
-    patch = 1 + 0.5 ** (((y - 40) ** 2 + (x - 40) ** 2) / 7**2)[None]
-    restored = 1 + lost_peaks(patch, np.ones_like(patch), 10, (2, 2, 2))
-    assert restored.max() > 1.5 and np.all(restored <= patch + 1e-9)
+def test_restored_spots_lie_between_the_two_images():
+    before, after = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 12, 30, 30)), (0, 1.5, 1.5, 1.5))
+    shares = lost_peaks(before, after, 10, (2, 2, 2)) / (before - after)
+    assert shares.min() >= 0 and 0.9 < shares.max() <= 1
 
 
 def test_the_guide_has_peaks_that_the_network_alone_would_lose(late_brain, monkeypatch):

@@ -23,7 +23,7 @@ def lost_peaks(
     element. Each peak that has shrunk gets a Gaussian spot. Their heights make D (after + spots) = D before at all of
     these peaks. They are found together, since D has a ring of the other sign around each spot.
 
-    No voxel goes beyond its value in `before`, or a broad patch of noise would come back as a sharp dot.
+    No voxel goes beyond its value in `before`, so nothing is added that it does not show.
     """
     blur = partial(gaussian_blur, voxel_size_mm=voxel_size_mm)
     centre_mm, spot_mm, surround_mm = (cells * cell_mm for cells in PARAMETERS.peak_cells)
