@@ -5,6 +5,7 @@ Kernels inline these. After an edit here, delete the cached kernels (`__pycache_
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,20 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     """Float32, starting on a cache line. A vector that straddles two lines takes twice as long to load."""
     size = math.prod(shape)
-    room = np.zeros(size + 16, np.float32)
+    room = allocate(size + 16, np.float32)
     start = -room.ctypes.data % 64 // 4
     return room[start : start + size].reshape(shape)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    return _aligned(np.empty, shape)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    return _aligned(np.zeros, shape)
 
 
 class Vector(types.Type):

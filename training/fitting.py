@@ -80,7 +80,7 @@ def _by_parity(weights: np.ndarray) -> np.ndarray:
 def _batches(
     layers: Layers, examples: list[Example], phases: list[Phase], rng: np.random.Generator
 ) -> Iterator[list[np.ndarray]]:
-    """For each step, the sums of `gradients` over a batch, at what `layers` then holds."""
+    """For each step, the means of `gradients` over a batch, at what `layers` then holds."""
     weights, streams = [component_weights(each) for each in examples], rng.spawn(THREADS)
 
     def share(phase: Phase, tape: Tape, stream: np.random.Generator) -> list[tuple[np.ndarray, ...]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from petrecon._filters import gaussian_blur, mix
 from petrecon._jit import in_runs, thread_count, using_threads
+from petrecon._simd import aligned_empty
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, require_non_negative
 from petrecon.geometry import ImageGrid, SinogramLayout
@@ -168,8 +169,7 @@ class Projector(Operator):
         """Room for packed images, which starts on a cache line."""
         ny, nx, border = self._plan.n_pixels
         shape = (n_copies, ny + 2 * border, nx + 2 * border, _kernels.row_length(self._plan.nz * n_frames))
-        room = np.empty(math.prod(shape) + 16, np.float32)
-        return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+        return aligned_empty(shape)
 
     def _views(self, views: np.ndarray | None) -> np.ndarray:
         every = np.arange(self.layout.n_views)
