@@ -16,10 +16,10 @@ from heads import PUBLIC, head_scan
 from measuring import ROOT, as_version_1, checked_out, run_from
 
 import petrecon
-from petrecon._filters import gaussian_blur
 from petrecon.corrections import load_motion, realign
 from petrecon.data import Motion
 from petrecon.geometry.poses import distance_mm, moments_of
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction import Choices
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 

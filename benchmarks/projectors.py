@@ -10,9 +10,9 @@ import sys
 import numpy as np
 from measuring import fastest
 
-from petrecon._filters import FWHM_PER_SIGMA
 from petrecon.geometry import load_scanner
 from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.projection import Projector
 
 

@@ -14,9 +14,9 @@ from heads import SCANNER, head
 from scipy import ndimage
 
 import petrecon
-from petrecon._filters import gaussian_blur
 from petrecon.data import Tacs, nuclide
 from petrecon.io import load_labels
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics import feng_blood, input_function
 from petrecon.kinetics.prediction import tissue_curves
 from petrecon.reconstruction import Choices, scan_tacs

@@ -13,8 +13,8 @@ from heads import head
 from scipy import ndimage
 
 import petrecon
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_taps
 from petrecon.geometry import load_scanner
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_taps
 from petrecon.kinetics import feng_blood
 from petrecon.simulation import load_phantom
 from petrecon.simulation.phantom import Region

@@ -20,7 +20,7 @@ from limits import peak_multiply_adds_per_s, stream_bytes_per_s
 from measuring import fastest, run_measured
 
 from petrecon import reconstruct, save, simulate
-from petrecon._jit import thread_count, using_threads
+from petrecon.kernels.compiling import thread_count, using_threads
 from petrecon.projection import Projector
 from petrecon.reconstruction.likelihood.em import em_epochs, uniform_start
 from petrecon.reconstruction.likelihood.poisson import PoissonData

@@ -12,8 +12,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts backg
 from helpers import small_model  # noqa: E402
 
 import petrecon  # noqa: E402
-from petrecon._jit import using_threads  # noqa: E402
 from petrecon.cli import main  # noqa: E402
+from petrecon.kernels.compiling import using_threads  # noqa: E402
 
 
 @pytest.fixture(autouse=True, scope="session")

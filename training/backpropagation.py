@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petrecon._jit import kernel
-from petrecon._simd import aligned_zeros, load, splat, store, where_positive
+from petrecon.kernels.compiling import kernel
+from petrecon.kernels.simd import aligned_zeros, load, splat, store, where_positive
 from petrecon.reconstruction.guide.convolution import (
     CHANNELS,
     TAPS,

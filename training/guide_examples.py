@@ -7,12 +7,12 @@ import numpy as np
 from random_heads import activity_of, labels_on
 
 from petrecon import Frames
-from petrecon._filters import mix
 from petrecon.corrections import attenuation_factors
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.background import Background
 from petrecon.geometry import ImageGrid, Scanner, SinogramLayout
 from petrecon.geometry.layout import span_segments
+from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
 from petrecon.reconstruction.guide.pixels import GuidePixels, leading_pair, pair_units
 from petrecon.reconstruction.likelihood.building import likelihood_of

@@ -20,8 +20,8 @@ from fitting import Phase, Recipe, train
 from guide_examples import Example, example
 from threadpoolctl import threadpool_limits
 
-from petrecon._jit import using_threads
 from petrecon.io import load_labels
+from petrecon.kernels.compiling import using_threads
 from petrecon.reconstruction.guide.network import WEIGHTS_VERSION, Layers
 
 # Many small crops teach most for their time. The last phase shows the network as much of a head as it sees in use.

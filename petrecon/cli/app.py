@@ -16,10 +16,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from petrecon._progress import shown
 from petrecon._version import __version__
 from petrecon.cli.messages import failure, line
 from petrecon.errors import InputError, PetreconWarning
+from petrecon.progress import shown
 
 _COMMANDS = (
     "demo",

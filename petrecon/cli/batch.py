@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from petrecon._progress import shown
 from petrecon.cli import options
 from petrecon.cli.messages import failure, line
 from petrecon.cli.options import argument, option, switch
 from petrecon.errors import InputError, about, collected_warnings
+from petrecon.progress import shown
 
 if TYPE_CHECKING:
     from petrecon.jobs import ReconstructionJob
@@ -80,7 +80,7 @@ def command(
 
     Example: `petrecon batch a.h5 b.h5 --workers 2 -o images`
     """
-    from petrecon._files import check_writable, stem_of
+    from petrecon.files.names import check_writable, stem_of
     from petrecon.reconstruction.runtime import cluster
 
     stems = [stem_of(path) for path in scans]

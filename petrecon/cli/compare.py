@@ -48,7 +48,7 @@ def command(
 
     Example: `petrecon compare scan.h5 --methods ppxa,sieves --draws 3 -o comparison`
     """
-    from petrecon._files import check_writable, staged
+    from petrecon.files.names import check_writable, staged
     from petrecon.io import import_scan
     from petrecon.report import write_report
     from petrecon.simulation import compare

@@ -24,8 +24,8 @@ def command(
 
     Example: `petrecon demo -o petrecon-demo`
     """
-    from petrecon._files import check_writable, staged
-    from petrecon._tables import aligned
+    from petrecon.files.names import check_writable, staged
+    from petrecon.files.tables import aligned
     from petrecon.io import save
     from petrecon.io.tables.writing import write_table
     from petrecon.kinetics import fit, tacs

@@ -21,9 +21,9 @@ def command(
 
     Example: `petrecon import study.l.hdr --frames 6x10,4x60,5x300 --norm norm.hs --ct ct.nii.gz -o scan.h5`
     """
-    from petrecon._files import check_writable
+    from petrecon.files.names import check_writable
     from petrecon.io import save
-    from petrecon.io.files import check_scan_name
+    from petrecon.io.results import check_scan_name
 
     check_scan_name(output)
     check_writable(output, force=force)

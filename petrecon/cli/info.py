@@ -22,12 +22,12 @@ def command(
 
     Example: `petrecon info study.l.hdr --plot count-rate.png`
     """
-    from petrecon._files import check_writable, staged_file
-    from petrecon._tables import aligned
     from petrecon.checks.before import check_scan
     from petrecon.data import Scan
     from petrecon.data.beds import has_beds
     from petrecon.errors import InputError, collected_warnings, warn
+    from petrecon.files.names import check_writable, staged_file
+    from petrecon.files.tables import aligned
     from petrecon.geometry import load_scanner
     from petrecon.report.descriptions import describe, describe_content
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from petrecon._text import read_text, read_toml
 from petrecon.errors import InputError, about, unknown
+from petrecon.files.text import read_text, read_toml
 
 CONFIG_VERSION = 1
 _LISTS = ("centre", "window", "dead-time")  # options whose values are separated by commas

@@ -19,8 +19,8 @@ def command(
 
     Example: `petrecon realign image.nii.gz -o aligned.nii.gz`
     """
-    from petrecon._files import check_writable, staged
     from petrecon.corrections import realign
+    from petrecon.files.names import check_writable, staged
     from petrecon.io import save
     from petrecon.io.images import check_image_name, load_image
     from petrecon.io.sidecar import sidecar_path

@@ -28,12 +28,12 @@ def command(
 
     Example: `petrecon report ppxa.nii.gz osem.nii.gz fit -o report.html`
     """
-    from petrecon._files import check_writable, stem_of
-    from petrecon._tables import distinct
     from petrecon.data import Volume
     from petrecon.errors import collected_warnings
+    from petrecon.files.names import check_writable, stem_of
+    from petrecon.files.tables import distinct
     from petrecon.io import load, load_image, load_volume
-    from petrecon.io.files import read_labels
+    from petrecon.io.results import read_labels
     from petrecon.report import write_report
     from petrecon.report.section import Section
 

@@ -27,11 +27,11 @@ def command(
     """
     from dataclasses import replace
 
-    from petrecon._jit import using_threads
     from petrecon.corrections import single_scatter
     from petrecon.corrections.attenuation import along_activity, with_unit
     from petrecon.geometry.grid import scanner_to_ras
     from petrecon.io.images import load_image, load_volume
+    from petrecon.kernels.compiling import using_threads
 
     stated, image = template(like, scanner, output, force), load_image(activity)
     layout, to_ras = stated.layout.without_tof(), scanner_to_ras((position or "").upper() or stated.patient_position)

@@ -61,10 +61,10 @@ def command(
 
     Example: `petrecon simulate brain-fdg --scanner hrplus-2d --counts 1e6 -o scan.h5`
     """
-    from petrecon._files import check_writable, staged, staged_file
+    from petrecon.files.names import check_writable, staged, staged_file
     from petrecon.io import load_frames, save
-    from petrecon.io.files import check_scan_name
     from petrecon.io.formats.petsird.writer import write_petsird
+    from petrecon.io.results import check_scan_name
     from petrecon.simulation.simulator import draw_delayeds, simulate
 
     as_events = output.suffix.lower() == ".petsird"

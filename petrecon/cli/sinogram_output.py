@@ -12,7 +12,7 @@ Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
 
 
 def check_output(output: Path, force: bool) -> None:
-    from petrecon._files import check_writable
+    from petrecon.files.names import check_writable
 
     if output.suffix.lower() != ".hs":
         raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
@@ -29,8 +29,8 @@ def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
 
 
 def save_sinograms(sinograms: Any, stated: Any, output: Path, force: bool) -> None:
-    from petrecon._files import staged_file
     from petrecon.data import Sinograms
+    from petrecon.files.names import staged_file
     from petrecon.io.formats.interfile.sinogram import write_sinograms
 
     with staged_file(output, force=force) as target:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import prange
 
-from petrecon._jit import kernel
+from petrecon.kernels.compiling import kernel
 
 CRYSTALS_PER_RING = 64
 STEPS_PER_LEG = 40  # across the activity, where its place along a leg matters

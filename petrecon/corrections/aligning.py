@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
-from petrecon._jit import thread_count
 from petrecon.data import Volume
 from petrecon.errors import InputError, missing_extra, warn
+from petrecon.kernels.compiling import thread_count
+from petrecon.kernels.filters import gaussian_blur
 
 _LEVELS_MM = (8.0, 4.0, 2.5)
 _LARGEST_TURN_DEG = 30.0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from petrecon._filters import FWHM_PER_SIGMA
+from petrecon.kernels.filters import FWHM_PER_SIGMA
 
 
 def scattered_energy(cos_angle: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ simulated within each coarse ring.
 import numpy as np
 from scipy.special import ndtr
 
-from petrecon._filters import FWHM_PER_SIGMA
 from petrecon.corrections._scatter_kernels import CRYSTALS_PER_RING, STEPS_PER_LEG, along_lines
 from petrecon.corrections.scatter import ScatterSimulation, pairs_to_lines
 from petrecon.data.background import Cells
 from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.kernels.filters import FWHM_PER_SIGMA
 
 
 def counts_by_tof_bin(simulation: ScatterSimulation, cells: Cells) -> np.ndarray:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from petrecon._plotting import Plottable
 from petrecon.data.nuclides import Nuclide
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, unknown
 from petrecon.geometry import Frames
+from petrecon.plottable import Plottable
 
 Samples = tuple[np.ndarray, np.ndarray]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from petrecon._plotting import Plottable
 from petrecon.data.nuclides import Nuclide
 from petrecon.errors import InputError
 from petrecon.geometry import Frames, ImageGrid
+from petrecon.plottable import Plottable
 
 BQ_PER_ML = "Bq/mL"
 UNCALIBRATED = "uncalibrated"

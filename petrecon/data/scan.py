@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from petrecon._plotting import Plottable
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background
 from petrecon.data.curves import Blood
@@ -18,6 +17,7 @@ from petrecon.errors import InputError, require_non_negative, require_positive
 from petrecon.geometry import Frames, ImageGrid, SinogramLayout
 from petrecon.geometry.grid import Triple, scanner_to_ras
 from petrecon.geometry.models import default_grid
+from petrecon.plottable import Plottable
 
 CORRECTIONS = ("normalisation", "attenuation", "randoms", "scatter", "dead time", "decay", "calibration")
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from petrecon.errors import InputError, require_positive, unknown
-
-MAX_VOXELS = 2**29
+from petrecon.limits import MAX_VOXELS
 
 # The sign with which scanner (x, y, z) run along the patient's right, anterior and superior.
 RAS_SIGNS = {"HFS": (-1, -1, -1), "HFP": (1, 1, -1), "FFS": (1, -1, 1), "FFP": (-1, 1, 1)}

@@ -1,8 +1,8 @@
 from .bids import write_bids, write_derivatives
 from .exporting import write_dicom
-from .files import load, save
 from .images import load_image, load_labels, load_volume
 from .importing.scan import import_scan
+from .results import load, save
 from .tables.blood import load_blood
 from .tables.curves import load_tacs
 from .tables.frames import load_frames

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import check_writable, staged
-from petrecon._nifti import write_nifti
-from petrecon._text import PathLike
 from petrecon._version import __version__
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError, about
+from petrecon.files.names import check_writable, staged
+from petrecon.files.nifti import write_nifti
+from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.raw_data import seconds_of_day

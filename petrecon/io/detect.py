@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from petrecon._text import PathLike
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike
 from petrecon.io.formats import FORMATS
 from petrecon.io.formats.format import Format, Sample
 from petrecon.io.formats.text import TABLE

@@ -4,10 +4,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import staged
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import staged
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.detect import format_of
 from petrecon.io.formats.dicom.format import DICOM

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._nifti import read_nifti, write_nifti
-from petrecon._text import PathLike
 from petrecon.errors import InputError, about
+from petrecon.files.nifti import read_nifti, write_nifti
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.tables.writing import write_table

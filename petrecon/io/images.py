@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._files import stem_of
-from petrecon._nifti import write_nifti
-from petrecon._tables import plain, read_table
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import stem_of
+from petrecon.files.nifti import write_nifti
+from petrecon.files.tables import plain, read_table
+from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats import FORMATS

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import stem_of
-from petrecon._text import PathLike
 from petrecon.errors import InputError, about
+from petrecon.files.names import stem_of
+from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 
 CLOCK_KEYS = (

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._files import stem_of
-from petrecon._text import PathLike, read_text
 from petrecon._version import __version__
 from petrecon.data import DynamicImage, Nuclide, nuclide
 from petrecon.errors import InputError, warn
+from petrecon.files.names import stem_of
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry import Frames
 
 FORMAT_VERSION = 1

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import staged, stem_of
-from petrecon._progress import shown, track
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Scan
 from petrecon.errors import warn, withheld_warnings
+from petrecon.files.names import staged, stem_of
+from petrecon.files.text import PathLike
 from petrecon.io import load_image, save
+from petrecon.progress import shown, track
 
 _NOT_FOR_DRAWS = ("checkpoint", "resume", "finished_checkpoints", "callback", "choices", "motion")
 

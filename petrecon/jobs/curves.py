@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from petrecon import kinetics, reconstruction
-from petrecon._files import check_writable
-from petrecon._jit import using_threads
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Tacs, Volume
 from petrecon.errors import InputError, about, collected_warnings, withheld_warnings
+from petrecon.files.names import check_writable
+from petrecon.files.text import PathLike
 from petrecon.io import load_image, load_tacs, load_volume, save
 from petrecon.io.detect import format_of
-from petrecon.io.files import read_labels
 from petrecon.io.formats.text import TABLE
+from petrecon.io.results import read_labels
 from petrecon.io.sidecar import sidecar_path
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
+from petrecon.kernels.compiling import using_threads
 from petrecon.kinetics.merging import Groups, merged_labels
 from petrecon.kinetics.regions import CURVES_WARNING
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from petrecon import kinetics, report
-from petrecon._files import check_writable, staged
-from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, collected_warnings
+from petrecon.files.names import check_writable, staged
+from petrecon.files.text import PathLike
 from petrecon.io import load_blood, load_frames, load_volume, write_derivatives
 from petrecon.io.detect import format_of
-from petrecon.io.files import read_labels
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.text import TABLE
 from petrecon.io.images import load_image
+from petrecon.io.results import read_labels
 from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.frames import read_sif
 from petrecon.jobs.bootstrap import read_draws

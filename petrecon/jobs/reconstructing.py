@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from petrecon._files import check_writable, staged, staged_file, stem_of
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Scan, Volume
 from petrecon.errors import InputError, about, collected_warnings, unknown
+from petrecon.files.names import check_writable, staged, staged_file, stem_of
+from petrecon.files.text import PathLike
 from petrecon.io import bids, load_blood, load_volume, save, sidecar
 from petrecon.io.images import check_image_name, is_image_name, load_image
 from petrecon.io.tables.motion import motion_path, write_poses

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from petrecon import io, reconstruction
-from petrecon._jit import using_threads
-from petrecon._text import PathLike
 from petrecon.data import Scan
 from petrecon.errors import about
+from petrecon.files.text import PathLike
+from petrecon.kernels.compiling import using_threads
 
 
 def read_scan(path: PathLike, scan_options: Mapping[str, Any], threads: int | None, **options: Any) -> Scan:

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from petrecon import report
-from petrecon._files import check_writable, staged, stem_of
-from petrecon._progress import shown, track
-from petrecon._text import PathLike
 from petrecon._version import __version__
 from petrecon.errors import InputError, about, unknown, warn, withheld_warnings
+from petrecon.files.names import check_writable, staged, stem_of
+from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 from petrecon.io.bids import further_entities
 from petrecon.io.dataset import StudyScan, find_scans
@@ -28,6 +27,7 @@ from petrecon.kinetics import agreement
 from petrecon.kinetics.fitting import MODELS, model_named
 from petrecon.kinetics.merging import Groups
 from petrecon.kinetics.options import options_for
+from petrecon.progress import shown, track
 from petrecon.report.study import study_sections
 
 _FIRST, _LAST = ("subject", "session", "scan", "model", "region"), ("WRSS", "AIC", "flags")

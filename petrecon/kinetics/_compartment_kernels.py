@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from petrecon._jit import kernel
+from petrecon.kernels.compiling import kernel
 
 Array = np.ndarray
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon._jit import kernel
 from petrecon.geometry import Frames
+from petrecon.kernels.compiling import kernel
 
 
 @kernel()

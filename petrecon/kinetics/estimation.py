@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._progress import track
 from petrecon.data import DynamicImage, Tacs
 from petrecon.kinetics.diagnostics import diagnose
 from petrecon.kinetics.graphical import Patlak
 from petrecon.kinetics.problem import Array, Model, Problem
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.uptake import Uptake
+from petrecon.progress import track
 
 _VOXELS_AT_ONCE = 2**17
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._jit import using_threads
 from petrecon._version import __version__
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.errors import InputError, collected_warnings, require_positive, unknown, withheld_warnings
+from petrecon.kernels.compiling import using_threads
 from petrecon.kinetics import choices
 from petrecon.kinetics.bootstrap import with_bootstrap
 from petrecon.kinetics.cardiac import Rubidium, Water

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from petrecon._filters import gaussian_blur
 from petrecon.data import Blood, DynamicImage, Volume
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, require_positive
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.blood import blood_from_frames
 from petrecon.kinetics.regions import as_mask, require_quantitative
 

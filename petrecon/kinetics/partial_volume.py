@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
-from petrecon._progress import track
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.region_basis import RegionBasis, inverse
+from petrecon.progress import track
 
 _PARTS_AT_ONCE = 8
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._plotting import Plottable
-from petrecon._tables import aligned
 from petrecon.data import Volume
 from petrecon.errors import InputError, unknown
+from petrecon.files.tables import aligned
 from petrecon.geometry import Frames
+from petrecon.plottable import Plottable
 
 UNITS = dict.fromkeys(("K1", "Ki"), "mL/cm3/min") | dict.fromkeys(("k2", "k3", "k4", "k2prime"), "1/min")
 UNITS |= dict.fromkeys(("VT", "VND"), "mL/cm3") | {"SUV": "g/mL", "CMRglu": "umol/100g/min"}

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from petrecon._jit import kernel, on_threads, thread_count
-from petrecon._simd import lane_sum, load, prefetch, splat, store
+from petrecon.kernels.compiling import kernel, on_threads, thread_count
+from petrecon.kernels.simd import lane_sum, load, prefetch, splat, store
 
 Array = np.ndarray
 LANES = 8

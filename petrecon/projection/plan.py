@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_matrix
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_matrix
 from petrecon.projection._kernels import Plan
 
 _TOF_REACH_SIGMAS = 4.0

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur, mix
-from petrecon._jit import in_runs, thread_count, using_threads
-from petrecon._simd import aligned_empty
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, require_non_negative
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.grid import scanner_to_ras
+from petrecon.kernels.compiling import in_runs, thread_count, using_threads
+from petrecon.kernels.filters import gaussian_blur, mix
+from petrecon.kernels.simd import aligned_empty
 from petrecon.projection import _kernels
 from petrecon.projection.plan import make_plan
 from petrecon.proximal.protocols import Operator

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petrecon._jit import in_runs, kernel
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.compiling import in_runs, kernel
 from petrecon.proximal.protocols import Operator
 
 _COST = 16  # of a voxel, in values that are only copied

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon._plotting import Plottable
 from petrecon.errors import InputError
+from petrecon.plottable import Plottable
 from petrecon.proximal.protocols import Array
 
 Solver = Iterator[tuple[Array, float]]

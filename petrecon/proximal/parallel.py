@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from petrecon._jit import in_runs, kernel
 from petrecon.errors import InputError
+from petrecon.kernels.compiling import in_runs, kernel
 from petrecon.proximal.driver import Solver, check_range, relative
 from petrecon.proximal.operators import Identity
 from petrecon.proximal.protocols import Array, Functional, Operator, as_operator, floats

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petrecon._filters import mix, mix_last_axis
 from petrecon.errors import InputError, unknown
+from petrecon.kernels.filters import mix, mix_last_axis
 from petrecon.proximal.operators import Shift, Stack
 from petrecon.proximal.protocols import Array, Operator, Shape, floats
 from petrecon.proximal.wavelet_matrices import Level, interval_levels, orthogonal_filters, periodic_level

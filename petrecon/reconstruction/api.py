@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage, Motion, Scan, Volume
 from petrecon.errors import InputError, unknown
+from petrecon.files.text import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import mix
-from petrecon._heap import release_freed_memory
-from petrecon._jit import using_threads
-from petrecon._progress import task
 from petrecon.checks.before import check_scan
 from petrecon.corrections.one_bed import at_bed, bed_positions_mm
 from petrecon.data import Counts, DynamicImage, Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
 from petrecon.errors import InputError, about, collected_warnings, warn
+from petrecon.kernels.compiling import using_threads
+from petrecon.kernels.filters import mix
+from petrecon.kernels.heap import release_freed_memory
+from petrecon.progress import task
 from petrecon.reconstruction import record
 from petrecon.reconstruction.likelihood.model import SystemModel
 from petrecon.reconstruction.likelihood.padding import padded_grid

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._progress import task
 from petrecon.data import Scan
 from petrecon.data.beds import has_beds
 from petrecon.data.resampling import bootstrapped
 from petrecon.errors import InputError, warn, withheld_warnings
+from petrecon.progress import task
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.motion.correcting import RECORD, with_motion

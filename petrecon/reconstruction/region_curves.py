@@ -14,10 +14,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
-from petrecon._jit import using_threads
-from petrecon._progress import track
-from petrecon._text import PathLike
 from petrecon.checks.before import check_scan
 from petrecon.data import Motion, Scan, Tacs, Volume
 from petrecon.data.beds import has_beds
@@ -25,8 +21,12 @@ from petrecon.data.dispersion import in_counts
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED
 from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.compiling import using_threads
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.region_basis import RegionBasis, inverse
+from petrecon.progress import track
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel

@@ -5,9 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._jit import using_threads
-from petrecon._progress import track
-from petrecon._text import PathLike
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
 from petrecon.corrections.tails import tail_scales
@@ -15,8 +12,11 @@ from petrecon.data import Motion, Scan, Sinograms
 from petrecon.data.background import Background, Cells, CoarseTofBackground
 from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import pose_parameters
+from petrecon.kernels.compiling import using_threads
+from petrecon.progress import track
 from petrecon.reconstruction.likelihood.building import likelihood_of, pilot_subsets
 from petrecon.reconstruction.likelihood.padding import padded_grid
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections import attenuation_factors
 from petrecon.corrections.one_bed import near_bed
 from petrecon.corrections.scatter import ScatterSimulation
@@ -15,6 +14,7 @@ from petrecon.data.background import Cells
 from petrecon.data.beds import has_beds
 from petrecon.data.sinograms import ray_major
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 
 _TAIL_SURVIVAL = 0.98

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import Motion, Volume
+from petrecon.files.text import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices

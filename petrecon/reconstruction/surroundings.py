@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
-from petrecon._progress import task
 from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.data import Scan, Sinograms
 from petrecon.errors import warn
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.models import default_grid
+from petrecon.kernels.filters import gaussian_blur
+from petrecon.progress import task
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.em import em_image
 

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from petrecon import corrections, io, simulation
-from petrecon._tables import plain, read_table
-from petrecon._text import read_toml, shipped_folder
 from petrecon.errors import InputError, about
+from petrecon.files.tables import plain, read_table
+from petrecon.files.text import read_toml, shipped_folder
 from petrecon.geometry import ScannerModel, load_scanner
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of

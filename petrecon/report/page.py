@@ -9,11 +9,11 @@ import jinja2
 import matplotlib
 import numpy as np
 
-from petrecon._files import staged_file
-from petrecon._text import PathLike
 from petrecon._version import __version__
 from petrecon.data import Volume
 from petrecon.errors import InputError, collected_warnings
+from petrecon.files.names import staged_file
+from petrecon.files.text import PathLike
 from petrecon.report.contents import Contents
 from petrecon.report.drawing import Figure, method_colours
 from petrecon.report.facts import as_text

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur, mix
 from petrecon.data import DynamicImage, Scan, Truth
+from petrecon.kernels.filters import gaussian_blur, mix
 from petrecon.reconstruction import reconstruct
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._plotting import Plottable
-from petrecon._progress import track
-from petrecon._tables import aligned
 from petrecon.data import DynamicImage, Scan, Truth
 from petrecon.errors import InputError, unknown
+from petrecon.files.tables import aligned
+from petrecon.plottable import Plottable
+from petrecon.progress import track
 from petrecon.reconstruction import reconstruct
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS

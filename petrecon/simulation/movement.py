@@ -6,9 +6,6 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA
-from petrecon._progress import track
-from petrecon._text import PathLike
 from petrecon.corrections.attenuation import attenuation_factors
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.motion.table import load_motion
@@ -19,8 +16,11 @@ from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.data.spans import equal_spans, joined_spans, span_times
 from petrecon.errors import InputError, about, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
+from petrecon.kernels.filters import FWHM_PER_SIGMA
+from petrecon.progress import track
 from petrecon.projection import Projector
 from petrecon.projection.warp import Warp
 from petrecon.simulation.counting import coarsened, draw_counts

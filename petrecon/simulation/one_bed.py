@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from petrecon._progress import track
 from petrecon.corrections.attenuation import attenuation_factors
 from petrecon.corrections.scatter import ScatterSimulation, single_scatter
 from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
@@ -15,6 +14,7 @@ from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames, ImageGrid, SinogramLayout, crystals
 from petrecon.geometry.grid import scanner_to_ras
+from petrecon.progress import track
 from petrecon.projection import Projector
 from petrecon.simulation.counting import coarsened, draw_counts
 from petrecon.simulation.movement import MovingPhantom

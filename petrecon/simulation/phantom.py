@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._nifti import read_nifti
-from petrecon._tables import plain, read_table, split_unit
-from petrecon._text import Fields, PathLike, find_model, read_toml
 from petrecon.data import Blood, Nuclide, Volume, nuclide
 from petrecon.errors import InputError, about, require_non_negative, require_positive, unknown, warn
+from petrecon.files.nifti import read_nifti
+from petrecon.files.tables import plain, read_table, split_unit
+from petrecon.files.text import Fields, PathLike, find_model, read_toml
 from petrecon.geometry import Frames
 from petrecon.geometry.grid import Triple
 from petrecon.kinetics.feng import FDG_AMPLITUDES, FDG_RATES_PER_MIN, feng_blood

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petrecon._jit import using_threads
-from petrecon._text import PathLike
 from petrecon.corrections.attenuation import efficiency_of
 from petrecon.data import Counts, Motion, Scan
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, require_non_negative, require_positive
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, ScannerModel, load_scanner
+from petrecon.kernels.compiling import using_threads
 from petrecon.simulation.movement import motion_of
 from petrecon.simulation.one_bed import Physics, scan_of_one_bed
 from petrecon.simulation.passes import scan_of_beds

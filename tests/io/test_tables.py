@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from petrecon import Frames, InputError, save
-from petrecon._text import decode
 from petrecon.data import Tacs
+from petrecon.files.text import decode
 from petrecon.io import load_blood, load_frames, load_tacs
 
 CLEAN = "start [s]\tend [s]\tgrey [kBq/mL]\twhite [kBq/mL]\n0\t30\t1.5\t0.25\n30\t90\t1234.5\t-2\n90\t150\t7\tn/a\n"

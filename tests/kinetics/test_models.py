@@ -192,7 +192,7 @@ def test_an_input_from_frames_keeps_their_areas():
 
 @pytest.mark.parametrize("automatic", [False, True])
 def test_an_image_derived_input_undoes_partial_volume(automatic):
-    from petrecon._filters import gaussian_blur
+    from petrecon.kernels.filters import gaussian_blur
 
     artery = np.broadcast_to(np.hypot(*(np.indices((40, 40)) - 20.0)) <= 2.9, (1, 40, 40))
     values = gaussian_blur(

@@ -4,10 +4,10 @@ from helpers import STIR, needs_reference, relative_error, small_layout, small_m
 from scipy import ndimage
 
 import petrecon
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur
-from petrecon._jit import using_threads
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.compiling import using_threads
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur
 from petrecon.projection import Projector
 
 CASES = {

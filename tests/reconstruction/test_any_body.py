@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import petrecon
 from petrecon import reconstruct, simulate
-from petrecon._filters import per_frame
 from petrecon.data.dispersion import dispersion
+from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.pilot.extent import typical_value

@@ -9,9 +9,9 @@ from helpers import relative_error, small_model
 from scipy import fft
 
 from petrecon import InputError, reconstruct, simulate
-from petrecon._filters import per_frame
 from petrecon.data import Motion
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from petrecon._jit import kernel, on_threads, slices_for_threads
-from petrecon._simd import lane_sum, load, splat
+from petrecon.kernels.compiling import kernel, on_threads, slices_for_threads
+from petrecon.kernels.simd import lane_sum, load, splat
 
 
 @kernel(inline=True, allocates=False)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy import linalg, ndimage
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections.motion._spline import sample_spline, spline_of
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
+from petrecon.kernels.filters import gaussian_blur
 
 _VARIANCE_CELLS = 1.2  # the FWHM over which squared residuals are averaged, for the weights
 MIN_PLANES = 8  # with fewer, only motion within the plane is sought

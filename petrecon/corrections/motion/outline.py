@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.corrections.motion.band import pose_derivatives
 from petrecon.corrections.motion.registration import free_parameters
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import parameter_metric, pose_matrices
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.projection import Projector
 from petrecon.projection.warp import Warp
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
-from petrecon._jit import using_threads
-from petrecon._progress import task, track
 from petrecon.corrections.motion.judging import Verdict, judge
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
 from petrecon.data import DynamicImage, Motion
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm, pose_parameters
+from petrecon.kernels.compiling import using_threads
+from petrecon.kernels.filters import gaussian_blur
+from petrecon.progress import task, track
 
 _CELLS_PER_RADIUS = 9  # an image does not state its resolution, so a head's 90 mm is taken to hold so many cells
 _UNKNOWN_CELLS = 0.3

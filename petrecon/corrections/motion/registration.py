@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections.motion.band import MIN_PLANES, WIDEST_CELLS, Band
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
+from petrecon.kernels.filters import gaussian_blur
 
 SAMPLES_PER_CELL = 3
 _COARSE_CELLS = 0.8  # the FWHM of the Gaussian that leaves the coarse structure;

@@ -7,10 +7,10 @@ is the witness: if the motion is rigid, the outline follows the poses on every s
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import pose_matrices, pose_parameters
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.projection.warp import Warp
 
 _BLOCK_CELLS = 2.0  # noise is taken as independent between blocks of this size

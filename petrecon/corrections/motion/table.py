@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from petrecon._files import stem_of
-from petrecon._tables import Table, plain, read_table, split_unit
-from petrecon._text import PathLike, read_text
 from petrecon.data import Motion
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import stem_of
+from petrecon.files.tables import Table, plain, read_table, split_unit
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry.poses import PARAMETER_NAMES, pose_parameters
 
 FORMAT_VERSION = 1

@@ -1,7 +1,7 @@
 """One module or package per file format, each with a `Format` record. Files are tried against them in this order."""
 
-from petrecon._registry import Registry
 from petrecon.io.formats.format import Format
+from petrecon.registry import Registry
 
 FORMATS: Registry[Format] = Registry(
     "format",

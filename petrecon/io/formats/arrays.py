@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 import scipy
 
-from petrecon._text import PathLike
 from petrecon.data import Sinograms
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike
 from petrecon.geometry import SinogramLayout
 from petrecon.io.formats.format import Format
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from petrecon._text import PathLike, decode
 from petrecon.data import DynamicImage, Scan, Sinograms, Volume
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike, decode
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.io.formats.raw_data import ComponentNorm, HeaderFacts, ListMode, RawData
 

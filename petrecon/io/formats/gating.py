@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._progress import task
 from petrecon.errors import InputError
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.io.formats.raw_data import Events, ListMode
+from petrecon.progress import task
 
 _CYCLE_MS = (250, 15000)  # from a racing heart to slow breathing
 _IRREGULAR = 0.3  # a cycle that differs by more from the median is left out

@@ -11,9 +11,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from petrecon._files import MAX_GZIP_RATIO
-from petrecon._hdf5 import writing_hdf5
-from petrecon._text import PathLike
 from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Truth, Volume
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background, Cells, CoarseTofBackground, Parts
@@ -21,10 +18,13 @@ from petrecon.data.events import TICKS, EventTimes
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SMALL_SCAN_BYTES, SparseSinogram, StoredCounts, check_sinogram
 from petrecon.errors import InputError, about
+from petrecon.files.hdf5 import writing_hdf5
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, ImageGrid, Scanner, ScannerModel, SinogramLayout
 from petrecon.io.formats.format import Format, Sample
 from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.sidecar import jsonable
+from petrecon.limits import MAX_GZIP_RATIO
 
 FORMAT = "petrecon scan"
 FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events, TOF cells and true motion

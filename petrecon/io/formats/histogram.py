@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._jit import kernel
-from petrecon._progress import task
 from petrecon.data import Counts
 from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.io.formats.raw_data import HeaderFacts, ListMode, RawData
+from petrecon.kernels.compiling import kernel
+from petrecon.progress import task
 
 _MAX_DENSE_BINS = 2**27
 _EVENTS_BEFORE_MERGING = 2**24

@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._files import MAX_GZIP_RATIO
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError
-from petrecon.geometry.grid import MAX_VOXELS
+from petrecon.files.text import PathLike
 from petrecon.io.formats.format import Format
+from petrecon.limits import MAX_GZIP_RATIO, MAX_VOXELS
 
 
 def read_mgh(path: PathLike) -> DynamicImage:

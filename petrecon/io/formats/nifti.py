@@ -1,8 +1,8 @@
 """NIfTI images."""
 
-from petrecon._nifti import read_nifti, write_nifti
-from petrecon._text import PathLike
 from petrecon.data import DynamicImage
+from petrecon.files.nifti import read_nifti, write_nifti
+from petrecon.files.text import PathLike
 from petrecon.io.formats.format import Format
 
 

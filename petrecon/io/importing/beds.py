@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import Scan
 from petrecon.data.beds import joined, on_beds
 from petrecon.errors import InputError, about, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.raw_data import clock_difference_s, seconds_of_day
 

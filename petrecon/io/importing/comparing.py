@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import Scan
 from petrecon.errors import InputError, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.raw_data import HeaderFacts
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import Scan, Sinograms
 from petrecon.data.sinograms import check_sinogram
 from petrecon.errors import InputError, about, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import SinogramLayout
 from petrecon.geometry.reducing import reduced
 from petrecon.io.detect import format_of

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.corrections.directions import tof_sign_evidence, with_tof_reversed
 from petrecon.corrections.normalisation import geometric_factors
 from petrecon.corrections.randoms import randoms_from_delayeds, shifted_poisson
@@ -15,6 +14,7 @@ from petrecon.data import Counts, Nuclide, Scan, Sinograms
 from petrecon.data.beds import on_beds
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, ScannerModel
 from petrecon.geometry.crystals import pair_counts
 from petrecon.geometry.grid import Triple

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from petrecon._text import PathLike
 from petrecon.data import Nuclide, Scan, Volume
 from petrecon.errors import InputError, about, require_positive
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, ScannerModel, load_scanner
 from petrecon.geometry.grid import Triple
 from petrecon.io.detect import format_of

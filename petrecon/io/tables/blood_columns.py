@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from petrecon._tables import plain
 from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError
+from petrecon.files.tables import plain
 
 _PARENT = re.compile("parent|intact|unchanged|unmetaboli[sz]ed|authentic")
 _PARENT_FRACTION = ("pf", "ppf", "fparent", "pfrac")

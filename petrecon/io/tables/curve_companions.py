@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._files import stem_of
-from petrecon._tables import plain, read_table
-from petrecon._text import PathLike
 from petrecon.data import Tacs
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import stem_of
+from petrecon.files.tables import plain, read_table
+from petrecon.files.text import PathLike
 
 COVARIANCE_VERSION = 1
 

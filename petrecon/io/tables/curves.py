@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._tables import Table, distinct, is_missing, plain, read_table, split_unit
-from petrecon._text import PathLike, read_text
 from petrecon.data import Tacs
 from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, unknown, warn
+from petrecon.files.tables import Table, distinct, is_missing, plain, read_table, split_unit
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import common_clock, metadata_of, scans_beside

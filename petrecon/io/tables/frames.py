@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._tables import read_table, split_unit
-from petrecon._text import PathLike, read_text
 from petrecon.data import Nuclide, nuclide
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
+from petrecon.files.tables import read_table, split_unit
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import metadata_of

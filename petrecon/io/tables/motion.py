@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._files import stem_of
 from petrecon.data import Motion
+from petrecon.files.names import stem_of
 from petrecon.geometry.poses import PARAMETER_NAMES, pose_matrices, pose_parameters
 from petrecon.io import sidecar
 from petrecon.io.tables.writing import write_table

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._tables import Table, plain, read_table, split_unit
-from petrecon._text import PathLike, read_text
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, warn
+from petrecon.files.tables import Table, plain, read_table, split_unit
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry import Frames
 from petrecon.io.tables.frames import load_frames
 

@@ -20,8 +20,8 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 from numpy.lib.stride_tricks import sliding_window_view
 
-from petrecon._jit import in_runs, kernel
-from petrecon._simd import aligned_zeros, load, prefetch, splat, store, where_positive
+from petrecon.kernels.compiling import in_runs, kernel
+from petrecon.kernels.simd import aligned_zeros, load, prefetch, splat, store, where_positive
 
 CHANNELS = 16  # one vector. The kernels take as many rows at once, so that all their matrices are square.
 TILE = CHANNELS**2

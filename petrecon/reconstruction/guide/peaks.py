@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from petrecon._filters import gaussian_blur
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.parameters import PARAMETERS
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur, gaussian_matrix, per_frame
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, gaussian_matrix, per_frame
 from petrecon.reconstruction.pilot.whitening import Whitening
 
 # The weights were trained with these.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petrecon._filters import per_frame
-from petrecon._jit import in_runs, kernel
+from petrecon.kernels.compiling import in_runs, kernel
+from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
 from petrecon.reconstruction.likelihood.short_floats import widened

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._jit import on_threads, thread_count
+from petrecon.kernels.compiling import on_threads, thread_count
 from petrecon.reconstruction.likelihood.model import Projection, Views
 from petrecon.reconstruction.likelihood.short_floats import SHORT_FLOAT
 

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA
-from petrecon._jit import kernel
 from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.sinograms import in_ray_order, largest_count, ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.kernels.compiling import kernel
+from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.projection import Projector
 from petrecon.projection.projector import column_type
 from petrecon.projection.warp import Warp

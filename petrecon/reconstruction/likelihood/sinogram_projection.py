@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from petrecon._filters import mix
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
 from petrecon.projection.warp import Warp
 from petrecon.reconstruction.likelihood.model import Entries, Views

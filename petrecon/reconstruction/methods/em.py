@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.likelihood.em import em_epochs, uniform_start
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
 from petrecon.reconstruction.runtime.loop import iterate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon._filters import per_frame
+from petrecon.kernels.filters import per_frame
 from petrecon.proximal import Box, Composed, Operator, QuadraticExtension, fb_dr, fit_subband_prior
 from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel

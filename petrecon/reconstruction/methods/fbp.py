@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from petrecon._filters import gaussian_blur
-from petrecon._progress import track
 from petrecon.data.rebinning import direct_planes
+from petrecon.kernels.filters import gaussian_blur
+from petrecon.progress import track
 from petrecon.projection import Projector
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods.em import FILTER_CELLS

@@ -8,9 +8,9 @@ import numpy as np
 from numba import prange
 from scipy import sparse
 
-from petrecon._filters import gaussian_blur
-from petrecon._jit import kernel
 from petrecon.data.rebinning import summed_frames
+from petrecon.kernels.compiling import kernel
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.em import EM_RATIO, em_image, em_update
 from petrecon.reconstruction.likelihood.poisson import PoissonData

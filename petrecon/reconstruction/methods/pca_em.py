@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_blur, mix
 from petrecon.data import Scan
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix
 from petrecon.reconstruction.likelihood.em import em_epochs
 from petrecon.reconstruction.methods.em import FILTER_CELLS, MLEM, run_em
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem

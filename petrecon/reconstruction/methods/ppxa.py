@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import per_frame
-from petrecon._heap import release_freed_memory
-from petrecon._progress import task
 from petrecon.errors import InputError, warn
+from petrecon.kernels.filters import per_frame
+from petrecon.kernels.heap import release_freed_memory
+from petrecon.progress import task
 from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.choices import basis_record
 from petrecon.reconstruction.guide.image import learned_guide

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from numba import prange
 
-from petrecon._filters import per_frame
-from petrecon._jit import kernel
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.compiling import kernel
+from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction.likelihood.em import EM_RATIO, em_image
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._progress import task
-from petrecon._text import PathLike
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.motion.judging import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.mu_map import mu_map_from_survival
@@ -19,8 +17,10 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.beds import has_beds
 from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts, span_times
 from petrecon.errors import InputError, about, warn
+from petrecon.files.text import PathLike
 from petrecon.geometry import Frames, ImageGrid
 from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
+from petrecon.progress import task
 from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.motion import cautions
 from petrecon.reconstruction.motion.survey import Survey

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from petrecon._filters import gaussian_blur
 from petrecon.corrections.attenuation import WATER_PER_MM, efficiency_of
 from petrecon.corrections.motion.mu_map import hardware_mask
 from petrecon.corrections.motion.outline import Lines, Outline, OutlineFit
@@ -16,6 +15,7 @@ from petrecon.data import Scan
 from petrecon.data.spans import in_spans, span_counts
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.projection.warp import Warp
 from petrecon.reconstruction.likelihood.building import SURVEYED_ENTRIES, likelihood_of
 from petrecon.reconstruction.likelihood.em import em_image

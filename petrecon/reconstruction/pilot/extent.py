@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS
 

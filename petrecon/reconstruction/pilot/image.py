@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur, per_frame
-from petrecon._jit import in_runs
+from petrecon.kernels.compiling import in_runs
+from petrecon.kernels.filters import gaussian_blur, per_frame
 from petrecon.reconstruction.likelihood.em import EM_RATIO, em_update, subset_sensitivities, uniform_start
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS

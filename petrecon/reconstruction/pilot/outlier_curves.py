@@ -7,8 +7,8 @@ for any curve at all, and with more power for a step up or down that lasts a few
 import numpy as np
 from scipy.special import chdtrc
 
-from petrecon._filters import gaussian_blur
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
 

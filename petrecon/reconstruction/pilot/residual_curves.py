@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import gaussian_blur
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA
+from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins

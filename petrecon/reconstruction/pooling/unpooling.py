@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon._filters import mix
+from petrecon.kernels.filters import mix
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pooling.pools import Pools

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from petrecon._registry import Registry
+from petrecon.registry import Registry
 
 if TYPE_CHECKING:
     from petrecon.reconstruction.priors.recipe import PriorRecipe

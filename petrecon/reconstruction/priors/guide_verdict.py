@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._progress import task
 from petrecon.data import Scan
+from petrecon.progress import task
 from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.priors.recipe import PriorRecipe

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._progress import track
 from petrecon.data import Scan
 from petrecon.data.dispersion import dispersion
+from petrecon.progress import track
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.priors.guide_verdict import TOO_SMOOTH, UNTESTED, verdict_of, verdict_on_direct_lines
 from petrecon.reconstruction.priors.recipe import PriorRecipe

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._filters import per_frame
 from petrecon.errors import InputError
+from petrecon.kernels.filters import per_frame
 from petrecon.proximal import Functional, Term, TotalVariation
 from petrecon.proximal.parallel import TermBlock
 from petrecon.proximal.smooth import has_prox

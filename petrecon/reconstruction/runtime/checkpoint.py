@@ -14,9 +14,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from petrecon._hdf5 import writing_hdf5
 from petrecon.data import Scan
 from petrecon.errors import InputError, about, warn
+from petrecon.files.hdf5 import writing_hdf5
 
 FORMAT = "petrecon checkpoint"
 FORMAT_VERSION = 6

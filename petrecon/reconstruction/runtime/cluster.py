@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._jit import thread_count, using_threads
 from petrecon.errors import InputError, missing_extra
+from petrecon.kernels.compiling import thread_count, using_threads
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import Pass, Shard
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._progress import task
 from petrecon.errors import warn
+from petrecon.progress import task
 from petrecon.proximal import solve
 from petrecon.proximal.driver import Solver
 from petrecon.reconstruction.runtime.checkpoint import Arrays, Checkpoint

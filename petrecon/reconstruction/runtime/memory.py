@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from petrecon._text import PathLike
 from petrecon.data import Scan
 from petrecon.errors import InputError, about
+from petrecon.files.text import PathLike
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
 from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs

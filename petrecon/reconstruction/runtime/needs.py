@@ -9,10 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from petrecon._jit import is_on_disk, thread_count
 from petrecon.data import Scan
 from petrecon.data.sinograms import SMALL_SCAN_BYTES, counted_bins_among, held_bytes, ray_major
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.compiling import is_on_disk, thread_count
 from petrecon.projection.projector import frames_per_group
 from petrecon.reconstruction.guide.pixels import PIXELS_PER_CELL
 from petrecon.reconstruction.likelihood.building import SURVEYED_ENTRIES

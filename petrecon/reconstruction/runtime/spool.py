@@ -15,9 +15,9 @@ from typing import IO
 import numpy as np
 import psutil
 
-from petrecon._text import PathLike
 from petrecon.data import Counts, Scan
 from petrecon.data.sinograms import SparseSinogram, StoredCounts, in_ray_order
+from petrecon.files.text import PathLike
 
 Arrays = tuple[np.ndarray, ...]
 _LEAST_BINS = 2**22  # in all frames; fewer take no memory to speak of

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from petrecon._jit import kernel
+from petrecon.kernels.compiling import kernel
 from petrecon.reconstruction.likelihood.em import TINY_MEAN
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
 from petrecon.reconstruction.likelihood.short_floats import shortened, widened

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from petrecon._filters import mix
-from petrecon._jit import in_runs, kernel
+from petrecon.kernels.compiling import in_runs, kernel
+from petrecon.kernels.filters import mix
 
 _CHUNK = 1024  # voxels whose components stay in the cache while all frames are worked on
 

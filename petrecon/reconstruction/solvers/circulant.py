@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from petrecon._filters import mix, per_frame
-from petrecon._heap import release_freed_memory
-from petrecon._jit import in_runs, kernel
+from petrecon.kernels.compiling import in_runs, kernel
+from petrecon.kernels.filters import mix, per_frame
+from petrecon.kernels.heap import release_freed_memory
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.reconstruction.likelihood.em import EM_RATIO

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from petrecon._jit import in_runs, thread_count
+from petrecon.kernels.compiling import in_runs, thread_count
 
 _SHORT, _LONGEST_MATRIX = 128, 512
 _WORTH_TURNING = 100  # pixels in a row, above which halving its multiplications pays for two transposes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon._filters import mix, per_frame
+from petrecon.kernels.filters import mix, per_frame
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers import bin_operations

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from petrecon._filters import FWHM_PER_SIGMA, per_frame
-from petrecon._jit import kernel, on_threads, slices_for_threads
+from petrecon.kernels.compiling import kernel, on_threads, slices_for_threads
+from petrecon.kernels.filters import FWHM_PER_SIGMA, per_frame
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.bin_operations import WEIGH

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur, mix
+from petrecon.kernels.filters import gaussian_blur, mix
 from petrecon.reconstruction.likelihood.em import EM_RATIO
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import PARAMETERS

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from petrecon._filters import FWHM_PER_SIGMA, gaussian_taps, per_frame
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_taps, per_frame
 from petrecon.projection import Projector
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.errors import InputError, missing_extra
-from petrecon.geometry.grid import MAX_VOXELS
+from petrecon.files.text import PathLike
+from petrecon.limits import MAX_VOXELS
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MAX_FILES = 200_000

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import Volume
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike
 from petrecon.io.formats.dicom.series import Slice, chosen_series, reading, slices_of, stacked
 
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._files import MAX_GZIP_RATIO, check_interfile_name
-from petrecon._text import PathLike, read_text
 from petrecon.data import Nuclide, nuclide
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import check_interfile_name
+from petrecon.files.text import PathLike, read_text
 from petrecon.geometry import Frames
 from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import RAS_SIGNS
+from petrecon.limits import MAX_GZIP_RATIO
 
 _REQUIRED: Any = object()
 _NUMBER_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}

@@ -9,8 +9,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from petrecon._text import PathLike, decode
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike, decode
 from petrecon.io.formats.format import Sample
 from petrecon.io.formats.interfile.header import Header
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.data import nuclide
 from petrecon.errors import InputError, about, missing_extra
+from petrecon.files.text import PathLike
 from petrecon.geometry import SinogramLayout, crystals
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.petsird.efficiencies import summed_efficiencies

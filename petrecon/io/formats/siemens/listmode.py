@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon._jit import kernel
 from petrecon.errors import InputError, about, warn
 from petrecon.geometry import ScannerModel, SinogramLayout, crystals
 from petrecon.geometry.models import known_model
@@ -18,6 +17,7 @@ from petrecon.io.formats.interfile.header import Header
 from petrecon.io.formats.interfile.wrappers import open_header
 from petrecon.io.formats.raw_data import Events
 from petrecon.io.formats.siemens.sinogram import read_header_facts, stored_planes, stored_tof_bins
+from petrecon.kernels.compiling import kernel
 
 _WORDS_AT_ONCE = 2**21
 _MAX_STRAY_SHARE = 0.01

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
 from petrecon.io.formats.format import Format

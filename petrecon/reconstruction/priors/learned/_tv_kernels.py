@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from petrecon._jit import kernel, on_threads, thread_count
+from petrecon.kernels.compiling import kernel, on_threads, thread_count
 
 Array = np.ndarray
 _CHUNK = 512  # voxels

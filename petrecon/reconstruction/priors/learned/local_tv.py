@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from petrecon._filters import per_frame
+from petrecon.kernels.filters import per_frame
 from petrecon.proximal import Gradient
 from petrecon.reconstruction.priors.learned import _tv_kernels
 

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from petrecon._filters import gaussian_blur, per_frame
 from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import gaussian_blur, per_frame
 from petrecon.proximal import Gradient
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.time_basis import TimeBasis

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon._jit import in_runs, kernel
+from petrecon.kernels.compiling import in_runs, kernel
 from petrecon.proximal import Wavelet
 
 

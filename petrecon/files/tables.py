@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from petrecon._text import PathLike, read_text
 from petrecon.errors import InputError
+from petrecon.files.text import PathLike, read_text
 
 MAX_CELL_LENGTH = 2000
 _MISSING = {"", ".", "-", "n/a", "na", "nan", "#n/a", "null", "none"}

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from petrecon._jit import in_runs, kernel
+from petrecon.kernels.compiling import in_runs, kernel
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _CHUNK = 2048  # values of a row that are mixed at once

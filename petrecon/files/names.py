@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from petrecon._text import PathLike
 from petrecon.errors import InputError, about
+from petrecon.files.text import PathLike
 
-MAX_GZIP_RATIO = 1040  # deflate cannot do better, so a file that claims more is damaged
 _WITH_SIDECAR = (".nii", ".nii.gz", ".hv", ".tsv", ".csv")
 
 

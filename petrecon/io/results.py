@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from petrecon import io
-from petrecon._files import staged, staged_file
-from petrecon._text import PathLike
 from petrecon.data import Blood, DynamicImage, Motion, Scan, Tacs, Volume
 from petrecon.errors import InputError, about
+from petrecon.files.names import staged, staged_file
+from petrecon.files.text import PathLike
 from petrecon.io.detect import format_of
 from petrecon.io.fits import read_fit, write_fit
 from petrecon.io.formats.dicom.volumes import SeveralVolumes

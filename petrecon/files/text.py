@@ -10,8 +10,8 @@ from typing import Any
 
 import charset_normalizer
 
-from petrecon._workbook import is_workbook, workbook_text
 from petrecon.errors import InputError, unknown
+from petrecon.files.workbook import is_workbook, workbook_text
 
 PathLike = str | os.PathLike[str]
 

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon._files import MAX_GZIP_RATIO
-from petrecon._text import PathLike
 from petrecon.errors import InputError, warn
-from petrecon.geometry.grid import MAX_VOXELS
+from petrecon.files.text import PathLike
+from petrecon.limits import MAX_GZIP_RATIO, MAX_VOXELS
 
 MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}

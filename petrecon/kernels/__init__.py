@@ -1,0 +1,1 @@
+"""Tools for fast code: compiling with numba, threads, vectors and Gaussian filters."""
