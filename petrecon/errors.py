@@ -56,27 +56,36 @@ def withheld_warnings() -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
+def is_disk_full(error: OSError) -> bool:
+    """NumPy reports a short write in words, without a number."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "requested and" in str(error)
+
+
 @contextmanager
-def about(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name in front of input and system errors raised inside the block."""
+def about(path: str | os.PathLike[str], *, is_written: bool = False) -> Iterator[None]:
+    """Put the file's name in front of input and system errors raised inside the block.
+
+    A full disk is no fault of a file that is only read, so that error passes on to whoever is writing.
+    """
     try:
         yield
     except InputError as error:
         if error.names_file:
             raise
-        raise _named(f"{path}: {error}") from None
+        raise naming(path, str(error)) from None
     except OSError as error:
+        if is_disk_full(error):
+            if is_written:
+                raise naming(path, "its disk has no room for it; free some space, or choose another folder") from None
+            raise
         cause = os.strerror(error.errno) if error.errno else str(error).splitlines()[0]
-        cure = (
-            "free some space"
-            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            else "check the path, its permissions and that the file is whole"
-        )
-        raise _named(f"{error.filename or path}: {cause}; {cure}") from None
+        cure = "check the path, its permissions and that the file is whole"
+        raise naming(error.filename or path, f"{cause}; {cure}") from None
 
 
-def _named(message: str) -> InputError:
-    error = InputError(message)
+def naming(path: str | os.PathLike[str], message: str) -> InputError:
+    """The error for a file. No `about` around it adds another name."""
+    error = InputError(f"{path}: {message}")
     error.names_file = True
     return error
 

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from petrecon.files.signals import raise_if_stopped
+
 T = TypeVar("T")
 Update = Callable[[float], None]
 
@@ -27,6 +29,17 @@ def shown(show: bool = True) -> Iterator[None]:
 @contextmanager
 def task(description: str) -> Iterator[Update]:
     """A function to call with the finished fraction, 0 to 1. Tasks within a task stay silent."""
+    with _shown_task(description) as show:
+
+        def update(fraction: float) -> None:
+            raise_if_stopped()
+            show(fraction)
+
+        yield update
+
+
+@contextmanager
+def _shown_task(description: str) -> Iterator[Update]:
     from rich import progress
     from rich.console import Console
 

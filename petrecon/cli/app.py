@@ -3,13 +3,10 @@
 import atexit
 import gc
 import logging
-import signal
 import sys
-import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -18,7 +15,10 @@ from typer.core import TyperCommand
 
 from petrecon._version import __version__
 from petrecon.cli.messages import failure, line
+from petrecon.cli.options import TYPED
 from petrecon.errors import InputError, PetreconWarning
+from petrecon.files import signals
+from petrecon.files.inputs import noted_inputs
 from petrecon.progress import shown
 
 _COMMANDS = (
@@ -46,31 +46,12 @@ class _Command(TyperCommand):
     """An option that takes one value is refused a second. The parser would keep only the last."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given = self.make_parser(ctx).parse_args(args=list(args))[2]
+        values, _, given = self.make_parser(ctx).parse_args(args=list(args))
         for each, n in Counter(given).items():
             if n > 1 and not (each.multiple or getattr(each, "is_flag", False)):
                 raise InputError(f"{max(each.opts, key=len)} is given {n} times, and takes one value; keep one")
+        ctx.meta[TYPED] = {each.name for each in given if isinstance(values.get(each.name), str)}
         return super().parse_args(ctx, args)
-
-
-class _Terminated(BaseException):
-    """SIGTERM, as a batch system sends before it kills a job."""
-
-
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    """So that half-written files and scratch folders are removed, as after Ctrl-C."""
-
-    def terminate(*_: Any) -> None:
-        raise _Terminated
-
-    is_main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, terminate) if is_main else None
-    try:
-        yield
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
 
 
 app = typer.Typer(
@@ -107,7 +88,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 for a failure, 2 for bad input, 130 for Ctrl-C or 143 for SIGTERM."""
+    """Run a command. The exit status is 0, 1 for a failure, 2 for bad input, or 128 plus a signal's number."""
     said: set[str] = set()
 
     def show(message: Any, category: type, *_: Any, **__: Any) -> None:
@@ -123,18 +104,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    with warnings.catch_warnings(), shown(), _unwinding_on_sigterm():
+    with warnings.catch_warnings(), shown(), signals.unwinding(), noted_inputs():
         warnings.simplefilter("always", PetreconWarning)
         warnings.showwarning = show
         try:
-            return app(arguments, prog_name="petrecon", standalone_mode=False) or 0
+            status = app(arguments, prog_name="petrecon", standalone_mode=False) or 0
+            signals.raise_if_stopped()
+            return status
         except (KeyboardInterrupt, typer.Abort):
             return 130
-        except _Terminated:
-            return 143
+        except signals.Stopped as stopped:
+            return 128 + stopped.number
         except BrokenPipeError:
             return 1
         except Exception as error:
+            if signals.received():  # a library has turned it into an error of its own
+                return 128 + signals.received()
             if not (found := failure(error)):
                 raise
             if found[1]:

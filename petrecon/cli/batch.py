@@ -12,54 +12,46 @@ import typer
 from petrecon.cli import options
 from petrecon.cli.messages import failure, line
 from petrecon.cli.options import argument, option, switch
-from petrecon.errors import InputError, about, collected_warnings
+from petrecon.errors import InputError, about, collected_warnings, naming
+from petrecon.files.inputs import digest, not_as_input, note_input
 from petrecon.progress import shown
 
 if TYPE_CHECKING:
     from petrecon.jobs import ReconstructionJob
 
 
+def _drawn_from(job: "ReconstructionJob") -> str | None:
+    """The digest of the scan that the job's data are a noise draw of."""
+    from petrecon.io.formats.hdf5 import read_scan
+
+    with suppress(InputError), not_as_input():
+        return read_scan(job.data).metadata.get("Simulation", {}).get("draw_of")
+    return None
+
+
+def _is_current(job: "ReconstructionJob", source: Path, seed: int | None) -> bool:
+    return seed is None or (source.is_file() and _drawn_from(job) == digest(source))
+
+
 def _run(job: "ReconstructionJob", source: Path, seed: int | None) -> tuple[bool, list[str]]:
     """One reconstruction, of a file or of a new noise draw of it. Returns whether it succeeded, and its complaints."""
     from petrecon.io import import_scan, save
-    from petrecon.simulation.simulator import redraw
+    from petrecon.simulation.draws import redraw
 
     with collected_warnings() as messages, warnings.catch_warnings(action="ignore"), shown(False):
         error = []
         try:
-            if seed is not None and not Path(job.data).exists():
+            if seed is not None and not _is_current(job, source, seed):
                 with about(source):
-                    save(redraw(import_scan(source), seed), job.data)
+                    scan = redraw(import_scan(source), seed)
+                scan.metadata["Simulation"]["draw_of"] = digest(source)
+                save(scan, job.data, force=job.force)
             job.run()
         except Exception as raised:
             if not (found := failure(raised)):
                 raise
             error = [line("error", found[1])]
     return not error, [*(line("warning", each) for each in messages), *error]
-
-
-def _listed(value: Any) -> list:
-    return value if isinstance(value, list) else [value]
-
-
-def _is_done(job: "ReconstructionJob") -> bool:
-    """Whether its image is there. One that was made with other options is neither kept nor overwritten unasked."""
-    from petrecon.io.sidecar import jsonable, read_json, sidecar_path
-
-    image = Path(job.output or "")
-    if not (image.exists() and sidecar_path(image).exists()):
-        return False
-    changed = []
-    with suppress(InputError, KeyError, TypeError):
-        then, now = dict(read_json(sidecar_path(image))["petrecon"]["command"]), jsonable(job.command)
-        changed = [
-            f"--{name}" for name in then | now if name != "data" and _listed(then.get(name)) != _listed(now.get(name))
-        ]
-    if changed:
-        raise InputError(
-            f"{image}: was made with another {', '.join(changed)}; redo it with --force, or choose another folder"
-        )
-    return True
 
 
 def command(
@@ -80,7 +72,8 @@ def command(
 
     Example: `petrecon batch a.h5 b.h5 --workers 2 -o images`
     """
-    from petrecon.files.names import check_writable, stem_of
+    from petrecon.files.names import nearest_folder, stem_of
+    from petrecon.files.publishing import using_scratch
     from petrecon.reconstruction.runtime import cluster
 
     stems = [stem_of(path) for path in scans]
@@ -94,11 +87,26 @@ def command(
     origins = [(path.absolute(), seed) for path in scans for seed in seeds]
     for source, seed in origins:
         name = output.absolute() / f"{stem_of(source)}{f'_draw-{seed}' * bool(seed)}"
-        arguments = [f"{name}.h5" if seed else str(source), "-o", f"{name}.nii.gz", "--resume", "--force", *flags]
+        arguments = [
+            f"{name}.h5" if seed else str(source),
+            "-o",
+            f"{name}.nii.gz",
+            "--force" if force else "--resume",
+            *flags,
+        ]
         parser.commands["reconstruct"].main(arguments, standalone_mode=False, obj=jobs)
-    waiting = [(job, *origin) for job, origin in zip(jobs, origins) if force or not _is_done(job)]
+    for path in scans:
+        note_input(path)
+    for job in () if force else jobs:
+        if changed := job.changed_options():
+            cure = "redo it with --force, or choose another folder"
+            raise naming(str(job.output), f"was made with another {', '.join(changed)}; {cure}")
+    waiting = [
+        (job, *origin)
+        for job, origin in zip(jobs, origins)
+        if force or job.checkpoint.exists() or not (_is_current(job, *origin) and job.is_done())
+    ]
     targets = [Path(job.output or "") for job, _, _ in waiting]
-    check_writable(*targets, force=True)
     print(f"{len(jobs) - len(waiting)} of {len(jobs)} are done already")
 
     def report(results: Iterable[tuple[bool, list[str]]]) -> None:
@@ -112,7 +120,7 @@ def command(
     if not waiting or (scheduler is None and workers is None):
         report(_run(*each) for each in waiting)
         return
-    with cluster.connected(scheduler, workers) as client:
+    with using_scratch(nearest_folder(output)), cluster.connected(scheduler, workers) as client:
         share = {"threads": threads or min(cluster.wait_for_workers(client).values())}
         futures = [
             client.submit(cluster.alone, _run, replace(job, options={**job.options, **share}), source, seed, pure=False)

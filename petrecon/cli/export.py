@@ -22,10 +22,17 @@ def command(
 
     Example: `petrecon export image.nii.gz --like ct/ -o dicom`
     """
-    from petrecon.io import load, load_image, write_dicom
+    from petrecon.files.publishing import publishing
+    from petrecon.io import load, load_image
+    from petrecon.io.detect import format_of
+    from petrecon.io.exporting import series_files, write_all_series
+    from petrecon.io.formats.dicom.format import DICOM
 
-    loaded = load(result) if (result / "parameters.json").is_file() else load_image(result)
-    is_dicom = result.is_dir() and not (result / "parameters.json").is_file()
-    with about(result):
-        write_dicom(loaded, output, like=like or (result if is_dicom else None), force=force)
+    with publishing(files := series_files(output), force=force) as out:
+        is_fit = (result / "parameters.json").is_file()
+        loaded = load(result) if is_fit else load_image(result)
+        with about(result):
+            own = None if is_fit or format_of(result) is not DICOM else result
+        with out.writing(files) as folder, about(result):
+            write_all_series(loaded, folder, like or own)
     options.wrote(output)

@@ -14,6 +14,7 @@ def command(
     file: Annotated[Path, argument("FILE", "Any file that petrecon reads, or a shipped scanner's or phantom's name.")],
     scan_options: dict[str, Any],
     plot: Annotated[Path | None, option("--plot", "Draw it; for list mode, the count rate.", metavar="PNG")] = None,
+    scratch: options.Scratch = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -26,35 +27,36 @@ def command(
     from petrecon.data import Scan
     from petrecon.data.beds import has_beds
     from petrecon.errors import InputError, collected_warnings, warn
-    from petrecon.files.names import check_writable, staged_file
+    from petrecon.files.publishing import publishing
     from petrecon.files.tables import aligned
     from petrecon.geometry import load_scanner
+    from petrecon.io.outputs import single_file
     from petrecon.report.descriptions import describe, describe_content
 
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: is not the name of a picture; end it with .png, .pdf or .svg")
-    check_writable(*filter(None, [plot]), force=force)
-    scanner, usual = scan_options["scanner"], scan_arguments(scanner=scan_options["scanner"])
-    if scan_options == usual:
-        facts, content = describe(file, load_scanner(scanner) if scanner else None)
-    else:
-        facts, content = describe_content(read_scan(file, scan_options, threads))
-    print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
-    if isinstance(content, Scan):
-        with collected_warnings() as found:
-            beds: Iterable[Scan] = [content]
-            if has_beds(content):  # only then is the projector, which is slow to import, needed
-                from petrecon.corrections.one_bed import at_bed, bed_positions_mm
+    files = [single_file(plot)] if plot else []
+    with publishing(*files, force=force, scratch=scratch) as out:
+        scanner, usual = scan_options["scanner"], scan_arguments(scanner=scan_options["scanner"])
+        if scan_options == usual:
+            facts, content = describe(file, load_scanner(scanner) if scanner else None)
+        else:
+            facts, content = describe_content(read_scan(file, scan_options, threads))
+        print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
+        if isinstance(content, Scan):
+            with collected_warnings() as found:
+                beds: Iterable[Scan] = [content]
+                if has_beds(content):  # only then is the projector, which is slow to import, needed
+                    from petrecon.corrections.one_bed import at_bed, bed_positions_mm
 
-                beds = (at_bed(content, mm) for mm in bed_positions_mm(content))
-            if sum(check_scan(each, each.grid, each.psf_fwhm_mm) for each in beds):
-                warn(
-                    "there is activity outside the default image; it will be modelled coarsely, unless you widen --fov"
-                )
-        print(f"checks of the model against the counts: {len(found) or 'no'} warning{'s' * (len(found) != 1)}")
+                    beds = (at_bed(content, mm) for mm in bed_positions_mm(content))
+                if sum(check_scan(each, each.grid, each.psf_fwhm_mm) for each in beds):
+                    warn("there is activity outside the default image; it is modelled coarsely, unless you widen --fov")
+            print(f"checks of the model against the counts: {len(found) or 'no'} warning{'s' * (len(found) != 1)}")
+        if plot:
+            from petrecon.report.overviews import plot as draw
+
+            with out.writing(files[0]) as target:
+                draw(content).savefig(target, dpi=110)
     if plot:
-        from petrecon.report.overviews import plot as draw
-
-        with staged_file(plot, force=force) as target:
-            draw(content).savefig(target, dpi=110)
         options.wrote(plot)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from petrecon.cli import options
 from petrecon.cli.options import argument, option
 from petrecon.cli.scan_options import read_scan, takes_scan_options
-from petrecon.cli.sinogram_output import Output, check_output, save_sinograms
+from petrecon.cli.sinogram_output import Output, sinogram_writer
 from petrecon.errors import InputError, about
 
 
@@ -19,6 +19,7 @@ def command(
     like: Annotated[
         Path | None, option("--like", "For a norm file: the data whose layout it gets.", metavar="SINO")
     ] = None,
+    scratch: options.Scratch = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -32,8 +33,7 @@ def command(
     from petrecon.io.detect import format_of
     from petrecon.io.formats.raw_data import HeaderFacts
 
-    check_output(output, force)
-    with about(data):
+    with sinogram_writer(output, force, scratch) as write, about(data):
         read_norm = format_of(data).read_norm
         if read_norm and like and radius is None:
             layout = _layout_of(like, scan_options)
@@ -44,7 +44,7 @@ def command(
             raise InputError(
                 "is a norm in components; give --like alone" if read_norm else "needs --radius, and no --like"
             )
-    save_sinograms((1 / np.where(efficiency > 0, efficiency, np.inf))[None], HeaderFacts(layout=layout), output, force)
+        write((1 / np.where(efficiency > 0, efficiency, np.inf))[None], HeaderFacts(layout=layout))
 
 
 def _layout_of(like: Path, scan_options: dict[str, Any]) -> Any:

@@ -8,9 +8,12 @@ from typing import Annotated, Any
 import typer
 
 from petrecon.errors import InputError, about, unknown
+from petrecon.files.inputs import expecting, first_changed
 from petrecon.files.text import read_text, read_toml
 
 CONFIG_VERSION = 1
+TYPED = "typed"  # in the context: the arguments that stand on the command line itself
+_NO_FILES = ("method", "model", "prior", "solver", "direct", "subject", "session", "fact", "regions", "merge")
 _LISTS = ("centre", "window", "dead-time")  # options whose values are separated by commas
 _NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
 
@@ -28,6 +31,27 @@ def argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
+def _repeated(context: typer.Context, path: Path, record: dict[str, Any]) -> dict[str, Any]:
+    """A sidecar's options. Unless other data are named, they mean the very files of its run, wherever we are now."""
+    table, inputs = dict(record["command"]), dict(record.get("inputs", {}))
+    if not inputs or "data" in context.meta.get(TYPED, ()):
+        return table
+    places = [Path(), Path(record["folder"]), path.parent]
+    there = (each for each in places if (each / table["data"]).exists())
+    folder = next((each for each in places if not first_changed(inputs, each)), None) or next(there, Path())
+    context.with_resource(expecting(inputs, folder, path))
+    read = {part for name in inputs for part in (Path(name), *Path(name).parents)}
+
+    def found(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(found, value))
+        quantity, equals, name = str(value).rpartition("=")
+        is_file = isinstance(value, str) and name and (Path(name) in read or (folder / name).is_file())
+        return f"{quantity}{equals}{folder / name}" if is_file and folder != Path() else value
+
+    return {name: value if name in _NO_FILES else found(value) for name, value in table.items()}
+
+
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:
     """Make a TOML file's options, or those recorded in a result's sidecar, the defaults of this command."""
     if path is None:
@@ -41,10 +65,12 @@ def _read_config(context: typer.Context, path: Path | None) -> Path | None:
         if path.suffix.lower() == ".json":
             try:
                 record = json.loads(read_text(path))["petrecon"]
-                table = dict(record.get("command") or record["settings"]["command"])
+                record = record if record.get("command") else record["settings"]
+                table = _repeated(context, path, record)
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
                 raise InputError(
-                    "does not record a petrecon command; give the sidecar of a result, or a TOML file"
+                    "does not record a petrecon command, as none in a BIDS dataset does; "
+                    "give the sidecar of a result that was written with -o, or a TOML file"
                 ) from None
         else:
             table = read_toml(path)
@@ -156,8 +182,11 @@ Config = Annotated[
         help="Take options from a TOML file, or repeat the run that a sidecar records.",
     ),
 ]
-Force = Annotated[bool, switch("--force", "Overwrite existing files.")]
+Force = Annotated[bool, switch("--force", "Replace an earlier result. An input is never replaced.")]
 Threads = Annotated[int | None, option("--threads", "Threads to use; all by default.")]
+Scratch = Annotated[
+    Path | None, option("--scratch", "A folder for temporary data; the output's by default.", "Resources", "DIR")
+]
 Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default.")]
 Scanner = Annotated[
     str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from petrecon.cli import options
 from petrecon.cli.options import argument
-from petrecon.cli.sinogram_output import Like, Output, save_sinograms, template
+from petrecon.cli.sinogram_output import Like, Output, sinogram_writer, template
 from petrecon.errors import about
 
 
@@ -30,10 +30,11 @@ def command(
     from petrecon.io.images import load_image
     from petrecon.projection import project
 
-    stated, activity = template(like, scanner, output, force), load_image(image)
-    placed = (position or "").upper() or stated.patient_position
-    with about(image):
-        sinograms = project(
-            activity, stated.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
-        )
-    save_sinograms(sinograms, replace(stated, frames=activity.frames, patient_position=placed), output, force)
+    with sinogram_writer(output, force) as write:
+        stated, activity = template(like, scanner), load_image(image)
+        placed = (position or "").upper() or stated.patient_position
+        with about(image):
+            sinograms = project(
+                activity, stated.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
+            )
+        write(sinograms, replace(stated, frames=activity.frames, patient_position=placed))

@@ -20,20 +20,19 @@ def command(
     Example: `petrecon realign image.nii.gz -o aligned.nii.gz`
     """
     from petrecon.corrections import realign
-    from petrecon.files.names import check_writable, staged
-    from petrecon.io import save
+    from petrecon.files.publishing import publishing
+    from petrecon.io import outputs
     from petrecon.io.images import check_image_name, load_image
-    from petrecon.io.sidecar import sidecar_path
+    from petrecon.io.results import write
     from petrecon.io.tables.motion import motion_path, write_poses
 
-    table = motion_path(output)
     check_image_name(output)
-    check_writable(output, sidecar_path(output), table, sidecar_path(table), force=force)
-    with about(image):
-        aligned, motion = realign(load_image(image), threads=threads)
-    record = aligned.metadata["petrecon"]["realignment"]
-    with staged(output.parent, force=force) as folder:
-        save(aligned, folder / output.name)
-        write_poses(folder / table.name, record["poses"], motion.centre)
+    with publishing(files := outputs.with_sidecar(output, *outputs.MOTION), force=force) as out:
+        with about(image):
+            aligned, motion = realign(load_image(image), threads=threads)
+        record = aligned.metadata["petrecon"]["realignment"]
+        with out.writing(files) as path:
+            write(aligned, path)
+            write_poses(motion_path(path), record["poses"], motion.centre)
     print(f"motion was {'corrected' if record['corrected'] else 'not corrected'}: {record['reason']}")
-    options.wrote(output, table)
+    options.wrote(output, motion_path(output))

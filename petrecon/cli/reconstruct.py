@@ -11,6 +11,7 @@ import typer
 from petrecon.cli import options
 from petrecon.cli.options import argument, option, switch
 from petrecon.cli.scan_options import corrections_line, takes_scan_options
+from petrecon.files.signals import Stopped
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS
 
@@ -75,11 +76,9 @@ def command(
     memory: Annotated[
         str | None, option("--memory", "Stay under this, such as 8GB, by streaming from disk.", "Resources")
     ] = None,
-    scratch: Annotated[
-        Path | None, option("--scratch", "Where to stream; beside the output by default.", "Resources", "DIR")
-    ] = None,
+    scratch: options.Scratch = None,
     resume: Annotated[
-        bool, switch("--resume", "Go on from the checkpoint of an interrupted run.", "Resources")
+        bool, switch("--resume", "If this very run has finished already, keep its result.", "Resources")
     ] = False,
     checkpoint_every: Annotated[
         float, option("--checkpoint-every", "Seconds between checkpoints; 60 by default.", "Resources")
@@ -135,9 +134,12 @@ def command(
         return
     try:
         done = job.run()
-    except KeyboardInterrupt:
-        print(f"interrupted{'; the same command with --resume goes on from here' * job.checkpoint.exists()}")
+    except Stopped:
+        print(f"interrupted{'; the same command goes on from here' * job.checkpoint.exists()}")
         raise
+    if not done.files:
+        print("this run has finished already, and its result is kept")
+        return
     record = done.result.settings["reconstruction"] if direct else done.result.metadata["petrecon"]
     if not direct:
         print(done.result)

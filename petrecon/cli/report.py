@@ -9,7 +9,10 @@ from petrecon.cli.options import argument, option
 
 def command(
     results: Annotated[
-        list[Path], argument("RESULT...", "Images, maps, scans, tables of curves, and folders of fits.")
+        list[Path],
+        argument(
+            "RESULT...", "Images, maps, scans, tables of curves, and folders of fits. NAME=FILE gives one a title."
+        ),
     ],
     output: Annotated[Path, option("-o --output", "An .html file.")],
     title: Annotated[str, option("--title", "The page's heading.")] = "petrecon report",
@@ -30,19 +33,29 @@ def command(
     """
     from petrecon.data import Volume
     from petrecon.errors import collected_warnings
-    from petrecon.files.names import check_writable, stem_of
+    from petrecon.files.publishing import publishing
     from petrecon.files.tables import distinct
     from petrecon.io import load, load_image, load_volume
     from petrecon.io.results import read_labels
     from petrecon.report import write_report
+    from petrecon.report.descriptions import title_of
+    from petrecon.report.page import report_file
     from petrecon.report.section import Section
 
-    check_writable(output, force=force)
-    with collected_warnings() as messages:
-        # A DICOM series of one volume is read again, for its unit and times.
-        loaded = [load_image(path) if isinstance(each := load(path), Volume) else each for path in results]
-        under, regions = load_volume(anatomy) if anatomy else None, read_labels(labels, names) if labels else None
-    titles = [stem_of(path.absolute()) for path in results] + ["Reading the files"] * bool(messages)
-    contents = dict(zip(distinct(titles), [*loaded, Section(titles[-1], warnings=messages)]))
-    write_report(contents, output, title=title, force=force, anatomy=under, labels=regions)
+    named = [("", "", each) if each.exists() else str(each).partition("=") for each in results]
+    paths = [Path(path or name) for name, _, path in named]
+    with publishing(files := report_file(output), force=force) as out:
+        with collected_warnings() as messages:
+            # A DICOM series of one volume is read again, for its unit and times.
+            loaded = [load_image(path) if isinstance(each := load(path), Volume) else each for path in paths]
+            under, regions = load_volume(anatomy) if anatomy else None, read_labels(labels, names) if labels else None
+        titles = distinct(
+            [name if equals and name else title_of(each) for (name, equals, _), each in zip(named, loaded)]
+        )
+        contents = dict(zip(titles, loaded)) | (
+            {"Reading the files": Section("Reading the files", warnings=messages)} if messages else {}
+        )
+        with out.writing(files) as path:
+            write_report(contents, path, title=title, anatomy=under, labels=regions)
+    print(*(f"{path} is shown as {name}" for path, name in zip(paths, titles)), sep="\n")
     options.wrote(output)

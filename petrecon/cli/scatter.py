@@ -5,7 +5,7 @@ from typing import Annotated
 
 from petrecon.cli import options
 from petrecon.cli.options import argument, option
-from petrecon.cli.sinogram_output import Like, Output, save_sinograms, template
+from petrecon.cli.sinogram_output import Like, Output, sinogram_writer, template
 from petrecon.errors import about
 
 
@@ -33,13 +33,17 @@ def command(
     from petrecon.io.images import load_image, load_volume
     from petrecon.kernels.compiling import using_threads
 
-    stated, image = template(like, scanner, output, force), load_image(activity)
-    layout, to_ras = stated.layout.without_tof(), scanner_to_ras((position or "").upper() or stated.patient_position)
-    with about(mu_map):
-        attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
-        attenuation = along_activity(attenuation, image.volume(0).scanner_grid(to_ras), layout, to_ras)
-    for note in notes:
-        print(f"note: {note}")
-    with using_threads(threads), about(activity):
-        sinograms = single_scatter(image, attenuation, layout, to_ras)
-        save_sinograms(sinograms, replace(stated, layout=layout, frames=image.frames), output, force)
+    with sinogram_writer(output, force) as write:
+        stated, image = template(like, scanner), load_image(activity)
+        layout, to_ras = (
+            stated.layout.without_tof(),
+            scanner_to_ras((position or "").upper() or stated.patient_position),
+        )
+        with about(mu_map):
+            attenuation, notes = with_unit(load_volume(mu_map), mu_unit)
+            attenuation = along_activity(attenuation, image.volume(0).scanner_grid(to_ras), layout, to_ras)
+        for note in notes:
+            print(f"note: {note}")
+        with using_threads(threads), about(activity):
+            sinograms = single_scatter(image, attenuation, layout, to_ras)
+            write(sinograms, replace(stated, layout=layout, frames=image.frames))

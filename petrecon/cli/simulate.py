@@ -6,6 +6,19 @@ from typing import Annotated
 from petrecon.cli import options
 from petrecon.cli.options import argument, option, switch
 
+_TRUTH = (
+    "activity.nii.gz",
+    "labels.nii.gz",
+    "labels.tsv",
+    "mu-map.nii.gz",
+    "mu-map.json",
+    "mr.nii.gz",
+    "blood.tsv",
+    "blood.json",
+    "motion.tsv",
+    "motion.json",
+)
+
 
 def command(
     phantom: Annotated[
@@ -61,56 +74,58 @@ def command(
 
     Example: `petrecon simulate brain-fdg --scanner hrplus-2d --counts 1e6 -o scan.h5`
     """
-    from petrecon.files.names import check_writable, staged, staged_file
-    from petrecon.io import load_frames, save
+    from petrecon.files.publishing import publishing
+    from petrecon.io import load_frames, outputs, save
     from petrecon.io.formats.petsird.writer import write_petsird
-    from petrecon.io.results import check_scan_name
-    from petrecon.simulation.simulator import draw_delayeds, simulate
+    from petrecon.io.results import write
+    from petrecon.simulation.draws import draw_delayeds
+    from petrecon.simulation.simulator import simulate
 
     as_events = output.suffix.lower() == ".petsird"
-    if not as_events:
-        check_scan_name(output)
-    check_writable(output, *([truth / "activity.nii.gz"] if truth else []), force=force)
-    scan = simulate(
-        phantom,
-        scanner,
-        counts=counts,
-        seed=seed,
-        frames=load_frames(frames) if frames and Path(frames[:200]).suffix[1:].isalpha() else frames,
-        nuclide=nuclide,
-        extras=extras or (),
-        attenuation=not no_attenuation,
-        randoms_fraction=randoms,
-        scatter=scatter,
-        crystal_variation=crystal_variation,
-        tof=not no_tof,
-        noise=not no_noise,
-        voxel_size_mm=voxel_size,
-        fov_mm=fov,
-        patient_position=(position or "HFS").upper(),
-        labels=labels,
-        motion=motion,
-        beds=beds,
-        threads=threads,
-    )
-    if as_events:
-        with staged_file(output, force=force) as target:
-            write_petsird(target, scan, draw_delayeds(scan, seed) if randoms else None)
-    else:
-        save(scan, output, force=force)
-    if truth and scan.truth:
-        images = {
-            "activity": scan.truth.image,
-            "labels": scan.truth.labels,
-            "mu-map": scan.mu_map,
-            "mr": scan.truth.anatomy,
-        }
-        with staged(truth, force=force) as folder:
-            save(scan.truth.blood, folder / "blood.tsv")
-            if scan.truth.motion:
-                save(scan.truth.motion, folder / "motion.tsv")
-            for name, image in images.items():
-                if image:
-                    save(image, folder / f"{name}.nii.gz")
+    files = [outputs.single_file(output) if as_events else outputs.scan_file(output)]
+    files += [outputs.folder(truth, "activity.json", _TRUTH)] if truth else []
+    with publishing(*files, force=force) as out:
+        scan = simulate(
+            phantom,
+            scanner,
+            counts=counts,
+            seed=seed,
+            frames=load_frames(frames) if frames and Path(frames[:200]).suffix[1:].isalpha() else frames,
+            nuclide=nuclide,
+            extras=extras or (),
+            attenuation=not no_attenuation,
+            randoms_fraction=randoms,
+            scatter=scatter,
+            crystal_variation=crystal_variation,
+            tof=not no_tof,
+            noise=not no_noise,
+            voxel_size_mm=voxel_size,
+            fov_mm=fov,
+            patient_position=(position or "HFS").upper(),
+            labels=labels,
+            motion=motion,
+            beds=beds,
+            threads=threads,
+        )
+        if as_events:
+            with out.writing(files[0]) as path:
+                write_petsird(path, scan, draw_delayeds(scan, seed) if randoms else None)
+        else:
+            with out.writing(files[0]) as path:
+                write(scan, path)
+        if truth and scan.truth:
+            images = {
+                "activity": scan.truth.image,
+                "labels": scan.truth.labels,
+                "mu-map": scan.mu_map,
+                "mr": scan.truth.anatomy,
+            }
+            with out.writing(files[1]) as folder:
+                save(scan.truth.blood, folder / "blood.tsv")
+                if scan.truth.motion:
+                    save(scan.truth.motion, folder / "motion.tsv")
+                for name, image in images.items():
+                    if image:
+                        save(image, folder / f"{name}.nii.gz")
     print(scan)
     options.wrote(output, *filter(None, [truth]))

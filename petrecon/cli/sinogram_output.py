@@ -1,38 +1,37 @@
 """What the commands that write sinograms share."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from petrecon.cli import options
 from petrecon.cli.options import option
-from petrecon.errors import InputError
 
 Like = Annotated[Path, option("--like", "A sinogram header or scan whose layout to use.", metavar="SINO")]
 Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
 
 
-def check_output(output: Path, force: bool) -> None:
-    from petrecon.files.names import check_writable
-
-    if output.suffix.lower() != ".hs":
-        raise InputError(f"{output}: is not the name of a sinogram header; end it with .hs")
-    check_writable(output, output.with_suffix(".s"), force=force)
-
-
-def template(like: Path, scanner: str | None, output: Path, force: bool) -> Any:
-    """The study that sinograms are to be made for, once it is certain that they can be written."""
+def template(like: Path, scanner: str | None) -> Any:
+    """The study that sinograms are to be made for."""
     from petrecon.geometry import load_scanner
     from petrecon.io.importing.sources import read_header_facts
 
-    check_output(output, force)
     return read_header_facts(like, load_scanner(scanner) if scanner else None)
 
 
-def save_sinograms(sinograms: Any, stated: Any, output: Path, force: bool) -> None:
+@contextmanager
+def sinogram_writer(output: Path, force: bool, scratch: Path | None = None) -> Iterator[Callable[[Any, Any], None]]:
+    """A function that takes the sinograms and their header's facts. They are published when the block ends."""
     from petrecon.data import Sinograms
-    from petrecon.files.names import staged_file
+    from petrecon.files.publishing import publishing
+    from petrecon.io import outputs
     from petrecon.io.formats.interfile.sinogram import write_sinograms
 
-    with staged_file(output, force=force) as target:
-        write_sinograms(target, Sinograms.of(sinograms), stated)
+    def write(sinograms: Any, stated: Any) -> None:
+        with out.writing(files) as path:
+            write_sinograms(path, Sinograms.of(sinograms), stated)
+
+    with publishing(files := outputs.sinograms(output), force=force, scratch=scratch) as out:
+        yield write
     options.wrote(output)

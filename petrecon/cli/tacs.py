@@ -24,6 +24,7 @@ def command(
         str | None, option("--motion", "auto (default), none, or a table of poses.", "Scan", "auto|none|TSV")
     ] = None,
     series: options.Series = None,
+    scratch: options.Scratch = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -47,6 +48,7 @@ def command(
         series=series,
         threads=threads,
         force=force,
+        scratch=scratch,
     ).run()
     print(
         done.result,

@@ -33,7 +33,8 @@ class Truth:
     """What a simulated scan was made from. Reconstruction never looks at it.
 
     `image` is free of noise and blur. `parameters` holds each region's rate constants, and `anatomy` is an
-    MR-like image in which lesions do not show. `motion` holds the poses that were simulated.
+    MR-like image in which lesions do not show. `motion` holds the poses that were simulated. `phantom` holds, as
+    arrays, a phantom that is not one of those shipped, so that the scan can be drawn again without its files.
     """
 
     image: DynamicImage
@@ -42,6 +43,7 @@ class Truth:
     parameters: dict[str, dict[str, float]]
     anatomy: Volume | None = None
     motion: Motion | None = None
+    phantom: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,6 +8,8 @@ from typing import Any
 
 import h5py
 
+from petrecon.files.signals import Held, held
+
 
 class _Sink(io.FileIO):
     """Keeps the first error to itself: the HDF5 library crashes when it closes a file that it could not write."""
@@ -32,12 +34,16 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def writing_hdf5(path: Path) -> Iterator[h5py.File]:
-    """A new file. If a write fails, the system's error is raised once the file is closed."""
-    with _Sink(path, "w+") as sink:
+def writing_hdf5(path: Path) -> Iterator[tuple[h5py.File, Held]]:
+    """A new file. If a write fails, the system's error is raised once the file is closed.
+
+    The library would swallow an exception from a signal, and lose the bytes that it was writing. So signals are held,
+    and a long job passes them on between its datasets.
+    """
+    with held() as signals, _Sink(path, "w+") as sink:
         try:
             with h5py.File(sink, "w") as file:
-                yield file
+                yield file, signals
         finally:
             if sink.error:
                 raise sink.error

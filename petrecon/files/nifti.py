@@ -2,13 +2,14 @@
 
 import math
 import zlib
-from pathlib import Path
 
 import numpy as np
 
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
-from petrecon.limits import MAX_GZIP_RATIO, MAX_VOXELS
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
+from petrecon.files.packed import can_hold
+from petrecon.limits import MAX_VOXELS
 
 MAX_VALUES = 2**32
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 1e-3}
@@ -20,13 +21,13 @@ def read_nifti(path: PathLike) -> tuple[np.ndarray, np.ndarray, bool]:
     from nibabel.filebasedimages import ImageFileError
     from nibabel.spatialimages import HeaderDataError
 
-    size = Path(path).stat().st_size * (MAX_GZIP_RATIO if str(path).lower().endswith(".gz") else 1)
+    note_input(path).stat()
     try:
         image = nibabel.load(path, mmap=False)
         shape, dtype = image.shape, image.get_data_dtype()
         if not isinstance(image, nibabel.Nifti1Pair) or dtype.kind not in "uif" or math.prod(shape[4:]) != 1:
             raise InputError("is not a NIfTI image of up to four dimensions of real numbers; convert it to one")
-        if not 0 < math.prod(shape) <= min(MAX_VALUES, size / dtype.itemsize) or min(shape) < 1:
+        if min(shape) < 1 or math.prod(shape) > MAX_VALUES or not can_hold(path, math.prod(shape) * dtype.itemsize):
             raise InputError(f"claims {shape} voxels, more than it holds or than {MAX_VALUES:,}; copy it again")
         if math.prod(shape[:3]) > MAX_VOXELS:
             raise InputError(f"has {shape[:3]} voxels, over the limit of {MAX_VOXELS:,}; crop it, or make it coarser")

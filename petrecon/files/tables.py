@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.names import PathLike
+from petrecon.files.text import read_text
 
 MAX_CELL_LENGTH = 2000
 _MISSING = {"", ".", "-", "n/a", "na", "nan", "#n/a", "null", "none"}
@@ -161,12 +162,12 @@ def read_table(path: PathLike) -> Table:
     separator = declared[1] if declared else _separator([line for _, line in numbered])
     split = [(n, _split(line, separator)) for n, line in numbered[bool(declared) :]]
     split = [(n, cells) for n, cells in split if cells]
-    while (
-        split
-        and all(not cells[0] for _, cells in split if len(cells) > 1 or not cells[0])
-        and any(len(c) > 1 for _, c in split)
-    ):
-        split = [(n, cells if cells[0] else cells[1:]) for n, cells in split]
+    if len(split) * max((len(cells) for _, cells in split), default=0) > 2**20 + 8 * sum(len(c) for _, c in split):
+        raise InputError("has a few lines with far more cells than all the others; remove them")
+    # Empty columns on the left go. A title that stands alone on its line does not hold its column.
+    starts = [next(i for i, cell in enumerate(cells) if cell) for _, cells in split]
+    margin = min((start for start, (_, cells) in zip(starts, split) if len(cells) - start > 1), default=0)
+    split = [(n, cells[min(start, margin) :]) for start, (n, cells) in zip(starts, split)]
     first = next(
         (i for i, (_, cells) in enumerate(split) if _is_data(cells, split[max(i - 1, 0) : i], split[i + 1 : i + 2])),
         None,
@@ -174,7 +175,8 @@ def read_table(path: PathLike) -> Table:
     if first is None:
         raise InputError("has no rows of numbers; give a table with one row per frame or sample")
     titles = [cells for _, cells in split[:first]]
-    body = [(n, cells) for n, cells in split[first:] if cells not in titles]
+    repeated = set(map(tuple, titles))
+    body = [(n, cells) for n, cells in split[first:] if tuple(cells) not in repeated]
     while len(body[-1][1]) == 1 and not is_number(body[-1][1][0]):  # notes under the table
         body.pop()
     rows = [cells for _, cells in body]
@@ -224,9 +226,11 @@ def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
 def distinct(names: list[str]) -> tuple[str, ...]:
     """Repeated names get a number."""
     seen: dict[str, None] = {}
+    last = Counter(dict.fromkeys(names, 1))
     for name in names:
-        candidate, n = name, 1
+        candidate = name
         while candidate in seen:
-            candidate, n = f"{name}_{n + 1}", n + 1
+            last[name] += 1
+            candidate = f"{name}_{last[name]}"
         seen[candidate] = None
     return tuple(seen)

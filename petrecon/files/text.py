@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import os
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,9 +10,9 @@ from typing import Any
 import charset_normalizer
 
 from petrecon.errors import InputError, unknown
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
 from petrecon.files.workbook import is_workbook, workbook_text
-
-PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 64 * 2**20
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "cp1252"]  # short files would mislead a wider choice
@@ -31,7 +30,7 @@ def read_text(path: PathLike) -> str:
     """The text of a header, table or workbook; binary, empty and oversized files are refused."""
     if Path(path).stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"is over the {MAX_TEXT_BYTES >> 20} MiB limit for text files; give the header or table")
-    raw = Path(path).read_bytes()
+    raw = note_input(path).read_bytes()
     is_excel = raw.startswith(b"PK") and is_workbook(Path(path))
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) and not is_excel:
         raise InputError("is an archive or an old or damaged workbook; save it as .xlsx, or as tab-separated text")
@@ -53,7 +52,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 def shipped_folder(name: str) -> Path:
     """`phantoms` or `scanner_models`: inside an installed package, or beside a checked-out one."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     installed = package / "_data" / name
     return installed if installed.is_dir() else package.parent / name
 

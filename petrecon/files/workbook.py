@@ -5,10 +5,12 @@ import warnings
 import zipfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from petrecon.errors import InputError, warn
 
-_MAX_BYTES, _MAX_ROWS, _MAX_COLUMNS = 2**27, 200_000, 4096
+_MAX_BYTES, _MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS, _MAX_SHEETS = 2**27, 200_000, 4096, 2**22, 256
+_MAX_RATIO = 100  # of unpacked to packed size, and of text to XML. Tables of numbers reach about 20
 
 
 def is_workbook(path: Path) -> bool:
@@ -17,28 +19,40 @@ def is_workbook(path: Path) -> bool:
     return False
 
 
+def _lines(sheet: Any, most_characters: int) -> list[str]:
+    """Each limit is applied as the rows come, since a few bytes can claim any number of empty or repeated cells."""
+    lines, n_cells, n_characters = list[str](), 0, 0
+    sheet.reset_dimensions()
+    for row in sheet.iter_rows(values_only=True):
+        n_cells += len(row)
+        n_characters += sum(len(cell) for cell in row if isinstance(cell, str))
+        if len(lines) == _MAX_ROWS or len(row) > _MAX_COLUMNS or n_cells > _MAX_CELLS or n_characters > most_characters:
+            raise InputError(
+                f"has over {_MAX_ROWS:,} rows, {_MAX_COLUMNS} columns or {_MAX_CELLS:,} cells, or far more text than a "
+                "table; save the table alone"
+            )
+        lines.append("\t".join("" if cell is None else " ".join(str(cell).split()) for cell in row))
+    return lines
+
+
 def workbook_text(path: Path) -> str:
     """The first sheet that holds anything, as tab-separated text. Formulas give their stored results."""
     import openpyxl
 
+    most = min(_MAX_BYTES, 2**20 + _MAX_RATIO * path.stat().st_size)
     with zipfile.ZipFile(path) as archive:
-        if sum(each.file_size for each in archive.infolist()) > _MAX_BYTES:
-            raise InputError(f"is a workbook of over {_MAX_BYTES >> 20} MiB unpacked; save the table alone")
+        if sum(each.file_size for each in archive.infolist()) > most:
+            raise InputError(f"is a workbook of over {most >> 20} MiB unpacked; save the table alone")
     try:
         with warnings.catch_warnings(action="ignore"):
-            sheets = {}
-            for sheet in openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True):
-                sheet.reset_dimensions()
-                rows = sheet.iter_rows(max_row=_MAX_ROWS + 1, values_only=True)
-                sheets[sheet.title] = [
-                    [" ".join(("" if cell is None else str(cell)).split()) for cell in row] for row in rows
-                ]
+            sheets = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True).worksheets
+            texts = ((i, "\n".join(_lines(sheet, most))) for i, sheet in enumerate(sheets[:_MAX_SHEETS]))
+            first, text = next(((i, text) for i, text in texts if text.strip()), (len(sheets), ""))
+            has_more = any(any(map(any, each.iter_rows(1, 20, 1, 20, True))) for each in sheets[first + 1 : first + 9])
+    except InputError:
+        raise
     except Exception:  # openpyxl raises many kinds on damaged files
         raise InputError("is a damaged workbook; save it again, or as tab-separated text") from None
-    filled = {title: rows for title, rows in sheets.items() if any(map(any, rows))}
-    title, rows = next(iter(filled.items()), ("", []))
-    if len(rows) > _MAX_ROWS or max(map(len, rows), default=0) > _MAX_COLUMNS:
-        raise InputError(f"has over {_MAX_ROWS:,} rows or {_MAX_COLUMNS} columns; save the table alone")
-    if len(filled) > 1:
-        warn(f"{path.name} has {len(filled)} sheets; only the first, {title!r}, is read")
-    return "\n".join("\t".join(row) for row in rows)
+    if has_more:
+        warn(f"{path.name} has {len(sheets)} sheets; only the first, {sheets[first].title!r}, is read")
+    return text

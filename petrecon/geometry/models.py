@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from petrecon.errors import about
-from petrecon.files.text import Fields, PathLike, find_model, read_toml, shipped_folder
+from petrecon.files.names import PathLike
+from petrecon.files.text import Fields, find_model, read_toml, shipped_folder
 from petrecon.geometry.grid import ImageGrid
 from petrecon.geometry.layout import SinogramLayout, span_segments
 from petrecon.geometry.scanner import Scanner

@@ -7,13 +7,15 @@ from typing import Any
 from petrecon._version import __version__
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError, about
-from petrecon.files.names import check_writable, staged
+from petrecon.files.identifiers import without_identifiers
+from petrecon.files.names import PathLike
 from petrecon.files.nifti import write_nifti
-from petrecon.files.text import PathLike
-from petrecon.io import sidecar
+from petrecon.files.publishing import PARTS, Result, published
+from petrecon.io import outputs, sidecar
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.raw_data import seconds_of_day
 from petrecon.io.inheritance import entities_of
+from petrecon.io.sharing import shareable
 from petrecon.kinetics import Fit
 
 BIDS_VERSION = "1.11.0"
@@ -80,11 +82,22 @@ def require_facts(known: dict[str, Any]) -> None:
             raise InputError(f"{name} is {known[name]!r}; give a number")
 
 
-def _describe_dataset(root: Path, stage: Path, kind: str) -> None:
-    if not (root / "dataset_description.json").exists():
-        description = {"Name": root.absolute().name, "BIDSVersion": BIDS_VERSION, "DatasetType": kind}
-        generator = {"GeneratedBy": [{"Name": "petrecon", "Version": __version__}]}
-        sidecar.write_json(stage / "dataset_description.json", description | generator, versioned=False)
+def describe_dataset(root: Path, kind: str) -> None:
+    """Give a new dataset its description. Another run may be doing the same."""
+    description = {"Name": "PET dataset", "BIDSVersion": BIDS_VERSION, "DatasetType": kind}
+    generator = {"GeneratedBy": [{"Name": "petrecon", "Version": __version__}]}
+    if not (path := root / "dataset_description.json").exists():
+        with published(outputs.single_file(path), force=True) as target:
+            sidecar.write_json(target, description | generator, versioned=False)
+
+
+def write_raw_image(path: Path, image: DynamicImage, facts: dict[str, Any]) -> None:
+    """The image and its sidecar, which holds no identifier."""
+    content = _UNKNOWN | sidecar.describe(shareable(image)) | without_identifiers(facts)
+    is_timed = "InjectionStart" in image.metadata | facts
+    require_facts({key: value for key, value in content.items() if is_timed or key != "InjectionStart"})
+    write_nifti(path, image.values, image.affine)
+    sidecar.write_json(sidecar.sidecar_path(path), content)
 
 
 def write_bids(
@@ -98,20 +111,29 @@ def write_bids(
 ) -> Path:
     """Add a reconstruction to a PET-BIDS dataset, new or existing. `facts` supplies sidecar entries by name."""
     with about(root):
-        path, content = image_path(root, subject, session), _UNKNOWN | sidecar.describe(image) | (facts or {})
-        require_facts(
-            content
-            if "InjectionStart" in image.metadata | (facts or {})
-            else {k: v for k, v in content.items() if k != "InjectionStart"}
-        )
-        check_writable(path, force=force)
-        with staged(root, force=force) as stage:
-            target = stage / path.relative_to(root)
-            target.parent.mkdir(parents=True)
-            write_nifti(target, image.values, image.affine)
-            sidecar.write_json(sidecar.sidecar_path(target), content)
-            _describe_dataset(Path(root), stage, "raw")
+        path = image_path(root, subject, session)
+        with published(outputs.with_sidecar(path), force=force) as target:
+            write_raw_image(target, image, facts or {})
+            describe_dataset(Path(root), "raw")
     return path
+
+
+def derivative(root: PathLike, subject: str, session: str | None, model: str, source: PathLike | None) -> Result:
+    """A fit's files under ROOT/derivatives/petrecon, named after the draft for PET derivatives."""
+    entities = _entities(subject, session)
+    prefix = "_".join([*entities, *further_entities(source or ""), f"model-{model.lower().replace('-', '')}"])
+    path = Path(root, "derivatives", "petrecon", *entities, "pet", f"{prefix}_kinpar.json")
+    own = ("_kinpar.*", "_tacs.tsv", "_meas-*_mimap.*")
+
+    def unlisted(record: dict[str, Any] | None) -> list[Path]:
+        return result.matching(*own) if record and PARTS not in record else []
+
+    return (result := Result(path, prefix, own, "_kinpar.json", unlisted))
+
+
+def write_derivative_files(folder: Path, prefix: str, result: Fit) -> None:
+    names = {"parameters": f"{prefix}_kinpar", "curves": f"{prefix}_tacs"}
+    write_fit(folder, shareable(result), lambda name: names.get(name) or f"{prefix}_meas-{name.replace('_', '')}_mimap")
 
 
 def write_derivatives(
@@ -128,12 +150,8 @@ def write_derivatives(
     The names keep the tracer, run, segmentation and such entities of the `source` file's name.
     """
     with about(root):
-        entities, top = _entities(subject, session), Path(root, "derivatives", "petrecon")
-        prefix = "_".join([*entities, *further_entities(source or ""), f"model-{result.model.replace('-', '')}"])
-        with staged(top, force=force) as stage:
-            folder = stage.joinpath(*entities, "pet")
-            folder.mkdir(parents=True)
-            names = {"parameters": f"{prefix}_kinpar", "curves": f"{prefix}_tacs"}
-            write_fit(folder, result, lambda name: names.get(name) or f"{prefix}_meas-{name.replace('_', '')}_mimap")
-            _describe_dataset(top, stage, "derivative")
-    return top.joinpath(*entities, "pet")
+        files = derivative(root, subject, session, result.model, source)
+        with published(files, force=force) as target:
+            write_derivative_files(target.parent, files.stem or "", result)
+            describe_dataset(Path(root, "derivatives", "petrecon"), "derivative")
+    return files.folder

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import finish_interrupted
 from petrecon.io.formats import FORMATS
 from petrecon.io.formats.format import Format, Sample
 from petrecon.io.formats.text import TABLE
@@ -24,8 +26,10 @@ _HEADERS = {
 def format_of(path: PathLike) -> Format:
     """The first registered format that recognises the file. Any other text is a table."""
     path, start = Path(path), b""
+    for place in list(path.absolute().parents)[:2]:
+        finish_interrupted(place)
     if not path.is_dir():
-        with open(path, "rb") as file:
+        with open(note_input(path), "rb") as file:
             start = file.read(16384)
         if not start:
             raise InputError("is empty; check that it was saved or copied whole")

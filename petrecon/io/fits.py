@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon.errors import InputError, about
+from petrecon.errors import InputError, about, naming
+from petrecon.files.names import PathLike
 from petrecon.files.nifti import read_nifti, write_nifti
-from petrecon.files.text import PathLike
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
+from petrecon.io.outputs import is_part
 from petrecon.io.tables.writing import write_table
 from petrecon.kinetics.result import CurveFit, Fit
 
@@ -63,6 +64,9 @@ def read_fit(folder: PathLike) -> Fit:
                     *common,
                     regions,
                 )
+            for each in (*record["units"], "flags", *record.get("errors", ())):
+                if (own := path.with_name(f"{each}.nii.gz")).is_file() and not is_part(own, record):
+                    raise naming(own, "is not the map that this fit wrote; fit again, or give that image by itself")
             maps = {each: read_nifti(path.with_name(f"{each}.nii.gz")) for each in (*record["units"], "flags")}
             flags, affine, _ = maps.pop("flags")
             return Fit(

@@ -9,10 +9,10 @@ import numpy as np
 
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, about, warn
-from petrecon.files.names import stem_of
+from petrecon.files.inputs import noted_inputs
+from petrecon.files.names import PathLike, stem_of
 from petrecon.files.nifti import write_nifti
 from petrecon.files.tables import plain, read_table
-from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats import FORMATS
@@ -21,8 +21,10 @@ from petrecon.io.formats.dicom.pet import read_pet
 from petrecon.io.formats.interfile.image import SIEMENS_KIND
 from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.inheritance import metadata_of, sidecars_of
+from petrecon.io.outputs import GUIDE, is_part
 from petrecon.io.tables.writing import write_table
 
+_TIES = ("has_guide", "bootstrap")
 _COLOUR_TABLE = "FreeSurferColorLUT.txt"
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
@@ -38,7 +40,8 @@ def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
             raise found.refusal("a NIfTI, Interfile, DICOM or ECAT 7 image")
         if series is not None and found is not DICOM:
             raise InputError("is not DICOM, so it has no series to choose from; drop --series")
-        image = found.read_image(path) if series is None else read_pet(path, series)
+        with noted_inputs() as own:
+            image = found.read_image(path) if series is None else read_pet(path, series)
     if image.metadata.get(SIEMENS_KIND) and image.unit != "1/cm":
         warn(f"{path} is a Siemens image, whose planes are taken in STIR's order; check its head and feet")
     if found is DICOM:  # which states all that a sidecar would
@@ -52,12 +55,17 @@ def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
             affine[:3, 3] += np.resize(sidecar.numbers(content["petrecon"], _CENTRE), 3)
             image = replace(image, affine=affine)
         image = sidecar.described(image, content)
-    has_guide = content.get("petrecon", {}).get("has_guide") and _guide_path(path).is_file()
+    record = content.get("petrecon", {})
+    if not all(is_part(each, record) for each in own.entries):
+        # Its timing and units may well hold, but what was made with other values does not go with these.
+        record = {name: value for name, value in record.items() if name not in _TIES} | {"is_altered": True}
+        image = replace(image, metadata=image.metadata | {"petrecon": record})
+    has_guide = record.get("has_guide") and is_part(_guide_path(path), record)
     return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image
 
 
 def _guide_path(image: PathLike) -> Path:
-    return Path(image).with_name(f"{stem_of(image)}_guide.nii.gz")
+    return Path(image).with_name(stem_of(image) + GUIDE)
 
 
 def load_volume(path: PathLike) -> Volume:

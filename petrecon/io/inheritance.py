@@ -4,8 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from petrecon.errors import InputError, about
-from petrecon.files.names import stem_of
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike, stem_of
 from petrecon.io import sidecar
 
 CLOCK_KEYS = (

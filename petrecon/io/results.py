@@ -5,9 +5,10 @@ from typing import Any
 
 from petrecon import io
 from petrecon.data import Blood, DynamicImage, Motion, Scan, Tacs, Volume
-from petrecon.errors import InputError, about
-from petrecon.files.names import staged, staged_file
-from petrecon.files.text import PathLike
+from petrecon.errors import InputError, about, naming
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import Result, finish_interrupted, published
+from petrecon.io import outputs
 from petrecon.io.detect import format_of
 from petrecon.io.fits import read_fit, write_fit
 from petrecon.io.formats.dicom.volumes import SeveralVolumes
@@ -28,6 +29,7 @@ def load(path: PathLike) -> Any:
     A DICOM series of one volume gives a `Volume` of its stored values; `load_image` gives its units and times too.
     For options, and for blood, labels and single volumes, see `import_scan` and the loaders in `petrecon.io`.
     """
+    finish_interrupted(Path(path).absolute().parent)
     if Path(path, "parameters.json").is_file():
         return read_fit(path)
     with about(path):
@@ -57,12 +59,25 @@ def read_labels(path: PathLike, names: PathLike | None) -> Volume:
         return truth.labels
 
 
-def check_scan_name(path: PathLike) -> None:
-    with about(path):
-        if Path(path).suffix.lower() not in (".h5", ".hdf5", ".hs"):
-            raise InputError(
-                "is not the name of a scan; end it with .h5, or with .hs for the counts alone as Interfile"
-            )
+def files_of(result: Any, path: PathLike) -> Result:
+    """Those that `save` writes."""
+    if isinstance(result, Fit):
+        return outputs.fit_folder(path, has_maps=result.affine is not None)
+    if isinstance(result, Scan):
+        return outputs.scan_file(path)
+    if isinstance(result, DynamicImage | Volume):
+        check_image_name(path)
+        has_names, has_guide = bool(getattr(result, "names", None)), bool(getattr(result, "guide", None))
+        return outputs.with_sidecar(path, *[".tsv"] * has_names, *[outputs.GUIDE] * has_guide)
+    if not isinstance(result, Tacs | Blood | Motion):
+        raise naming(path, f"a {type(result).__name__} cannot be saved; give a scan, image, curves, blood or fit")
+    return table_files(path)
+
+
+def table_files(path: PathLike, *companions: str) -> Result:
+    if Path(path).suffix.lower() != ".tsv":
+        raise naming(path, "is not the name of a table; end it with .tsv")
+    return outputs.with_sidecar(path, *companions)
 
 
 def save(
@@ -73,39 +88,30 @@ def save(
     Scans go to .h5 (or, the counts alone, to .hs); images to .nii.gz, .nii or .hv; curves, blood and motion to
     .tsv; and a fit to a folder. Sidecars are written beside them.
     """
-    if isinstance(result, Fit):
-        with staged(path, force=force) as folder:
-            return write_fit(folder, result)
-    if isinstance(result, Scan):
-        check_scan_name(path)
-    elif isinstance(result, DynamicImage | Volume):
-        check_image_name(path)
-    with staged_file(path, force=force) as target:
-        if isinstance(result, Scan) and target.suffix.lower() == ".hs":
-            if result.acquisitions:
-                raise InputError("cannot hold the scan's poses and bed positions; save it as .h5")
-            frames = result.frames and result.frames.shifted(result.metadata.get("InjectionStart", 0.0))
-            return write_sinograms(
-                target,
-                result.counts,
-                HeaderFacts(
-                    layout=result.layout,
-                    frames=frames,
-                    nuclide=result.nuclide,
-                    patient_position=result.patient_position,
-                    bed_mm=result.metadata.get("BedPosition"),
-                ),
-            )
-        writers: dict[type, Any] = {
-            Scan: write_scan,
-            DynamicImage: write_image,
-            Volume: write_volume,
-            Tacs: write_tacs,
-            Blood: write_blood,
-            Motion: write_motion,
-        }
-        if type(result) not in writers:
-            raise InputError(f"a {type(result).__name__} cannot be saved; give a scan, image, curves, blood or fit")
-        if isinstance(result, Tacs | Blood | Motion) and target.suffix.lower() != ".tsv":
-            raise InputError("is not the name of a table; end it with .tsv")
-        return writers[type(result)](target, result)
+    with published(files_of(result, path), force=force) as target:
+        write(result, target)
+
+
+def write(result: Any, path: Path) -> None:
+    """The writing itself, to a publication's stand-in for a path."""
+    if isinstance(result, Scan) and path.suffix.lower() == ".hs":
+        if result.acquisitions:
+            raise InputError("cannot hold the scan's poses and bed positions; save it as .h5")
+        stated = HeaderFacts(
+            layout=result.layout,
+            frames=result.frames and result.frames.shifted(result.injection_s),
+            nuclide=result.nuclide,
+            patient_position=result.patient_position,
+            bed_mm=result.metadata.get("BedPosition"),
+        )
+        return write_sinograms(path, result.counts, stated)
+    writers: dict[type, Any] = {
+        Scan: write_scan,
+        DynamicImage: write_image,
+        Volume: write_volume,
+        Tacs: write_tacs,
+        Blood: write_blood,
+        Motion: write_motion,
+        Fit: write_fit,
+    }
+    return writers[type(result)](path, result)

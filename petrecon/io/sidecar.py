@@ -11,11 +11,13 @@ import numpy as np
 from petrecon._version import __version__
 from petrecon.data import DynamicImage, Nuclide, nuclide
 from petrecon.errors import InputError, warn
-from petrecon.files.names import stem_of
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.identifiers import without_identifiers, without_paths
+from petrecon.files.names import PathLike, stem_of
+from petrecon.files.text import read_text
 from petrecon.geometry import Frames
 
 FORMAT_VERSION = 1
+MESSAGES = ("notes", "warnings", "image_warnings")
 _DECAY_FACTOR_TOLERANCE = 0.03
 _DERIVED = (
     "FrameTimesStart",
@@ -63,11 +65,24 @@ def jsonable(value: Any) -> Any:
     return value if value is None or isinstance(value, bool | int | str) else str(value)
 
 
+def _without_names_in_messages(record: Any) -> Any:
+    """Notes and warnings are copied on, from result to result and into reports, so they are kept without names."""
+    if not isinstance(record, dict):
+        return record
+    return {
+        key: [without_paths(str(each)) for each in value]
+        if key in MESSAGES and isinstance(value, list | tuple)
+        else _without_names_in_messages(value)
+        for key, value in record.items()
+    }
+
+
 def write_json(path: Path, content: dict[str, Any], *, versioned: bool = True) -> None:
     if versioned:
         content = content | {
             "petrecon": {"version": __version__} | content.get("petrecon", {}) | {"format_version": FORMAT_VERSION}
         }
+        content["petrecon"] = _without_names_in_messages(content["petrecon"])
     path.write_text(
         json.dumps(jsonable(content), indent=2, ensure_ascii=False) + "\n", encoding="utf-8", errors="backslashreplace"
     )
@@ -160,7 +175,8 @@ def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
         values = values * np.float32(factor)
     metadata = (
         image.metadata
-        | {key: value for key, value in content.items() if key not in _DERIVED}
+        | without_identifiers({key: value for key, value in content.items() if key not in (*_DERIVED, "petrecon")})
+        | {key: content[key] for key in ["petrecon"] if key in content}
         | {"InjectionStart": injection_s}
     )
     unit = str(content["Units"]) if content.get("Units") else image.unit

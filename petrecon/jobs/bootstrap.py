@@ -7,12 +7,21 @@ from typing import Any
 
 from petrecon.data import DynamicImage, Scan
 from petrecon.errors import warn, withheld_warnings
-from petrecon.files.names import staged, stem_of
-from petrecon.files.text import PathLike
-from petrecon.io import load_image, save
+from petrecon.files.names import PathLike, stem_of
+from petrecon.io import load_image
+from petrecon.io.images import write_image
+from petrecon.io.outputs import is_part
 from petrecon.progress import shown, track
 
-_NOT_FOR_DRAWS = ("checkpoint", "resume", "finished_checkpoints", "callback", "choices", "motion")
+_NOT_FOR_DRAWS = (
+    "checkpoint",
+    "resume",
+    "replaces_checkpoint",
+    "finished_checkpoints",
+    "callback",
+    "choices",
+    "motion",
+)
 
 
 def draw_paths(image: PathLike, n_draws: int) -> list[Path]:
@@ -20,26 +29,25 @@ def draw_paths(image: PathLike, n_draws: int) -> list[Path]:
     return [folder / f"draw-{k:03}.nii.gz" for k in range(1, n_draws + 1)]
 
 
-def write_draws(scan: Scan, image: DynamicImage, options: dict[str, Any], paths: list[Path], force: bool) -> None:
+def write_draws(scan: Scan, image: DynamicImage, options: dict[str, Any], paths: list[Path]) -> None:
     """Each is reconstructed as the image was, with what that run learned held fixed."""
     from petrecon.reconstruction import Choices, reconstruct
 
     held, own = Choices.of(image), {name: value for name, value in options.items() if name not in _NOT_FOR_DRAWS}
     own["motion"] = "auto" if held.motion or scan.acquisitions else "none"
-    with staged(paths[0].parent, force=force) as folder:
-        for k, path in enumerate(track(paths, "Bootstrap")):
-            with withheld_warnings(), shown(False):
-                draw = reconstruct(
-                    scan, choices=replace(held, bootstrap_seed=options.get("seed", 0) * 10**4 + k), **own
-                )
-            save(replace(draw, metadata={}, guide=None), folder / path.name)
+    paths[0].parent.mkdir()
+    for k, path in enumerate(track(paths, "Bootstrap")):
+        with withheld_warnings(), shown(False):
+            draw = reconstruct(scan, choices=replace(held, bootstrap_seed=options.get("seed", 0) * 10**4 + k), **own)
+        write_image(path, replace(draw, metadata={}, guide=None))
 
 
 def read_draws(path: PathLike, image: DynamicImage) -> Iterator[DynamicImage] | None:
     """Those that the image's sidecar says were made with it, read one at a time."""
-    n_draws = image.metadata.get("petrecon", {}).get("bootstrap")
+    record = image.metadata.get("petrecon", {})
+    n_draws = record.get("bootstrap")
     paths = draw_paths(path, min(n_draws, 1000)) if isinstance(n_draws, int) else []
-    if not all(each.is_file() for each in paths):
-        warn(f"{paths[0].parent} is missing or incomplete, so there are no error maps; keep it beside the image")
+    if not all(is_part(each, record) for each in paths):
+        warn(f"{paths[0].parent} is missing, incomplete or another image's, so there are no error maps; restore it")
         return None
     return map(load_image, paths) if paths else None

@@ -10,13 +10,12 @@ import numpy as np
 from petrecon import kinetics, reconstruction
 from petrecon.data import DynamicImage, Tacs, Volume
 from petrecon.errors import InputError, about, collected_warnings, withheld_warnings
-from petrecon.files.names import check_writable
-from petrecon.files.text import PathLike
-from petrecon.io import load_image, load_tacs, load_volume, save
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import publishing
+from petrecon.io import load_image, load_tacs, load_volume
 from petrecon.io.detect import format_of
 from petrecon.io.formats.text import TABLE
-from petrecon.io.results import read_labels
-from petrecon.io.sidecar import sidecar_path
+from petrecon.io.results import read_labels, table_files, write
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kernels.compiling import using_threads
@@ -69,17 +68,19 @@ class CurvesJob:
     series: str | None = None
     threads: int | None = None
     force: bool = False
+    scratch: PathLike | None = None
 
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
-        files = [Path(self.output)] if self.output else []
-        check_writable(*files, *map(sidecar_path, files), force=self.force)
-        with collected_warnings() as messages, about(self.data), using_threads(self.threads):
-            curves = self._curves()
-        curves = replace(curves, notes=(*curves.notes, *(f"{CURVES_WARNING}{each}" for each in messages)))
-        for path in files:
-            save(curves, path, force=self.force)
-        return JobResult(curves, files, messages)
+        results = [table_files(self.output, "_covariance.npz")] if self.output else []
+        with publishing(*results, force=self.force, scratch=self.scratch) as out:
+            with collected_warnings() as messages, about(self.data), using_threads(self.threads):
+                curves = self._curves()
+            curves = replace(curves, notes=(*curves.notes, *(f"{CURVES_WARNING}{each}" for each in messages)))
+            for result in results:
+                with out.writing(result) as path:
+                    write(curves, path)
+        return JobResult(curves, [each.path for each in results], messages)
 
     def _refuse(self, kind: str, *names: str, but: str = "") -> None:
         usual = (None, False, (), "auto")

@@ -12,10 +12,12 @@ from petrecon import kinetics, report
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, collected_warnings
-from petrecon.files.names import check_writable, staged
-from petrecon.files.text import PathLike
-from petrecon.io import load_blood, load_frames, load_volume, write_derivatives
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import publishing
+from petrecon.io import bids, load_blood, load_frames, load_volume, outputs
 from petrecon.io.detect import format_of
+from petrecon.io.exporting import dicom_source
 from petrecon.io.fits import write_fit
 from petrecon.io.formats.text import TABLE
 from petrecon.io.images import load_image
@@ -24,6 +26,7 @@ from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.frames import read_sif
 from petrecon.jobs.bootstrap import read_draws
 from petrecon.jobs.curves import aligned_labels
+from petrecon.jobs.provenance import provenance
 from petrecon.jobs.result import JobResult
 from petrecon.kinetics.merging import Groups, label_numbers, merged_labels, rows_of
 from petrecon.report.fit_figures import save_fit_figures
@@ -88,23 +91,36 @@ class FitJob:
 
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
-        check_writable(*([Path(self.output, "parameters.json")] if self.output else []), force=self.force)
-        curves, result = self.fitted()
-        is_image, messages = isinstance(curves, DynamicImage), result.settings["warnings"]
-        files = []
-        if self.output:
-            with staged(self.output, force=self.force) as folder:
-                write_fit(folder, result)
-                save_fit_figures(result, folder)
-                if is_image:
-                    report.write_report({self.model: result, Path(self.data).name: curves}, folder / "report.html")
-            files.append(Path(self.output))
-        if self.bids:
-            subject = self.subject or ""
-            files.append(
-                write_derivatives(result, self.bids, subject, session=self.session, force=self.force, source=self.data)
-            )
-        return JobResult(result, files, messages)
+        with about(self.data):
+            has_maps = format_of(self.data) is not TABLE
+        local = [outputs.fit_folder(self.output, has_maps=has_maps)] if self.output else []
+        shared = (
+            [bids.derivative(self.bids, self.subject or "", self.session, self.model, self.data)] if self.bids else []
+        )
+        with publishing(*local, *shared, force=self.force) as out:
+            note_input(self.data)
+            data, result = self.fitted()
+            result.settings.update(provenance(self.command, out.inputs) | self._dicom_source(data))
+            for files in local:
+                with out.writing(files) as folder:
+                    write_fit(folder, result)
+                    save_fit_figures(result, folder)
+                    if has_maps:
+                        report.write_report({self.model: result, "image": data}, folder / "report.html")
+            for files in shared:
+                with out.writing(files) as path:
+                    bids.write_derivative_files(path.parent, files.stem or "", result)
+                    bids.describe_dataset(Path(self.bids or "", "derivatives", "petrecon"), "derivative")
+        return JobResult(result, [each.folder for each in (*local, *shared)], result.settings["warnings"])
+
+    def _dicom_source(self, data: Tacs | DynamicImage) -> dict[str, Any]:
+        """Maps can join the study that their image is of, or came from."""
+        if not isinstance(data, DynamicImage):
+            return {}
+        if found := dicom_source([self.data], self.series):
+            return {"dicom_source": found}
+        record = data.metadata.get("petrecon", {})
+        return {name: record[name] for name in ("dicom_source", "is_altered") if name in record}
 
     def fitted(self, table: Tacs | None = None) -> tuple[Tacs | DynamicImage, kinetics.Fit]:
         """What is fitted, and the fit, without writing anything. A `table` stands in for the file of the data."""
@@ -122,7 +138,7 @@ class FitJob:
                 data, self.model, input=source, weights=weights, trues=trues, mask=mask, **options, **self.options
             )
         result.settings["notes"] += notes
-        result.settings.update(({"command": dict(self.command)} if self.command else {}) | {"warnings": messages})
+        result.settings["warnings"] = messages
         return data, result
 
     def _labels(self, data: Tacs | DynamicImage) -> tuple[Volume | None, list[str]]:

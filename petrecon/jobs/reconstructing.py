@@ -2,26 +2,30 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from petrecon.data import DynamicImage, Scan, Volume
-from petrecon.errors import InputError, about, collected_warnings, unknown
-from petrecon.files.names import check_writable, staged, staged_file, stem_of
-from petrecon.files.text import PathLike
-from petrecon.io import bids, load_blood, load_volume, save, sidecar
+from petrecon.errors import InputError, about, collected_warnings, naming, unknown
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike, nearest_folder, stem_of
+from petrecon.files.publishing import Publication, Result, finish_interrupted, publishing
+from petrecon.io import bids, load, load_blood, load_volume, outputs, sidecar
+from petrecon.io.exporting import dicom_source
 from petrecon.io.images import check_image_name, is_image_name, load_image
+from petrecon.io.results import write
 from petrecon.io.tables.motion import motion_path, write_poses
 from petrecon.jobs.bootstrap import draw_paths, write_draws
+from petrecon.jobs.provenance import changed_options, difference, earlier_record, provenance
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kinetics import Fit
 from petrecon.reconstruction import Choices, reconstruct, reconstruct_patlak
 from petrecon.reconstruction.api import choose_grid
 from petrecon.reconstruction.record import scan_facts
-from petrecon.reconstruction.runtime.checkpoint import remove_checkpoint
 from petrecon.reconstruction.runtime.spool import spooled
 
 _NOT_DIRECT: dict[str, Any] = {"method": "ppxa", "prior": "learned", "solver": "circulant"}
@@ -108,14 +112,18 @@ class ReconstructionJob:
         own = [self._output / "Ki.nii.gz" if self._is_into_folder else self._output] if self._output else []
         return own + ([bids.image_path(self.bids, self.subject or "", self.session)] if self.bids else [])
 
-    @property
-    def _motion_table(self) -> Path | None:
-        """A raw BIDS dataset has no place for one; the image's sidecar holds the poses too."""
-        return self._output and (self._output / "motion.tsv" if self._is_into_folder else motion_path(self._output))
-
-    @property
-    def _draws(self) -> list[Path]:
-        return draw_paths(self._output, self.bootstrap) if self._output and self.bootstrap else []
+    @cached_property
+    def _results(self) -> list[Result]:
+        """The local one first. A raw BIDS dataset has no place for a table of poses, but its sidecar holds them."""
+        shared = [outputs.with_sidecar(self._targets[-1])] if self.bids else []
+        if self._output is None:
+            return shared
+        if self._is_into_folder:
+            return [outputs.fit_folder(self._output, "motion.tsv", "motion.json", has_maps=True)]
+        check_image_name(self._output)
+        companions = [*outputs.MOTION * (self.options.get("motion") != "none" or bool(self.scan_options.get("beds")))]
+        companions += [outputs.DRAWS] * bool(self.bootstrap) + [outputs.GUIDE] * (str(self.anatomy) == "learned")
+        return [outputs.with_sidecar(self._output, *companions, *["_intercept.*"] * bool(self.direct)), *shared]
 
     @property
     def checkpoint(self) -> Path:
@@ -125,29 +133,54 @@ class ReconstructionJob:
             return Path(self.bids, f".{first.name}.checkpoint")
         return first.with_name(f"{first.name}.checkpoint")
 
+    def changed_options(self) -> list[str]:
+        """The flags by which the run that left a result in this place differed."""
+        record = earlier_record(self._results[0])
+        return changed_options(record, self.command) if record and self.command else []
+
+    def is_done(self) -> bool:
+        """Whether the result is there whole, from these options and from inputs with the content that they have now."""
+        return self._difference() is None and all(target.is_file() for target in self._targets)
+
+    def _difference(self) -> str | None:
+        record = earlier_record(self._results[0])
+        return difference(self._results[0], record, self.command) if record and self.command else ""
+
     def run(self) -> JobResult:
-        """Nothing is overwritten without `force`, and the checkpoint is deleted only once the result is written."""
-        for target in self._targets:
-            check_image_name(target)
-            check_writable(target, sidecar.sidecar_path(target), force=self.force)
-        if self._motion_table:
-            check_writable(self._motion_table, sidecar.sidecar_path(self._motion_table), force=self.force)
-        check_writable(*self._draws, force=self.force)
+        """Nothing is overwritten without `force`, and the checkpoint is deleted only once the result is written.
+
+        A checkpoint of the same run is taken up. With the option `resume`, so is its finished result.
+        """
+        if self.options.get("resume"):
+            for each in self._results:
+                finish_interrupted(nearest_folder(each.folder))
+            if self.is_done():
+                self.checkpoint.unlink(missing_ok=True)
+                return JobResult(load(self._results[0].path), [], [])
+            if (cause := self._difference()) and not self.force:
+                raise naming(self._targets[0], f"{cause}; redo it with --force, or choose another name")
         finished: list[Path] = []
-        with collected_warnings() as messages, ExitStack() as stack:
-            result = self._reconstruct(stack, finished)
-        record = result.settings if isinstance(result, Fit) else result.metadata["petrecon"]
-        record.update({"warnings": messages} | ({"command": dict(self.command)} if self.command else {}))
-        record.update({"bootstrap": self.bootstrap} if self.bootstrap else {})
-        self._write(result)
-        files = self._targets + self._write_poses(record.get("reconstruction", record)["motion"].get("poses"))
-        files += [path.parent for path in self._draws[:1]]
+        with (
+            publishing(*self._results, force=self.force, scratch=self.options.get("scratch") or self._home) as out,
+            collected_warnings() as messages,
+            ExitStack() as stack,
+        ):
+            result, source = self._reconstruct(out, stack, finished)
+            record = result.settings if isinstance(result, Fit) else result.metadata["petrecon"]
+            record.update({"warnings": messages} | source | ({"bootstrap": self.bootstrap} if self.bootstrap else {}))
+            files = self._targets + self._write(out, result, record.get("reconstruction", record)["motion"])
         for path in finished:
-            remove_checkpoint(path)
+            path.unlink(missing_ok=True)
         return JobResult(result, files, messages)
 
-    def _reconstruct(self, stack: ExitStack, finished_checkpoints: list[Path]) -> DynamicImage | Fit:
-        """The small inputs are read first, so that a fault in one is found before the scan is read."""
+    @property
+    def _home(self) -> Path:
+        return nearest_folder(self.checkpoint.parent)
+
+    def _reconstruct(
+        self, out: Publication, stack: ExitStack, finished_checkpoints: list[Path]
+    ) -> tuple[DynamicImage | Fit, dict[str, Any]]:
+        """The result, and the record of its inputs. The small ones are read first, so that a fault is found early."""
         options = {name: value for name, value in self.options.items() if value is not None}
         guide: Any = "learned" if str(self.anatomy) == "learned" else options.get("anatomy")
         guide = guide or (load_volume(self.anatomy) if self.anatomy else None)
@@ -156,33 +189,40 @@ class ReconstructionJob:
         if self.choices:
             with about(record := sidecar.sidecar_path(self.choices)):
                 options["choices"] = Choices.of(sidecar.read_json(record))
-        options.setdefault("scratch", next(each for each in self.checkpoint.absolute().parents if each.exists()))
+        if isinstance(options.get("motion"), str | Path) and Path(options["motion"]).suffix:
+            for path in (options["motion"], sidecar.sidecar_path(options["motion"])):
+                note_input(path)
         scan = self._read_scan(options)
+        source = provenance(self.command, out.inputs) | self._dicom_source()
         if self.scan_options.get("estimate_scatter") and scan.acquisitions:
             options.pop("motion", None)  # the scan has its poses now
         grid = choose_grid(scan, like, options.pop("voxel_size_mm", None), options.pop("fov_mm", None))
         n_frames = len(scan.image_frames or [None])
-        check_writable(
-            self._targets[0], force=self.force, n_bytes=4 * (1 + len(self._draws)) * n_frames * math.prod(grid.shape)
-        )
+        out.require_room(self._results[0], 4 * (1 + (self.bootstrap or 0)) * n_frames * math.prod(grid.shape))
         if isinstance(guide, Volume) and self.anatomy:
             with about(self.anatomy):
                 guide.on_grid(grid, scan.to_ras)
-        if self.force and not options.get("resume"):
-            remove_checkpoint(self.checkpoint)
-        options |= {"anatomy": guide, "like": grid, "checkpoint": self.checkpoint}
-        options |= {"finished_checkpoints": finished_checkpoints}
+        options |= {"anatomy": guide, "like": grid, "checkpoint": self.checkpoint, "resume": True}
+        options |= {"finished_checkpoints": finished_checkpoints, "replaces_checkpoint": self.force}
         with about(self.data):
-            scan = spooled(stack, scan, options["scratch"])
-            if blood is None:
-                image = reconstruct(scan, **options)
-                if self._draws:
-                    write_draws(scan, image, options, self._draws, self.force)
-                return image
-            return reconstruct_patlak(scan, blood, **{k: v for k, v in options.items() if k not in _NOT_DIRECT})
+            scan = spooled(stack, scan)
+            if blood is not None:
+                own = {name: value for name, value in options.items() if name not in _NOT_DIRECT}
+                return reconstruct_patlak(scan, blood, **own), source
+            image = reconstruct(scan, **options)
+            if self.bootstrap:
+                with out.writing(self._results[0]) as path:
+                    write_draws(scan, image, options, draw_paths(path, self.bootstrap))
+            return image, source
+
+    def _dicom_source(self) -> dict[str, Any]:
+        maps = self.scan_options.get("mu_map") or []
+        given = [self.scan_options.get("ct"), *(maps if isinstance(maps, list | tuple) else [maps]), self.data]
+        found = dicom_source(each for each in given if isinstance(each, str | Path))
+        return {"dicom_source": found} if found else {}
 
     def _read_scan(self, options: dict[str, Any]) -> Scan:
-        for_scatter = {name: options[name] for name in ("motion", "memory", "scratch") if name in options}
+        for_scatter = {name: options[name] for name in ("motion", "memory") if name in options}
         scan = read_scan(self.data, self.scan_options, self.options.get("threads"), **for_scatter)
         scan = replace(scan, metadata=scan.metadata | dict(self.facts))
         if self.bids:
@@ -191,36 +231,31 @@ class ReconstructionJob:
                 bids.require_facts(scan_facts(scan) | {name: value for name, value in known.items() if value})
         return scan
 
-    def _write_poses(self, poses: dict[str, list] | None) -> list[Path]:
-        """Without poses, the table of a result that has just been overwritten goes too."""
-        table = self._motion_table
-        if table and poses and (len(poses["time"]) > 1 or any(poses["displacement_mm"])):
-            with staged_file(table, force=self.force) as target:
-                write_poses(target, poses)
-            return [table]
-        if table and self.force and table.is_file():
-            with suppress(InputError, OSError):
-                if "petrecon" in sidecar.read_json(sidecar.sidecar_path(table)):
-                    table.unlink()
-                    sidecar.sidecar_path(table).unlink()
-        return []
-
-    def _write(self, result: DynamicImage | Fit) -> None:
-        if self._output and isinstance(result, Fit) and not self._is_into_folder:
-            _save_as_two_maps(result, self._output, self.force)
-        elif self._output:
-            save(result, self._output, force=self.force)
+    def _write(self, out: Publication, result: DynamicImage | Fit, motion: dict[str, Any]) -> list[Path]:
+        """Returns the further files of the local result."""
         if self.bids and isinstance(result, DynamicImage):
-            bids.write_bids(result, self.bids, self.subject or "", session=self.session, force=self.force)
+            with out.writing(self._results[-1]) as path:
+                bids.write_raw_image(path, result, dict(self.facts))
+                bids.describe_dataset(Path(self.bids), "raw")
+        if self._output is None:
+            return []
+        poses, files = motion.get("poses"), []
+        with out.writing(self._results[0]) as path:
+            if isinstance(result, Fit) and not self._is_into_folder:
+                _write_as_two_maps(result, path)
+            else:
+                write(result, path)
+            if poses and (len(poses["time"]) > 1 or any(poses["displacement_mm"])):
+                table = "motion.tsv" if self._is_into_folder else motion_path(path).name
+                write_poses((path if self._is_into_folder else path.parent) / table, poses)
+                files.append(self._results[0].folder / table)
+        return files + [each.parent for each in draw_paths(self._output, min(self.bootstrap or 0, 1))]
 
 
-def _save_as_two_maps(maps: Fit, output: Path, force: bool) -> None:
+def _write_as_two_maps(maps: Fit, path: Path) -> None:
     """Ki under the name given, with the intercept beside it."""
-    stem = stem_of(output)
-    with staged(output.parent, force=force) as folder:
-        for parameter, name in (("Ki", output.name), ("intercept", f"{stem}_intercept{output.name[len(stem) :]}")):
-            save(maps.map(parameter), folder / name)
-            sidecar.write_json(
-                sidecar.sidecar_path(folder / name),
-                {"Units": maps.unit(parameter), "petrecon": {"settings": maps.settings}},
-            )
+    stem = stem_of(path)
+    for parameter, name in (("Ki", path.name), ("intercept", f"{stem}_intercept{path.name[len(stem) :]}")):
+        write(maps.map(parameter), path.with_name(name))
+        record = {"Units": maps.unit(parameter), "petrecon": {"settings": maps.settings}}
+        sidecar.write_json(sidecar.sidecar_path(path.with_name(name)), record)

@@ -6,7 +6,7 @@ from typing import Any
 from petrecon import io, reconstruction
 from petrecon.data import Scan
 from petrecon.errors import about
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.kernels.compiling import using_threads
 
 

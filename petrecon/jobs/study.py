@@ -1,6 +1,9 @@
 """Every scan of a BIDS dataset, fitted to one table and one report."""
 
 import hashlib
+import os
+import re
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,14 +14,16 @@ import numpy as np
 
 from petrecon import report
 from petrecon._version import __version__
-from petrecon.errors import InputError, about, unknown, warn, withheld_warnings
-from petrecon.files.names import check_writable, staged, stem_of
-from petrecon.files.text import PathLike
+from petrecon.errors import InputError, about, naming, unknown, warn, withheld_warnings
+from petrecon.files.identifiers import without_paths
+from petrecon.files.inputs import digest, not_as_input, note_input
+from petrecon.files.names import PathLike, nearest_folder
+from petrecon.files.publishing import PARTS, Result, finish_interrupted, published, publishing
 from petrecon.io import sidecar
-from petrecon.io.bids import further_entities
+from petrecon.io.bids import further_entities, write_derivative_files
 from petrecon.io.dataset import StudyScan, find_scans
-from petrecon.io.fits import write_fit
-from petrecon.io.inheritance import raw_folder
+from petrecon.io.inheritance import raw_folder, sidecars_of
+from petrecon.io.outputs import is_part
 from petrecon.io.tables.writing import write_table
 from petrecon.jobs.curves import CurvesJob
 from petrecon.jobs.fitting import FitJob
@@ -31,6 +36,12 @@ from petrecon.progress import shown, track
 from petrecon.report.study import study_sections
 
 _FIRST, _LAST = ("subject", "session", "scan", "model", "region"), ("WRSS", "AIC", "flags")
+_TABLES = ("parameters.tsv", "outliers.tsv", "models.tsv", "reliability.tsv", "report.html")
+_OF_A_FIT = ("_kinpar.json", "_kinpar.tsv", "_tacs.tsv")
+_FITS = tuple(f"sub-*/**/sub-*_model-*{ending}" for ending in _OF_A_FIT)
+_SMALL = (".json", ".tsv", ".txt", ".ctab", ".npz")
+_UNFINISHED = ".unfinished"
+_OfScan = tuple[list[dict], list[str], list[tuple[Path, Path]]]
 _INTERNAL = ("visit", "variant", "fitted_as")
 
 
@@ -90,29 +101,59 @@ class StudyJob:
                 raise InputError(
                     "has several tables or images of one scan and segmentation; give one pipeline's folder as the root"
                 )
-        record, path = self._record(), Path(self.output, "study.json")
-        with about(path):
-            is_ours = path.is_file() and sidecar.read_json(path).get("petrecon", {}).get("options") == record
+        files, record = self._files, self._record()
+        finish_interrupted(nearest_folder(files.folder))
+        with about(path := files.part("study.json")), not_as_input():
+            is_ours = path.is_file() and _same_options(
+                sidecar.read_json(path).get("petrecon", {}).get("options"), record
+            )
             if path.is_file() and not (is_ours or self.force):
                 raise InputError("is of a study with other options; redo it with --force, or choose another folder")
-        check_writable(
-            *(Path(self.output, name) for name in ("parameters.tsv", "report.html")), force=self.force or is_ours
-        )
-        with staged(self.output, force=True) as folder:
-            sidecar.write_json(folder / path.name, {"petrecon": {"options": record, "command": self.command}})
-        rows, messages = list[dict](), list[str]()
-        for own, said in track(self._fitted(scans), "Fitting the scans"):
-            rows, messages = rows + own, messages + said
-        if failed := {row["scan"] for row in rows if row["region"] == "n/a"}:
-            warn(f"{len(failed)} of {len(scans)} scans could not be fitted; their rows in parameters.tsv say why")
-        return JobResult(self._write(rows, messages), [Path(self.output)], messages)
+        earlier = files.earlier_parts()
+        for path in set(files.matching(*files.patterns)) - earlier if is_ours and not self.force else ():
+            raise naming(path, "is not as the study left it; move it away, or overwrite it with --force")
+        with publishing(files, force=self.force or is_ours) as out:
+            for each in filter(None, (self.labels, self.names, *(one for s in scans for one in (s.data, *s.blood)))):
+                note_input(each)
+            rows, messages, kept = list[dict](), list[str](), list[tuple[Path, Path]]()
+            for own, said, made in track(self._fitted(scans), "Fitting the scans"):
+                rows, messages, kept = rows + own, messages + said, kept + made
+            if failed := {row["scan"] for row in rows if row["region"] == "n/a"}:
+                warn(f"{len(failed)} of {len(scans)} scans could not be fitted; their rows in parameters.tsv say why")
+            with out.writing(files) as folder:
+                for top, name in kept + self._of_other_models(earlier):
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copy2(top / name, folder / name)
+                # Inside the dataset it will be shared with it, so there it names no file.
+                is_shared = Path(self.output).resolve().is_relative_to(Path(self.root).resolve())
+                own_record = {"options": record} | ({} if is_shared else {"command": self.command})
+                sidecar.write_json(folder / "study.json", {"petrecon": own_record})
+                table = self._write(folder, rows, messages)
+        return JobResult(table, [Path(self.output)], messages)
+
+    def _of_other_models(self, earlier: set[Path]) -> list[tuple[Path, Path]]:
+        """Their fits stay, unless the study is forced to start afresh."""
+        names = (path.relative_to(self.output) for path in earlier if not self.force)
+        own = [f"_model-{model.replace('-', '')}_" for model in self.models]
+        fits = (name for name in names if name.parts[0].startswith("sub-"))
+        return [(Path(self.output), name) for name in fits if not any(each in name.name for each in own)]
+
+    @property
+    def _files(self) -> Result:
+        """Fits wait in a hidden folder until all are done, so that the study on disk is always one whole."""
+
+        def unlisted(record: dict[str, Any] | None) -> list[Path]:
+            earlier = result.matching(*_TABLES, *_FITS) if record and PARTS not in record else []
+            return earlier + [each for each in result.matching(f"{_UNFINISHED}/**/*") if each.is_file()]
+
+        return (result := Result(Path(self.output), None, ("study.json", *_TABLES, *_FITS), "study.json", unlisted))
 
     def _record(self) -> dict[str, Any]:
-        """The options that bear on a fit."""
+        """The options that bear on a fit. Files among them count by their content, in each scan's fingerprint."""
         left_out = ("root", "models", "output", "scheduler", "workers", "force", "command")
         own = {name: value for name, value in vars(self).items() if name not in left_out}
         own |= {"options": {name: value for name, value in self.options.items() if name != "threads"}}
-        return dict(sidecar.jsonable(own | {name: own[name] and str(own[name]) for name in ("labels", "names")}))
+        return dict(sidecar.jsonable(own | {name: bool(own[name]) for name in ("labels", "names")}))
 
     @staticmethod
     def _name(scan: StudyScan) -> str:
@@ -124,7 +165,7 @@ class StudyJob:
             ]
         )
 
-    def _fitted(self, scans: list[StudyScan]) -> Iterator[tuple[list[dict], list[str]]]:
+    def _fitted(self, scans: list[StudyScan]) -> Iterator[_OfScan]:
         if self.scheduler is None and self.workers is None:
             yield from map(self.fit_scan, scans)
             return
@@ -136,7 +177,7 @@ class StudyJob:
             futures = [client.submit(cluster.alone, job.fit_scan, scan, pure=False) for scan in scans]
             for scan, future in zip(scans, futures):
                 died = [self._row(scan, name) | {"flags": "failed: its workers kept dying"} for name in self.models]
-                yield cluster.result_or(future, (died, []))
+                yield cluster.result_or(future, (died, [], []))
 
     def _row(self, scan: StudyScan, model: str) -> dict[str, Any]:
         named, parts = scan.entities, self._name(scan).split("_")
@@ -146,41 +187,59 @@ class StudyJob:
         return row | {"region": "n/a", "visit": visit, "variant": variant}
 
     def _fingerprint(self, scan: StudyScan) -> str:
-        """Of the options, and of the sizes and times of the files in the scan's folders."""
-        folders = filter(None, (scan.data.parent, raw_folder(scan.data), scan.labels and scan.labels.parent))
-        files = sorted(
-            {path for folder in folders for path in folder.iterdir() if "model-" not in path.name and path.is_file()}
-        )
-        facts = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-        return hashlib.sha256(repr((__version__, self._record(), facts)).encode()).hexdigest()
+        """Of the options, and of the content of the scan's files and of every small file that could go with them."""
+        own = [Path(each) for each in (scan.data, scan.labels, self.names, *scan.blood) if each]
+        folders = {each.parent for each in own} | set(filter(None, [raw_folder(scan.data)]))
+        beside = [each for folder in folders for each in folder.iterdir() if each.name.endswith(_SMALL)]
+        subject = f"sub-{scan.entities['sub']}_"
+        beside = [each for each in beside if each.name.startswith(subject) or not each.name.startswith("sub-")]
+        inherited = [above for each in (*own, *beside) for above in sidecars_of(each)]
+        files = {*own, *inherited, *(each for each in beside if "model-" not in each.name)}
+        files |= {Path(self.weights)} if self.weights else set()
+        contents = [(each.name, digest(each)) for each in files if each.is_file()]
+        return hashlib.sha256(repr((__version__, self._record(), sorted(contents))).encode()).hexdigest()
 
-    def fit_scan(self, scan: StudyScan) -> tuple[list[dict], list[str]]:
-        """The rows and warnings of one scan, for all models."""
-        folder = Path(
-            self.output, *(f"{key}-{scan.entities[key]}" for key in ("sub", "ses") if key in scan.entities), "pet"
-        )
-        rows, messages, curves = [], [], None
+    def _kept(self, top: Path, name: Path, fingerprint: str) -> dict[str, Any] | None:
+        """What a fit that lies in `top` recorded, if it is whole and is of these inputs and options."""
+        with suppress(InputError, OSError, KeyError, TypeError), not_as_input():
+            record = sidecar.read_json(top / f"{name}_kinpar.json")["petrecon"]
+            is_whole = all(is_part(top / f"{name}{ending}", record) for ending in _OF_A_FIT[1:])
+            return own if is_whole and (own := record["settings"]["study"])["fingerprint"] == fingerprint else None
+        return None
+
+    def fit_scan(self, scan: StudyScan) -> _OfScan:
+        """The rows, warnings and files of one scan, for all models. A file is a folder and the name within it."""
+        folder = Path(*(f"{key}-{scan.entities[key]}" for key in ("sub", "ses") if key in scan.entities), "pet")
+        places = [Path(self.output, _UNFINISHED), *[Path(self.output)] * (not self.force)]
+        rows, messages, files, curves, fingerprint = [], [], [], None, ""
         for model in self.models:
-            prefix, kept = f"{self._name(scan)}_model-{model.replace('-', '')}", {}
-            with suppress(InputError, OSError, KeyError):
-                kept = sidecar.read_json(folder / f"{prefix}_kinpar.json")["petrecon"]["settings"]["study"]
+            name = folder / f"{self._name(scan)}_model-{model.replace('-', '')}"
             try:
                 if scan.problem:
-                    raise InputError(f"{stem_of(scan.data)}: {scan.problem}")
-                if self.force or kept.get("fingerprint") != self._fingerprint(scan):
+                    raise InputError(scan.problem)
+                with about(scan.data):
+                    fingerprint = fingerprint or self._fingerprint(scan)
+                found = ((top, self._kept(top, name, fingerprint)) for top in places)
+                top, kept = next((each for each in found if each[1]), (places[0], None))
+                if kept is None:
                     with withheld_warnings(), shown(False):
                         curves = curves or self._curves(scan)
-                        kept = self._fit(scan, model, curves, folder, prefix)
+                        kept = self._fit(scan, model, curves, top / name, fingerprint)
             except InputError as error:
-                rows.append(self._row(scan, model) | {"flags": f"failed: {error}"})
+                rows.append(self._row(scan, model) | {"flags": f"failed: {self._shown(str(error))}"})
                 continue
+            files += [(top, Path(f"{name}{ending}")) for ending in _OF_A_FIT]
             for values in zip(*kept["table"].values()):
-                found = {name: np.nan if value is None else value for name, value in zip(kept["table"], values)}
+                row = {name: np.nan if value is None else value for name, value in zip(kept["table"], values)}
                 rows.append(
-                    self._row(scan, model) | found | {"fitted_as": (model_named(model).needs, *kept["frames_used"])}
+                    self._row(scan, model) | row | {"fitted_as": (model_named(model).needs, *kept["frames_used"])}
                 )
             messages += [f"{self._name(scan)}, {model}: {message}" for message in kept["warnings"]]
-        return rows, messages
+        return rows, messages, files
+
+    def _shown(self, message: str) -> str:
+        """For the table and the report, which name a file of the dataset by its BIDS name alone, and no other."""
+        return without_paths(re.sub(re.escape(f"{Path(self.root).absolute()}{os.sep}") + r"([^\s/]+/)*", "", message))
 
     def _curves(self, scan: StudyScan) -> Any:
         """Those of an image. A table is read by the fit."""
@@ -195,14 +254,14 @@ class StudyJob:
             .result
         )
 
-    def _fit(self, scan: StudyScan, model: str, curves: Any, folder: Path, prefix: str) -> dict[str, Any]:
+    def _fit(self, scan: StudyScan, model: str, curves: Any, name: Path, fingerprint: str) -> dict[str, Any]:
         needs = model_named(model).needs
         if needs == "plasma" and not scan.blood:
-            raise InputError(f"{stem_of(scan.data)}: has no *_blood.tsv; add it, or use a reference model")
+            raise InputError("has no blood recording; add it, or use a reference model")
         result = FitJob(
             data=scan.data,
             model=model,
-            output=folder,
+            output=name.parent,
             inputs=scan.blood * (needs == "plasma"),
             reference=self.reference if needs == "reference" else None,
             regions=self.regions,
@@ -212,16 +271,16 @@ class StudyJob:
             options=options_for(model_named(model), self.options),
         ).fitted(curves)[1]
         kept = {
-            "fingerprint": self._fingerprint(scan),
+            "fingerprint": fingerprint,
             "table": result.table(),
-            "warnings": result.settings["warnings"],
+            "warnings": list(map(self._shown, result.settings["warnings"])),
         }
         result.settings["study"] = kept = kept | {"frames_used": result.settings["frames_used"]}
-        with staged(folder, force=True) as stage:
-            write_fit(stage, result, lambda name: f"{prefix}_{'kinpar' if name == 'parameters' else 'tacs'}")
+        with published(Result(Path(f"{name}_kinpar.json"), name.name, _OF_A_FIT, _OF_A_FIT[0]), force=True) as path:
+            write_derivative_files(path.parent, name.name, result)
         return kept
 
-    def _write(self, rows: list[dict], messages: list[str]) -> dict[str, list]:
+    def _write(self, folder: Path, rows: list[dict], messages: list[str]) -> dict[str, list]:
         middle = [
             name
             for name in dict.fromkeys(key for row in rows for key in row)
@@ -234,10 +293,13 @@ class StudyJob:
             "models": agreement.model_comparison(rows),
             "reliability": agreement.retest_agreement(rows),
         }
-        with staged(self.output, force=True) as folder:
-            for name, columns in ({"parameters": table} | summaries).items():
-                if columns or Path(self.output, f"{name}.tsv").exists():
-                    write_table(folder / f"{name}.tsv", columns)
-            title = f"Study of {Path(self.root).absolute().name}"
-            report.write_report(study_sections(rows, summaries, messages), folder / "report.html", title=title)
+        for name, columns in ({"parameters": table} | summaries).items():
+            if columns:
+                write_table(folder / f"{name}.tsv", columns)
+        report.write_report(study_sections(rows, summaries, messages), folder / "report.html", title="petrecon study")
         return table
+
+
+def _same_options(then: Any, now: dict[str, Any]) -> bool:
+    """Study folder 1 named the files of the labels and their names."""
+    return isinstance(then, dict) and then | {name: bool(then.get(name)) for name in ("labels", "names")} == now

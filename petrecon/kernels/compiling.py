@@ -3,8 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +43,23 @@ def kernel(
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=cache, **options)(function)
+            compiled = numba.njit(cache=cache, **options)(function)
         except RuntimeError:
             return numba.njit(**options)(function)
+        if cache and not numba.config.DISABLE_JIT:
+            compiled._cache.save_overload = partial(_save_if_possible, compiled._cache.save_overload, compiled._cache)
+        return compiled
 
     return compile_lazily
+
+
+def _save_if_possible(save: Callable[..., None], store: Any, *arguments: Any) -> None:
+    """On a full disk the kernel is compiled again next time. Its index goes, which might point to older code."""
+    try:
+        save(*arguments)
+    except OSError:
+        with suppress(OSError):
+            os.unlink(store._cache_file._index_path)
 
 
 def is_on_disk(compiled: Any) -> bool:

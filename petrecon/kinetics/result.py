@@ -14,6 +14,7 @@ from petrecon.plottable import Plottable
 UNITS = dict.fromkeys(("K1", "Ki"), "mL/cm3/min") | dict.fromkeys(("k2", "k3", "k4", "k2prime"), "1/min")
 UNITS |= dict.fromkeys(("VT", "VND"), "mL/cm3") | {"SUV": "g/mL", "CMRglu": "umol/100g/min"}
 UNITS |= {"MBF": "mL/min/mL", "delay": "s", "k2a": "1/min", "gamma": "1/min", "tD": "min", "tP": "min"}
+UNITS |= dict.fromkeys(("vB", "R1", "BPND", "DVR", "SUVR", "PTF", "vLV", "vRV", "intercept"), "unitless")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 from petrecon.data import DynamicImage, Motion, Scan, Volume
 from petrecon.errors import InputError, unknown
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method

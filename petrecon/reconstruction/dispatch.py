@@ -13,7 +13,8 @@ from petrecon.corrections.one_bed import at_bed, bed_positions_mm
 from petrecon.data import Counts, DynamicImage, Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
-from petrecon.errors import InputError, about, collected_warnings, warn
+from petrecon.errors import InputError, about, collected_warnings, naming, warn
+from petrecon.files.publishing import using_scratch
 from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import mix
 from petrecon.kernels.heap import release_freed_memory
@@ -31,7 +32,7 @@ from petrecon.reconstruction.pooling.unpooling import frame_mixing
 from petrecon.reconstruction.preparing import prepared, wants_pools
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
-from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint, remove_checkpoint
+from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint
 from petrecon.reconstruction.runtime.needs import Needs, estimate
 from petrecon.reconstruction.settings import Resources, Settings
 from petrecon.reconstruction.surroundings import is_shorter_than_scanner, with_surroundings
@@ -57,10 +58,11 @@ def run_method(scan: Scan, settings: Settings, resources: Resources, frames: lis
     given = scan
     with ExitStack() as stack:
         stack.enter_context(using_threads(resources.threads))
+        stack.enter_context(using_scratch(resources.scratch))
         _admit(scan.select_frames(frames) if frames else scan, given, settings, resources)
         messages = stack.enter_context(collected_warnings())
         scan = in_counts(scan, by_bin="strength" in METHODS[settings.method].options)
-        new_store = partial(memory.store_for_pools, stack, resources.scratch, scan)
+        new_store = partial(memory.store_for_pools, stack, scan)
         scan, pools = prepared(scan, settings, frames, memory.allowed_bytes(resources.memory), new_store)
         if scan.counts.totals.any():
             outcome = _outcome(stack, scan, given, pools, settings, resources)
@@ -91,7 +93,7 @@ def _outcome(
         shown = pools.of_frame if pools else slice(None)
         longer = replace(longer, callback=lambda iteration, images: callback(iteration, images[shown, planes]))
     plan = memory.Plan(partial(memory_needs, solved, longer, given), resources.memory, is_remote=remote)
-    folder = memory.scratch_folder(stack, resources.scratch, plan.disk_bytes) if plan.streams or remote else None
+    folder = memory.scratch_folder(stack, plan.disk_bytes) if plan.streams or remote else None
     is_cropped = _checked(scan, settings) or is_shorter_than_scanner(scan, longer.grid)
     if is_cropped and is_iterative:
         solved = with_surroundings(solved, longer.grid, folder / "surroundings" if folder and plan.streams else None)
@@ -100,7 +102,7 @@ def _outcome(
     images = np.ascontiguousarray(outcome.images[:, planes])
     release_freed_memory()
     if outcome.mixing is not None:
-        frames = memory.room_for_result((len(outcome.mixing), *images.shape[1:]), resources.memory, resources.scratch)
+        frames = memory.room_for_result((len(outcome.mixing), *images.shape[1:]), resources.memory)
         for weights, frame in zip(outcome.mixing, frames):
             np.clip(mix(weights[None], images)[0], 0, settings.max_activity, out=frame)
         images = frames
@@ -175,11 +177,12 @@ def _with_checkpoints(
         if checkpoint.path and checkpoint.path.exists() and not (resources.resume or losses):
             with about(checkpoint.path):
                 raise InputError("is the checkpoint of an unfinished run; go on with --resume, or delete it")
-        checkpoint.open()
+        checkpoint.open(may_replace=resources.replaces_checkpoint)
         poses = scan.acquisitions.poses.tolist() if scan.acquisitions else []
         if not np.allclose(checkpoint.facts.setdefault("poses", poses), poses, atol=0.01):
-            with about(str(checkpoint.path)):
-                raise InputError("belongs to other poses; repeat the first command exactly, or delete it")
+            if not resources.replaces_checkpoint:
+                raise naming(str(checkpoint.path), "belongs to other poses; repeat the first command, or add --force")
+            checkpoint.facts, checkpoint.resumed = {"poses": poses}, False
         with ExitStack() as stack:
             load = partial(_load, stack, scan.counts, n_subsets, folder, plan.group_entries, client, n_shares)
             problem = Problem(scan, settings, load, checkpoint, method.voxel_means(settings), plan.admit)
@@ -190,8 +193,8 @@ def _with_checkpoints(
                 continue
         if checkpoint.path and resources.finished_checkpoints is not None:
             resources.finished_checkpoints.append(checkpoint.path)
-        elif checkpoint.path and not resources.keep_checkpoint:
-            remove_checkpoint(checkpoint.path)
+        elif checkpoint.path:
+            checkpoint.path.unlink(missing_ok=True)
         if method.is_iterative:
             share = misfit(scan, problem.model, outcome.images)
             profiles = record.profiles(problem.model, scan.counts, outcome.images)

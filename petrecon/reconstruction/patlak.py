@@ -10,7 +10,7 @@ from petrecon.data import Blood, DynamicImage, Motion, Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.kinetics import Fit, InputFunction, fit
 from petrecon.kinetics.inputs import as_input

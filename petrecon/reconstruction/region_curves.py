@@ -21,7 +21,7 @@ from petrecon.data.dispersion import in_counts
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED
 from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import gaussian_blur

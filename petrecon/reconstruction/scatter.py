@@ -12,7 +12,8 @@ from petrecon.data import Motion, Scan, Sinograms
 from petrecon.data.background import Background, Cells, CoarseTofBackground
 from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import using_scratch
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import pose_parameters
 from petrecon.kernels.compiling import using_threads
@@ -57,11 +58,11 @@ def estimate_scatter(
         raise InputError("scatter is estimated from the μ-map; give --mu-map or --ct")
     if "scatter" in scan.corrections:
         raise InputError("the background holds scatter already; drop --estimate-scatter, or give randoms as --delayeds")
-    with using_threads(threads), ExitStack() as stack:
+    with using_threads(threads), using_scratch(scratch), ExitStack() as stack:
         work = Work(images=6 * len(scan.image_frames or [None]), sinograms=_SINOGRAMS_HELD)
         needs = estimate(scan, _coarse_grid(scan), work, pilot_subsets(scan.layout.n_views))
         plan = Plan(lambda n_components: needs, memory)
-        folder = scratch_folder(stack, scratch, plan.disk_bytes) if plan.streams else None
+        folder = scratch_folder(stack, plan.disk_bytes) if plan.streams else None
         scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm, allowed_bytes(memory))
         lines = summed_tof_bins(scan)
         grid, randoms = padded_grid(scan, _coarse_grid(scan))[0], lines.expected_background

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from petrecon.data import Motion, Volume
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices
@@ -59,7 +59,7 @@ class Resources:
     checkpoint: PathLike | None = None
     checkpoint_every_s: float = 60.0
     resume: bool = False
-    keep_checkpoint: bool = False
+    replaces_checkpoint: bool = False  # one of other data or settings, which is otherwise refused
     finished_checkpoints: list[Path] | None = None  # gets the file in place of deleting it, until the result is written
     scheduler: str | None = None
     workers: int | None = None

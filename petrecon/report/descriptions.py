@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from petrecon import corrections, io, simulation
+from petrecon.data import DynamicImage, Tacs
 from petrecon.errors import InputError, about
 from petrecon.files.tables import plain, read_table
 from petrecon.files.text import read_toml, shipped_folder
@@ -14,6 +15,8 @@ from petrecon.io.formats.format import Format
 from petrecon.io.formats.text import JSON, TABLE, TOML
 from petrecon.io.tables.curves import is_dft, time_column
 from petrecon.io.tables.voistat import is_voistat
+from petrecon.kinetics.result import Fit
+from petrecon.reconstruction.methods import METHODS
 from petrecon.report.facts import Facts, facts_of, layout_facts, study_facts
 
 
@@ -98,3 +101,13 @@ def _sidecar_facts(content: dict[str, Any]) -> Facts:
         facts.append(("frames", str(sidecar.read_frames(content))))
         sidecar.check_decay_factors(content)
     return facts + [("entries", str(len(content)))]
+
+
+def title_of(result: Any) -> str:
+    """What to call a result in a report. Its file's name will not do, since that is often made from the patient's."""
+    if isinstance(result, Fit):
+        return f"{result.model} {'regions' if result.affine is None else 'maps'}"
+    if isinstance(result, DynamicImage):
+        method = str(result.metadata.get("ReconMethodName", "")).lower()
+        return method.upper() if method in METHODS else method if method == "truth" else "image"
+    return "curves" if isinstance(result, Tacs) else type(result).__name__.lower()

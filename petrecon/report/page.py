@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Mapping
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -11,9 +12,12 @@ import numpy as np
 
 from petrecon._version import __version__
 from petrecon.data import Volume
-from petrecon.errors import InputError, collected_warnings
-from petrecon.files.names import staged_file
-from petrecon.files.text import PathLike
+from petrecon.errors import collected_warnings, naming
+from petrecon.files.identifiers import without_paths
+from petrecon.files.names import PathLike
+from petrecon.files.publishing import Result, published
+from petrecon.io.outputs import single_file
+from petrecon.io.sharing import shareable
 from petrecon.report.contents import Contents
 from petrecon.report.drawing import Figure, method_colours
 from petrecon.report.facts import as_text
@@ -34,6 +38,12 @@ def _asset(name: str) -> str:
     return (files("petrecon.report") / "assets" / name).read_text(encoding="utf-8")
 
 
+def report_file(path: PathLike) -> Result:
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise naming(path, "is not the name of a web page; end it with .html")
+    return single_file(path)
+
+
 def write_report(
     results: Mapping[str, Any],
     path: PathLike,
@@ -48,12 +58,10 @@ def write_report(
     The images are fused on the `anatomy`, an MR, CT or μ-map, and the `labels` are outlined on them.
     """
     contents = Contents()
-    with staged_file(path, force=force) as target:
-        if target.suffix.lower() not in (".html", ".htm"):
-            raise InputError("is not the name of a web page; end it with .html")
+    with published(report_file(path), force=force) as target:
         with collected_warnings() as messages:
             for name, result in results.items():
-                contents.add(name, result)
+                contents.add(name, shareable(result))
             contents.volume("anatomy", anatomy, "anatomy")
             contents.volume("regions", labels, "labels")
             packed, rounding = pack(contents.layers)
@@ -64,6 +72,10 @@ def write_report(
             }
         if messages:
             contents.sections.insert(0, Section("Making this report", warnings=messages))
+        for section in contents.sections:
+            section.warnings, section.notes = (
+                [*map(without_paths, each)] for each in (section.warnings, section.notes)
+            )
         maps = {
             name: matplotlib.colormaps[own](np.arange(256), bytes=True)[:, :3].ravel().tolist()
             for name, own in _COLOUR_MAPS.items()

@@ -16,7 +16,7 @@ from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.data.spans import equal_spans, joined_spans, span_times
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.kernels.filters import FWHM_PER_SIGMA

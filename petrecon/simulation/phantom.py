@@ -9,9 +9,11 @@ import numpy as np
 
 from petrecon.data import Blood, Nuclide, Volume, nuclide
 from petrecon.errors import InputError, about, require_non_negative, require_positive, unknown, warn
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
 from petrecon.files.nifti import read_nifti
 from petrecon.files.tables import plain, read_table, split_unit
-from petrecon.files.text import Fields, PathLike, find_model, read_toml
+from petrecon.files.text import Fields, find_model, read_toml
 from petrecon.geometry import Frames
 from petrecon.geometry.grid import Triple
 from petrecon.kinetics.feng import FDG_AMPLITUDES, FDG_RATES_PER_MIN, feng_blood
@@ -218,7 +220,7 @@ def _label_map(entry: dict[str, Any]) -> Volume:
                 f"has {path.stat().st_size} bytes, which is not {shape} of {dtype}; correct shape or dtype"
             )
         steps = [each if letter in "RAS" else -each for each, letter in zip(size, axes)]
-        return Volume(np.fromfile(path, dtypes[dtype]).reshape(shape[::-1]), np.diag([*steps, 1.0]))
+        return Volume(np.fromfile(note_input(path), dtypes[dtype]).reshape(shape[::-1]), np.diag([*steps, 1.0]))
 
 
 def _volume(path: Path) -> Volume:

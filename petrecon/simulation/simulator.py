@@ -1,22 +1,22 @@
 """From a phantom and a scanner to a scan."""
 
-import os
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from petrecon.corrections.attenuation import efficiency_of
-from petrecon.data import Counts, Motion, Scan
+from petrecon.data import Motion, Scan
 from petrecon.data.nuclides import nuclide as find_nuclide
-from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, require_non_negative, require_positive
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel, load_scanner
 from petrecon.kernels.compiling import using_threads
 from petrecon.simulation.movement import motion_of
 from petrecon.simulation.one_bed import Physics, scan_of_one_bed
 from petrecon.simulation.passes import scan_of_beds
 from petrecon.simulation.phantom import Phantom, load_phantom
+from petrecon.simulation.stored_phantom import phantom_as_arrays
 
 _MAX_COUNTS, _MAX_BEDS = 1e13, 20
 
@@ -68,12 +68,8 @@ def simulate(
     >>> scan.n_frames, round(float(scan.counts.totals[-1]), -4)
     (3, 100000.0)
     """
-    recipe = {
-        name: str(value) if isinstance(value, os.PathLike) else value
-        for name, value in locals().items()
-        if name != "threads"
-    }
-    repeatable = all(isinstance(value, str | int | float | list | tuple | None) for value in recipe.values())
+    recipe = {name: value for name, value in locals().items() if name not in ("threads", "scanner", "labels")}
+    is_shipped = isinstance(phantom, str) and not (labels or Path(phantom).is_file())
     phantom = phantom if isinstance(phantom, Phantom) else load_phantom(phantom, extras=list(extras), labels=labels)
     model = scanner if isinstance(scanner, ScannerModel) else load_scanner(scanner)
     layout = model.layout if tof else model.layout.without_tof()
@@ -99,22 +95,11 @@ def simulate(
             scan = scan_of_beds(phantom, physics, grid, frames, rngs, counts)
         else:
             scan = scan_of_one_bed(phantom, physics, grid, frames, rngs, counts, trace)
-    scan.metadata["Simulation"]["arguments"] = recipe if repeatable else None
-    return scan
-
-
-def redraw(scan: Scan, seed: int) -> Scan:
-    """Another noise draw of a simulated scan."""
-    arguments = scan.metadata.get("Simulation", {}).get("arguments")
-    if not arguments:
-        raise InputError("the scan does not record how it was simulated; simulate each draw, and list them all")
-    return simulate(**arguments | {"seed": seed})
-
-
-def draw_delayeds(scan: Scan, seed: int = 0) -> Counts:
-    """The delayed coincidences that the scanner would have measured beside a simulated scan."""
-    layout, rng = scan.layout.without_tof(), np.random.default_rng([seed, 2**20])
-    pattern = np.asarray(efficiency_of(scan))
-    means = (pattern * (total / pattern.sum(dtype=float)) for total in scan.metadata["Simulation"]["randoms"])
-    frames = [SparseSinogram.from_dense(rng.poisson(mean)) for mean in means]
-    return Counts((scan.n_frames, *layout.shape), frames.__getitem__)
+    # The scan stands alone: its scanner, poses and any phantom of the user's own are in it, and no file is named.
+    recipe |= {"phantom": recipe["phantom"] if is_shipped else None, "extras": list(extras)}
+    recipe["frames"] = [frames.start_s.tolist(), frames.duration_s.tolist()]
+    recipe["motion"] = motion if str(motion).partition(":")[0] == "realistic" else None
+    scan.metadata["Simulation"]["arguments"] = recipe
+    return replace(
+        scan, truth=scan.truth and replace(scan.truth, phantom={} if is_shipped else phantom_as_arrays(phantom))
+    )

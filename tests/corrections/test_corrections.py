@@ -22,7 +22,7 @@ from petrecon.data import Volume
 from petrecon.geometry import crystals
 from petrecon.io import load_volume
 from petrecon.io.formats.petsird.writer import write_petsird
-from petrecon.simulation.simulator import draw_delayeds
+from petrecon.simulation.draws import draw_delayeds
 
 
 @needs_reference

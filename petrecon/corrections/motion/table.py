@@ -11,9 +11,9 @@ import scipy
 from petrecon.data import Motion
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
-from petrecon.files.names import stem_of
+from petrecon.files.names import PathLike, stem_of
 from petrecon.files.tables import Table, plain, read_table, split_unit
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.text import read_text
 from petrecon.geometry.poses import PARAMETER_NAMES, pose_parameters
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ import scipy
 
 from petrecon.data import Sinograms
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import SinogramLayout
 from petrecon.io.formats.format import Format
 

@@ -11,7 +11,7 @@ from petrecon.data import DynamicImage, Nuclide, nuclide
 from petrecon.data.image import UNCALIBRATED
 from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ImageGrid
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.formats.format import Format

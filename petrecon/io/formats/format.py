@@ -7,7 +7,8 @@ from pathlib import Path
 
 from petrecon.data import DynamicImage, Scan, Sinograms, Volume
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike, decode
+from petrecon.files.names import PathLike
+from petrecon.files.text import decode
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.io.formats.raw_data import ComponentNorm, HeaderFacts, ListMode, RawData
 

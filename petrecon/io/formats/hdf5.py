@@ -19,7 +19,9 @@ from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SMALL_SCAN_BYTES, SparseSinogram, StoredCounts, check_sinogram
 from petrecon.errors import InputError, about
 from petrecon.files.hdf5 import writing_hdf5
-from petrecon.files.text import PathLike
+from petrecon.files.identifiers import without_paths
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ImageGrid, Scanner, ScannerModel, SinogramLayout
 from petrecon.io.formats.format import Format, Sample
 from petrecon.io.formats.raw_data import HeaderFacts
@@ -27,7 +29,8 @@ from petrecon.io.sidecar import jsonable
 from petrecon.limits import MAX_GZIP_RATIO
 
 FORMAT = "petrecon scan"
-FORMAT_VERSION = 2  # version 1 is the same without survival, acquisitions, events, TOF cells and true motion
+# Version 2 is the same without the phantom; version 1 also lacks survival, acquisitions, events, TOF cells and motion.
+FORMAT_VERSION = 3
 _BACKGROUND_PARTS = ("background", "background_in_tof_cells")
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
 
@@ -59,11 +62,12 @@ def write_scan(path: Path, scan: Scan) -> None:
         "n_frames": scan.n_frames,
         "frames": scan.frames and {"start_s": scan.frames.start_s, "duration_s": scan.frames.duration_s},
     }
-    background = scan.expected_background
-    with writing_hdf5(path) as file:
+    header["notes"], background = list(map(without_paths, scan.notes)), scan.expected_background
+    with writing_hdf5(path) as (file, signals):
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         _put(file, "header", np.frombuffer(json.dumps(jsonable(header)).encode(), np.uint8))
         for t in range(scan.n_frames):
+            signals.pass_on()
             sparse = scan.counts.sparse(t)
             for name in ("pointers", "columns", "values"):
                 _put(file, f"counts/{t}/{name}", getattr(sparse, name))
@@ -89,6 +93,8 @@ def write_scan(path: Path, scan: Scan) -> None:
             _put_volume(truth, "anatomy", scan.truth.anatomy)
             if scan.truth.motion:
                 _put(truth, "motion", np.array(list(scan.truth.motion.table().values())))
+            for name, values in scan.truth.phantom.items():
+                _put(truth, f"phantom/{name}", values)
             for name, samples in scan.truth.blood.curves.items():
                 _put(truth, f"blood/{name}", np.array(samples))
 
@@ -97,7 +103,7 @@ def write_scan(path: Path, scan: Scan) -> None:
 def opened(path: PathLike) -> Iterator[h5py.File]:
     """The file, with whatever damage does to reading it turned into one error."""
     with about(path):
-        Path(path).open("rb").close()
+        note_input(path).open("rb").close()
         try:
             with h5py.File(path, "r") as file:
                 yield file
@@ -120,9 +126,23 @@ def _get(file: h5py.File, name: str, part: slice | tuple = ()) -> np.ndarray:
     dataset = file[name]
     if dataset.file != file or dataset.external or dataset.is_virtual or dataset.dtype.kind not in "uif":
         raise InputError(f"{name} is not plain numbers stored in this file; make the file again")
-    if math.prod(dataset.shape) * dataset.dtype.itemsize > MAX_GZIP_RATIO * file.id.get_filesize():
-        raise InputError(f"{name} claims the shape {dataset.shape}, more than the file can hold; make the file again")
     return dataset[part]
+
+
+def _require_plausible_sizes(file: h5py.File) -> None:
+    """All datasets together. HDF5 makes up the values of one that was never written, however large it is."""
+    claimed: dict[str, int] = {}
+
+    def add(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            claimed[name] = math.prod(item.shape or ()) * item.dtype.itemsize
+
+    file.visititems(add)
+    if sum(claimed.values()) > MAX_GZIP_RATIO * file.id.get_filesize():
+        name = max(claimed, key=claimed.__getitem__)
+        raise InputError(
+            f"{name} claims the shape {file[name].shape}, more than the file can hold; make the file again"
+        )
 
 
 def _tuples(value: Any) -> Any:
@@ -204,8 +224,8 @@ def _background(file: h5py.File, path: PathLike, n_frames: int, layout: Sinogram
 
 
 def read_scan(path: PathLike) -> Scan:
-    path = Path(path).absolute()
     with opened(path) as file:
+        path = Path(path).absolute()
         if file.attrs.get("format") != FORMAT:
             raise InputError("is HDF5 but not a petrecon scan; make one with petrecon import or petrecon simulate")
         if file.attrs["format_version"] > FORMAT_VERSION:
@@ -213,6 +233,7 @@ def read_scan(path: PathLike) -> Scan:
                 f"has format version {file.attrs['format_version']}, "
                 f"and this release reads up to {FORMAT_VERSION}; upgrade petrecon"
             )
+        _require_plausible_sizes(file)
         raw = json.loads(_get(file, "header").tobytes())
         header, n_frames = _tuples(raw), raw["n_frames"]
         layout = SinogramLayout(**header["layout"] | {"scanner": Scanner(**header["layout"]["scanner"])})
@@ -272,6 +293,7 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
         blood=Blood(unit=BQ_PER_ML, **blood),
         parameters=json.loads(_get(file, "truth/parameters").tobytes()),
         anatomy=_get_volume(file, "truth/anatomy"),
+        phantom={name: _get(file, f"truth/phantom/{name}") for name in file["truth"].get("phantom", ())},
         motion=None if motion is None else Motion(motion[1:].T, motion[0]),
     )
 

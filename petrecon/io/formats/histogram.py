@@ -1,11 +1,7 @@
 """List-mode events of any format to dynamic sinograms, streamed."""
 
 import math
-import shutil
-import tempfile
-import weakref
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +9,7 @@ from petrecon.data import Counts
 from petrecon.data.events import TICKS, EventTimes, bin_type
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
+from petrecon.files.scratch import HiddenFolder, scratch_place
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.io.formats.raw_data import HeaderFacts, ListMode, RawData
 from petrecon.kernels.compiling import kernel
@@ -46,7 +43,7 @@ def _drain(histogram: np.ndarray, n_columns: int) -> tuple[np.ndarray, np.ndarra
 
 
 class _Histogram:
-    """One frame being counted, and the finished ones in a temporary folder that lives as long as they are used.
+    """One frame being counted, and the finished ones in a scratch folder that lives as long as they are used.
 
     If it `keeps_events`, their bins go to that folder too, in order of time.
     """
@@ -59,8 +56,8 @@ class _Histogram:
         self._dense = np.zeros(math.prod(self._size), np.uint32) if math.prod(self._size) <= _MAX_DENSE_BINS else None
         self._waiting: list[np.ndarray] = []
         self._merged = (np.zeros(0, np.int64), np.zeros(0))
-        self._folder = Path(tempfile.mkdtemp(prefix="petrecon-"))
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._scratch = HiddenFolder(scratch_place())
+        self._folder = self._scratch.path
 
     def add(self, time_ms: np.ndarray, bins: np.ndarray) -> None:
         self.total += len(bins)

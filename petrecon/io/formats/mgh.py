@@ -2,15 +2,15 @@
 
 import gzip
 import math
-from pathlib import Path
 
 import numpy as np
 
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
+from petrecon.files.packed import can_hold
 from petrecon.io.formats.format import Format
-from petrecon.limits import MAX_GZIP_RATIO, MAX_VOXELS
+from petrecon.limits import MAX_VOXELS
 
 
 def read_mgh(path: PathLike) -> DynamicImage:
@@ -18,11 +18,11 @@ def read_mgh(path: PathLike) -> DynamicImage:
     from nibabel.freesurfer import MGHImage
 
     is_packed = str(path).lower().endswith(".mgz")
-    most = min(MAX_VOXELS, Path(path).stat().st_size * (MAX_GZIP_RATIO if is_packed else 1))
     try:
         with (gzip.open if is_packed else open)(path, "rb") as file, np.errstate(all="ignore"):
             image = MGHImage.from_stream(file)
-            if not 0 < math.prod(shape := [int(n) for n in image.shape]) <= most:
+            n_values = math.prod(shape := [int(n) for n in image.shape])
+            if not (0 < n_values <= MAX_VOXELS and can_hold(path, n_values * image.get_data_dtype().itemsize)):
                 raise ValueError(f"it claims {shape} voxels")
             values = image.get_fdata(dtype=np.float32).reshape((*shape, 1)[:4], order="F").T
     except Exception as error:  # nibabel raises many kinds on damaged files

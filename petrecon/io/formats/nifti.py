@@ -1,8 +1,8 @@
 """NIfTI images."""
 
 from petrecon.data import DynamicImage
+from petrecon.files.names import PathLike
 from petrecon.files.nifti import read_nifti, write_nifti
-from petrecon.files.text import PathLike
 from petrecon.io.formats.format import Format
 
 

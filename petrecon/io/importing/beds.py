@@ -8,7 +8,7 @@ import numpy as np
 from petrecon.data import Scan
 from petrecon.data.beds import joined, on_beds
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.raw_data import clock_difference_s, seconds_of_day
 

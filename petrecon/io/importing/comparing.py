@@ -7,7 +7,7 @@ import numpy as np
 
 from petrecon.data import Scan
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.raw_data import HeaderFacts
 

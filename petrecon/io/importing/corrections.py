@@ -8,7 +8,7 @@ import numpy as np
 from petrecon.data import Scan, Sinograms
 from petrecon.data.sinograms import check_sinogram
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import SinogramLayout
 from petrecon.geometry.reducing import reduced
 from petrecon.io.detect import format_of

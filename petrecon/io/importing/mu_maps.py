@@ -19,7 +19,7 @@ from petrecon.corrections.directions import outline_likeness
 from petrecon.data import Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.detect import format_of
 from petrecon.io.formats.interfile.image import SIEMENS_KIND

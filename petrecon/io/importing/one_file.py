@@ -14,7 +14,7 @@ from petrecon.data import Counts, Nuclide, Scan, Sinograms
 from petrecon.data.beds import on_beds
 from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel
 from petrecon.geometry.crystals import pair_counts
 from petrecon.geometry.grid import Triple

@@ -8,7 +8,7 @@ from typing import Any
 
 from petrecon.data import Nuclide, Scan, Volume
 from petrecon.errors import InputError, about, require_positive
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel, load_scanner
 from petrecon.geometry.grid import Triple
 from petrecon.io.detect import format_of

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel, SinogramLayout
 from petrecon.geometry.models import default_grid
 from petrecon.geometry.reducing import can_reduce

@@ -12,8 +12,8 @@ import numpy as np
 from petrecon.data import Blood
 from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, read_table, split_unit
-from petrecon.files.text import PathLike
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.inheritance import common_clock, metadata_of, scans_beside

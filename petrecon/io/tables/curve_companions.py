@@ -11,9 +11,11 @@ import numpy as np
 
 from petrecon.data import Tacs
 from petrecon.errors import InputError, about, warn
-from petrecon.files.names import stem_of
+from petrecon.files.inputs import note_input
+from petrecon.files.names import PathLike, stem_of
 from petrecon.files.tables import plain, read_table
-from petrecon.files.text import PathLike
+from petrecon.io.inheritance import entities_of
+from petrecon.io.outputs import is_part
 
 COVARIANCE_VERSION = 1
 
@@ -43,8 +45,8 @@ def _covariance(path: Path, curves: Tacs) -> np.ndarray | None:
     """For the table's regions, which may be fewer than those it was written with."""
     with about(path):
         try:
-            with np.load(path, allow_pickle=False) as stored:
-                if sum(each.file_size for each in stored.zip.infolist()) > 2**32:
+            with np.load(note_input(path), allow_pickle=False) as stored:
+                if sum(each.file_size for each in stored.zip.infolist()) > 2**24 + 100 * path.stat().st_size:
                     raise ValueError
                 version, names, values = stored["format_version"].item(), stored["names"].tolist(), stored["values"]
                 covariance = stored["covariance"].astype(float).reshape(values.shape[1], len(names), len(names))
@@ -62,12 +64,13 @@ def _covariance(path: Path, curves: Tacs) -> np.ndarray | None:
 
 def _morph_volumes_ml(table: Path) -> dict[str, float]:
     """From PETPrep's table of the same segmentation, if it lies beside the curves."""
-    segmentation = [part for part in stem_of(table).split("_") if part.startswith("seg-")]
-    for path in sorted(table.parent.glob("*_morph.tsv")) if segmentation else ():
-        with suppress(InputError, ValueError):
-            found = read_table(path)
-            header = [plain(name) for name in found.header or ()]
-            if segmentation[0] in stem_of(path).split("_"):
+    own = entities_of(table)[0]
+    for path in sorted(table.parent.glob("*_morph.tsv")) if "seg" in own else ():
+        its = {key: value for key, value in entities_of(path)[0].items() if key != "desc"}
+        if "seg" in its and all(own.get(key, value) == value for key, value in its.items()):
+            with suppress(InputError, ValueError):
+                found = read_table(path)
+                header = [plain(name) for name in found.header or ()]
                 return dict(zip(found.text(header.index("name")), found.numbers(header.index("volumemm3")) / 1000))
     return {}
 
@@ -81,7 +84,9 @@ def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any]) -> Ta
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise InputError("its sidecar's volumes, labels or notes are damaged; restore the sidecar") from None
     path, covariance = covariance_path(table), None
-    if record.get("has_covariance") and path.is_file():
+    if record.get("has_covariance") and path.is_file() and not is_part(path, record):
+        warn(f"{path.name} is not the one that was written with the table, so that covariance is not used")
+    elif record.get("has_covariance") and path.is_file():
         covariance = _covariance(path, curves)
     elif record.get("has_covariance"):
         warn(f"{path.name} is not beside the table, so the errors come from the scatter of the curves")

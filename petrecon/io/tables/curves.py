@@ -11,8 +11,9 @@ import numpy as np
 from petrecon.data import Tacs
 from petrecon.data.units import bq_per_ml, conversion, seconds
 from petrecon.errors import InputError, about, unknown, warn
+from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, distinct, is_missing, plain, read_table, split_unit
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.text import read_text
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import common_clock, metadata_of, scans_beside

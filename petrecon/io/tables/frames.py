@@ -8,8 +8,9 @@ import numpy as np
 from petrecon.data import Nuclide, nuclide
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
+from petrecon.files.names import PathLike
 from petrecon.files.tables import read_table, split_unit
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.text import read_text
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import metadata_of

@@ -8,8 +8,9 @@ import numpy as np
 
 from petrecon.data.units import seconds
 from petrecon.errors import InputError, warn
+from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, plain, read_table, split_unit
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.text import read_text
 from petrecon.geometry import Frames
 from petrecon.io.tables.frames import load_frames
 

@@ -17,7 +17,7 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.beds import has_beds
 from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts, span_times
 from petrecon.errors import InputError, about, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ImageGrid
 from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.progress import task

@@ -1,13 +1,10 @@
 """A long run's state on disk, so that it can go on after an interruption."""
 
 import json
-import os
-import signal
-import threading
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +14,8 @@ import numpy as np
 from petrecon.data import Scan
 from petrecon.errors import InputError, about, warn
 from petrecon.files.hdf5 import writing_hdf5
+from petrecon.files.publishing import Result, published
+from petrecon.files.signals import Held, held
 
 FORMAT = "petrecon checkpoint"
 FORMAT_VERSION = 6
@@ -41,19 +40,9 @@ def fingerprint(scan: Scan, settings: str, extras: Iterable[np.ndarray | None]) 
     return f"{checksum:08x}"
 
 
-def _partial(path: Path) -> Path:
-    return path.with_name(path.name + ".part")
-
-
 def _successor(path: Path) -> Path:
     """Where a run keeps its checkpoint if one of an earlier release, which it cannot use, has the usual name."""
     return path.with_name(f"{path.name}-v{FORMAT_VERSION}")
-
-
-def remove_checkpoint(path: Path) -> None:
-    """With the half-written one that a killed run may have left."""
-    path.unlink(missing_ok=True)
-    _partial(path).unlink(missing_ok=True)
 
 
 class Checkpoint:
@@ -62,7 +51,7 @@ class Checkpoint:
     def __init__(self, path: Path | None = None, identity: Callable[[], str] = str, interval_s: float = 60.0) -> None:
         self.path, self._identity, self._interval_s = path, identity, interval_s
         self.facts: dict[str, Any] = {}
-        self.resumed, self._signal = False, 0
+        self.resumed, self._signals = False, Held()
         self._due = time.monotonic() + interval_s
 
     @contextmanager
@@ -76,8 +65,8 @@ class Checkpoint:
             except (OSError, KeyError, ValueError, TypeError, RuntimeError):
                 raise InputError("is a damaged checkpoint; delete it and start again") from None
 
-    def open(self) -> None:
-        """Take up the checkpoint, if there is one."""
+    def open(self, *, may_replace: bool = False) -> None:
+        """Take up the checkpoint, if there is one. One of another run is refused, unless this one `may_replace` it."""
         if self.path is None or not self.path.exists():
             return
         with self._opened() as file:
@@ -88,13 +77,15 @@ class Checkpoint:
                 self.facts, self.resumed = json.loads(file["facts"][()].tobytes()), True
                 return
             if version == FORMAT_VERSION:
-                raise InputError("belongs to other data or settings; repeat the first command exactly, or delete it")
+                if may_replace:
+                    return
+                raise InputError("belongs to other data or settings; repeat the first command exactly, or add --force")
         warn(
             f"{self.path} is from an earlier release, and this run cannot go on from it; "
             "it is left as it is, and the run starts afresh"
         )
         self.path = _successor(self.path)
-        self.open()
+        self.open(may_replace=may_replace)
 
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         with self._opened() as file:
@@ -104,49 +95,24 @@ class Checkpoint:
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:
         """A first Ctrl-C or SIGTERM waits for the iteration's end, where `offer` saves; a second one stops at once."""
-        if self.path is None or threading.current_thread() is not threading.main_thread():
+        with held(only_first=True) if self.path else nullcontext(Held()) as self._signals:
             yield
-            return
-
-        def restore() -> None:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-
-        def note(number: int, _: Any) -> None:
-            self._signal = number
-            restore()
-
-        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
-        try:
-            yield
-        finally:
-            restore()
-        self._pass_signal_on()
-
-    def _pass_signal_on(self) -> None:
-        number, self._signal = self._signal, 0
-        if number:
-            signal.raise_signal(number)
 
     def offer(self, arrays: Callable[[], Arrays], **facts: Any) -> None:
         """Call between iterations. It saves when that is due, spending at most a tenth of the time on it."""
         started = time.monotonic()
-        if self.path is None or not (self._signal or started >= self._due):
+        if self.path is None or not (self._signals.numbers or started >= self._due):
             return
-        partial, names = _partial(self.path), []
+        names = []
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            identity = self._identity()
-            with writing_hdf5(partial) as file:
+            identity, result = self._identity(), Result(self.path, self.path.name, ("",))
+            with published(result, force=True) as path, writing_hdf5(path) as (file, _):
                 file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, identity=identity)
                 for name, values in arrays():
                     file.create_dataset(f"arrays/{name}", data=values, fletcher32=bool(values.size))
                     names.append(name)
                 file["facts"] = np.frombuffer(json.dumps(self.facts | facts | {"arrays": names}).encode(), np.uint8)
-            os.replace(partial, self.path)
-        except (OSError, RuntimeError) as error:
-            warn(f"{self.path} could not be written ({str(error)[:60]}); the run goes on without it")
-        finally:
-            partial.unlink(missing_ok=True)
+        except (InputError, RuntimeError) as error:
+            warn(f"the checkpoint could not be written ({str(error).partition(';')[0]}); the run goes on without it")
         self._due = time.monotonic() + max(self._interval_s, 10 * (time.monotonic() - started) * (self._interval_s > 0))
-        self._pass_signal_on()
+        self._signals.pass_on()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.errors import InputError, missing_extra
+from petrecon.files.scratch import HiddenFolder, scratch_place
 from petrecon.kernels.compiling import thread_count, using_threads
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import Pass, Shard
@@ -25,29 +26,48 @@ class WorkerLost(Exception):
 
 @contextmanager
 def connected(scheduler: str | None, workers: int | None) -> Iterator[Any]:
-    """A client of the scheduler at an address, or of a new cluster on this machine's loopback."""
+    """A client of the scheduler at an address, with the credentials in Dask's configuration; or of a new cluster.
+
+    That listens on this machine's loopback, serves no web pages, and admits only the holder of its throwaway keys.
+    """
     try:
+        import cryptography  # noqa: F401  (Dask makes its throwaway keys with it)
+        import dask
         import distributed
     except ImportError:
         raise missing_extra("distributed", "a cluster") from None
     if (scheduler is None) == (workers is None) or (workers is not None and workers < 1):
         raise InputError("give either --scheduler ADDRESS or --workers N, with N of 1 or more")
     if scheduler is None:
+        folder = HiddenFolder(scratch_place())
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+        private: dict[str, Any] = {f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")}
         with (
+            dask.config.set(private | {"temporary-directory": str(folder.path)}),
             distributed.LocalCluster(
-                n_workers=workers, threads_per_worker=1, memory_limit=None, silence_logs=50, **local
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=None,
+                silence_logs=50,
+                security=distributed.Security.temporary(),
+                scheduler_kwargs={"dashboard": False},
+                **local,
             ) as cluster,
             distributed.Client(cluster) as client,
         ):
             client.threads_per_task = max(thread_count() // (workers or 1), 1)
             yield client
+        folder.remove()
         return
     try:
-        client = distributed.Client(scheduler, timeout=10)
-    except (OSError, ValueError):
+        security = distributed.Security()
+        has_keys = security.require_encryption or security.tls_ca_file
+        address = f"tls://{scheduler}" if has_keys and "://" not in scheduler else scheduler
+        client = distributed.Client(address, timeout=10, security=security)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise InputError(
-            f"no Dask scheduler answers at {scheduler}; start it, and give the address that it prints"
+            f"no Dask scheduler at {scheduler} admits this run ({str(error).partition(chr(10))[0]:.100}); give the "
+            "address that it prints, and any keys under distributed.comm.tls in Dask's configuration"
         ) from None
     with client:
         yield client

@@ -13,7 +13,7 @@ import psutil
 
 from petrecon.data import Scan
 from petrecon.errors import InputError, about
-from petrecon.files.text import PathLike
+from petrecon.files.scratch import HiddenFolder, scratch_place
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
 from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs
@@ -93,33 +93,36 @@ def must_stream(needs: Needs, allowed: float) -> bool:
     return needs.in_memory > allowed
 
 
-def store_for_pools(stack: ExitStack, parent: PathLike | None, scan: Scan) -> MutableMapping[str, np.ndarray]:
+def store_for_pools(stack: ExitStack, scan: Scan) -> MutableMapping[str, np.ndarray]:
     """For the sinograms of a scan's pools: on disk, unless they are small."""
     sinogram = 4 * math.prod(scan.layout.shape)
     if sinogram < SMALL_SINOGRAM_BYTES:
         return {}
-    return DiskArrays(scratch_folder(stack, parent, SPARSE_BYTES * float(scan.counts.n_counted_bins.max())))
+    return DiskArrays(scratch_folder(stack, SPARSE_BYTES * float(scan.counts.n_counted_bins.max())))
 
 
-def room_for_result(shape: tuple[int, ...], limit: str | float | None, parent: PathLike | None) -> np.ndarray:
+def room_for_result(shape: tuple[int, ...], limit: str | float | None) -> np.ndarray:
     """An empty array. One that would take over half of the memory is mapped to a file that has no name."""
     n_bytes = 4 * math.prod(shape)
     if n_bytes < allowed_bytes(limit) / 2:
         return np.empty(shape, np.float32)
-    with ExitStack() as stack:
-        scratch_folder(stack, parent, n_bytes)
-        return np.asarray(
-            np.memmap(stack.enter_context(tempfile.TemporaryFile(dir=parent)), np.float32, "w+", shape=shape)
-        )
+    _require_room(n_bytes)
+    with tempfile.TemporaryFile(dir=scratch_place()) as file:
+        return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
 
 
-def scratch_folder(stack: ExitStack, parent: PathLike | None, n_bytes: float) -> Path:
-    """A folder for streamed sinograms, which lasts as long as the stack."""
-    with about(parent or tempfile.gettempdir()):
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".petrecon-", dir=parent)))
-        if (free := shutil.disk_usage(folder).free) < n_bytes:
+def _require_room(n_bytes: float) -> None:
+    with about(scratch_place()):
+        if (free := shutil.disk_usage(scratch_place()).free) < n_bytes:
             raise InputError(
                 f"has {free / 1e9:.1f} GB free, and streaming needs about {n_bytes / 1e9:.1f} GB; "
                 "choose another with --scratch"
             )
-    return folder
+
+
+def scratch_folder(stack: ExitStack, n_bytes: float) -> Path:
+    """A folder for streamed sinograms, which lasts as long as the stack."""
+    _require_room(n_bytes)
+    folder = HiddenFolder(scratch_place())
+    stack.callback(folder.remove)
+    return folder.path

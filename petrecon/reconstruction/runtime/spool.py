@@ -17,7 +17,7 @@ import psutil
 
 from petrecon.data import Counts, Scan
 from petrecon.data.sinograms import SparseSinogram, StoredCounts, in_ray_order
-from petrecon.files.text import PathLike
+from petrecon.files.scratch import scratch_place
 
 Arrays = tuple[np.ndarray, ...]
 _LEAST_BINS = 2**22  # in all frames; fewer take no memory to speak of
@@ -60,14 +60,14 @@ class _Spool:
         return np.fromfile(self._file, dtype, math.prod(shape)).reshape(shape)
 
 
-def spooled(stack: ExitStack, scan: Scan, folder: PathLike | None) -> Scan:
+def spooled(stack: ExitStack, scan: Scan) -> Scan:
     """The same counts and background, for as long as the stack lasts. A simulated scan's truth is left out."""
     counts, background = scan.counts, scan.expected_background
     if math.prod(counts.shape) < _LEAST_BINS:
         return scan
     try:
-        free_bytes = shutil.disk_usage(folder or tempfile.gettempdir()).free
-        file = stack.enter_context(tempfile.TemporaryFile(dir=folder, buffering=0))  # noqa: SIM115
+        free_bytes = shutil.disk_usage(scratch_place()).free
+        file = stack.enter_context(tempfile.TemporaryFile(dir=scratch_place(), buffering=0))  # noqa: SIM115
     except OSError:
         return scan
     room_bytes = min(_DISK_SHARE * free_bytes, psutil.virtual_memory().available)

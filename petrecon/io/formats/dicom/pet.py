@@ -10,7 +10,7 @@ import numpy as np
 from petrecon.data import DynamicImage, Nuclide, nuclide
 from petrecon.data.image import BQ_PER_ML, SLICE_TIMES
 from petrecon.errors import InputError, warn
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.dicom import clock, units
 from petrecon.io.formats.dicom.series import Slice, chosen_series, reading, slices_of, stacked

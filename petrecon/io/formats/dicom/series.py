@@ -1,6 +1,7 @@
 """The series in a folder, and their slices, whether each has a file or all share an enhanced one."""
 
 import warnings
+import zlib
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from petrecon.errors import InputError, missing_extra
-from petrecon.files.text import PathLike
-from petrecon.limits import MAX_VOXELS
+from petrecon.files.inputs import note_dicom_folder
+from petrecon.files.names import PathLike
+from petrecon.limits import MAX_GZIP_RATIO, MAX_VOXELS
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-MAX_FILES = 200_000
+MAX_FILES, _LITTLE_BYTES = 200_000, 2**26
 _PER_FRAME, _SHARED = "PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"
 
 
@@ -60,14 +62,28 @@ def files_in(folder: Path, *, is_deep: bool = True) -> list[Path]:
     return sorted(found)
 
 
+def read_dataset(path: Path, **options: Any) -> Any:
+    """pydicom would unpack a deflated file whole, whatever that takes. So its size is found first."""
+    import pydicom
+
+    meta = pydicom.filereader.read_file_meta_info(path)
+    if meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
+        packed, most = path.read_bytes()[144 + meta.FileMetaInformationGroupLength :], _LITTLE_BYTES
+        if len(zlib.decompressobj(-15).decompress(packed, most := most + 20 * len(packed))) == most:
+            raise InputError(f"{path.name} unpacks to over {most >> 20} MiB; export it without deflating")
+    return pydicom.dcmread(path, **options)
+
+
 def series_in(folder: Path, *, is_deep: bool = True) -> list[Series]:
     """The series of images, in the order of their files' names."""
     import pydicom
 
     found: dict[str, Series] = {}
     with reading():
-        for path in filter(pydicom.misc.is_dicom, files_in(folder, is_deep=is_deep)):
-            dataset = pydicom.dcmread(path, stop_before_pixels=True)
+        files = list(filter(pydicom.misc.is_dicom, files_in(folder, is_deep=is_deep)))
+        note_dicom_folder(folder, files, is_deep=is_deep)
+        for path in files:
+            dataset = read_dataset(path, stop_before_pixels=True)
             if "Rows" in dataset:
                 found.setdefault(str(dataset.get("SeriesInstanceUID")), Series([], dataset)).files.append(path)
     return list(found.values())
@@ -149,13 +165,13 @@ def _has_jpeg() -> bool:
 
 def slices_of(series: Series) -> list[Slice]:
     """Call it within `reading`."""
-    import pydicom
 
-    slices: list[Slice] = []
+    slices, n_voxels, n_bytes = list[Slice](), 0, 0
     for path in series.files:
-        dataset = pydicom.dcmread(path)
+        dataset = read_dataset(path)
         syntax, n = dataset.file_meta.TransferSyntaxUID, int(dataset.get("NumberOfFrames") or 1)
-        if n * dataset.Rows * dataset.Columns > 8 * MAX_VOXELS:
+        n_voxels, n_bytes = n_voxels + n * dataset.Rows * dataset.Columns, n_bytes + path.stat().st_size
+        if n_voxels > min(8 * MAX_VOXELS, MAX_GZIP_RATIO * n_bytes + _LITTLE_BYTES):
             raise InputError(f"{path.name} claims more voxels than can be read; export it again")
         if syntax.is_compressed and "JPEG" in syntax.name and "2000" not in syntax.name and not _has_jpeg():
             raise missing_extra("jpeg", f"a series in {syntax.name.partition(',')[0]}")

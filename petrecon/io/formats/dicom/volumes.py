@@ -6,7 +6,7 @@ import numpy as np
 
 from petrecon.data import Volume
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.io.formats.dicom.series import Slice, chosen_series, reading, slices_of, stacked
 
 

@@ -5,6 +5,7 @@ import math
 import re
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -13,13 +14,15 @@ import numpy as np
 
 from petrecon.data import Nuclide, nuclide
 from petrecon.errors import InputError, about, warn
-from petrecon.files.names import check_interfile_name
-from petrecon.files.text import PathLike, read_text
+from petrecon.files.inputs import not_as_input, note_input
+from petrecon.files.names import PathLike, check_interfile_name
+from petrecon.files.packed import can_hold
+from petrecon.files.text import read_text
 from petrecon.geometry import Frames
 from petrecon.geometry.frames import MAX_FRAMES
 from petrecon.geometry.grid import RAS_SIGNS
-from petrecon.limits import MAX_GZIP_RATIO
 
+WRITTEN_BY = "; written by petrecon"
 _REQUIRED: Any = object()
 _NUMBER_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 
@@ -111,7 +114,7 @@ class Header:
         path, first, end = self._place or (self.beside(self.text("name of data file")), 0, None)
         if not path.is_file():
             raise InputError(f"has its data in {path.name}, which is not there; put it beside this file")
-        return path, first, min(path.stat().st_size, end or 2**63)
+        return note_input(path), first, min(path.stat().st_size, end or 2**63)
 
     @property
     def n_frames(self) -> int:
@@ -205,7 +208,7 @@ class Binary:
 
     def require(self, first_byte: int, end_byte: int) -> None:
         size = self.end
-        if first_byte < 0 or end_byte > size * (MAX_GZIP_RATIO if self._is_gzipped else 1):
+        if first_byte < 0 or not (can_hold(self.path, end_byte) if self._is_gzipped else end_byte <= size):
             raise InputError(
                 f"describes bytes {first_byte:,} to {end_byte:,}, but {self.path.name} has only {size:,}; "
                 "the data are truncated or the header's sizes are wrong"
@@ -213,7 +216,7 @@ class Binary:
 
     def blocks(self, frame: int, shapes: Sequence[tuple[int, ...]]) -> Any:
         """A frame's values as float32 arrays of these shapes, one after the other, before scaling."""
-        with about(self.path), (gzip.open if self._is_gzipped else open)(self.path, "rb") as file:
+        with about(self.path), (gzip.open if self._is_gzipped else open)(note_input(self.path), "rb") as file:
             try:
                 file.seek(self.offsets[frame])
                 for shape in shapes:
@@ -257,7 +260,7 @@ def study_lines(
 def write_header(path: Path, data_path: Path, system: str | None, lines: list[str]) -> None:
     """A header for little-endian float32 data."""
     check_interfile_name(data_path.name)
-    head = ["!INTERFILE :=", "!imaging modality := PT", f"name of data file := {data_path.name}"]
+    head = ["!INTERFILE :=", WRITTEN_BY, "!imaging modality := PT", f"name of data file := {data_path.name}"]
     head += [f"originating system := {one_line(system)}"] * bool(system)
     head += ["!version of keys := STIR6.0", "!GENERAL DATA :=", "!GENERAL IMAGE DATA :=", "!type of data := PET"]
     head += ["imagedata byte order := LITTLEENDIAN", "!number format := float", "!number of bytes per pixel := 4"]
@@ -279,6 +282,16 @@ def multi_members(header: Header) -> list[Header]:
         with about(path):
             members.append(Header(path))
     return members
+
+
+def written_members(path: Path) -> list[Path]:
+    """The headers and data of a sinogram that petrecon wrote; none if another program did."""
+    with suppress(InputError, OSError), not_as_input():
+        named = re.compile(re.escape(path.stem) + r"(_f\d+)?")
+        own = [each.path for each in multi_members(Header(path)) if named.fullmatch(each.path.stem)]
+        own = [each for each in own if WRITTEN_BY in read_text(each)]
+        return [file for each in own for file in (each, each.with_suffix(".s")) if file.is_file()]
+    return []
 
 
 def joined_frames(parts: list[Frames | None]) -> Frames | None:

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike, decode
+from petrecon.files.names import PathLike
+from petrecon.files.text import decode
+from petrecon.io.formats.dicom.series import read_dataset
 from petrecon.io.formats.format import Sample
 from petrecon.io.formats.interfile.header import Header
 
@@ -50,7 +52,7 @@ def wrapped_dataset(path: Path) -> tuple[Any, tuple[Path, int, int] | None]:
         with warnings.catch_warnings(action="ignore"):
             if source is not None:
                 return pydicom.dcmread(io.BytesIO(source)), (path, 0, end)
-            dataset = pydicom.dcmread(path, defer_size=2**16)
+            dataset = read_dataset(path, defer_size=2**16)
             inside = dataset.get_item(_DATA_TAG, keep_deferred=True)
     except Exception:  # pydicom raises many kinds on damaged files
         raise InputError(_DAMAGED) from None

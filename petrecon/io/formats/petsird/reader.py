@@ -11,7 +11,7 @@ import numpy as np
 
 from petrecon.data import nuclide
 from petrecon.errors import InputError, about, missing_extra
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import SinogramLayout, crystals
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.petsird.efficiencies import summed_efficiencies

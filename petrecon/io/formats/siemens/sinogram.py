@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.errors import InputError
-from petrecon.files.text import PathLike
+from petrecon.files.names import PathLike
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
 from petrecon.io.formats.format import Format
