@@ -65,7 +65,7 @@ def test_mistakes_get_one_line_and_lose_nothing(cli, brain, monkeypatch):
     Path("kept.nii").write_text("mine")
     cli("reconstruct", "scan.h5", "-o", "kept.nii", fails="kept.nii: exists already")
     cli("reconstruct", "absent.h5", fails="absent.h5: No such file")
-    cli("reconstruct", "scan.h5", "-o", "kept.nii/below.nii", fails="cannot be written")
+    cli("reconstruct", "scan.h5", "-o", "kept.nii/below.nii", fails="is a file where a folder is needed")
     cli("reconstruct", "scan.h5", "-o", "image.png", fails="end it with")
     cli("reconstruct", "scan.h5", "--iterations", "many", fails="--iterations")
     cli("reconstruct", "scan.h5", "--frames", "3x10", fails="3 frames but the data 16")
@@ -113,16 +113,6 @@ def test_from_an_image_to_curves_maps_and_a_direct_fit(cli, brain, brain_image):
     assert petrecon.load("suvr")["SUVR"][brain.truth.labels.values == 4].mean() == pytest.approx(1, rel=1e-4)
     cli("report", "image.nii", "scan.h5", "tacs.tsv", "regions", "maps", "direct", "dseg.nii", "-o", "all.html")
     assert Path("all.html").read_text(encoding="utf-8").count("<h2>") == 7
-
-
-def test_a_sidecar_in_a_dataset_repeats_its_run_outside_it(cli):
-    facts = ["Manufacturer=a", "ManufacturersModelName=b", "TracerName=c", "ModeOfAdministration=bolus"]
-    given = [word for fact in [*facts, "TimeZero=09:00:00"] for word in ("--fact", fact)]
-    cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 8, "-o", "a.h5")
-    cli("reconstruct", "a.h5", "--method", "osem", "--dose", 100, "--bids", "set", "--subject", "01", *given)
-    cli("reconstruct", "--config", "set/sub-01/pet/sub-01_pet.json", "-o", "again.nii")
-    first = petrecon.load("set/sub-01/pet/sub-01_pet.nii.gz")
-    assert np.array_equal(petrecon.load("again.nii").values, first.values)
 
 
 def test_an_interfile_image_keeps_its_place_in_the_patient(cli):

@@ -88,11 +88,26 @@ def test_a_name_that_is_not_utf8_and_a_fact_that_looks_like_a_number(brain, cli)
     assert petrecon.load("image.nii").metadata["TracerName"] == "NaN"
 
 
-def test_the_sidecar_of_a_bids_run_repeats_it(brain, cli, tmp_path):
+def test_the_local_sidecar_of_a_bids_run_repeats_it(brain, cli, tmp_path):
     petrecon.save(brain, "scan.h5")
     facts = ("Manufacturer=A", "ManufacturersModelName=B", "ModeOfAdministration=bolus", "TimeZero=09:30:00")
     facts = [word for each in (*facts, "TracerName=FDG") for word in ("--fact", each)]
-    cli("reconstruct", "scan.h5", "--method", "fbp", "--bids", "set", "--subject", "01", "--dose", 185, *facts)
+    cli(
+        "reconstruct",
+        "scan.h5",
+        "--method",
+        "fbp",
+        "--bids",
+        "set",
+        "--subject",
+        "01",
+        "--dose",
+        185,
+        *facts,
+        "-o",
+        "local.nii",
+    )
     first = next(tmp_path.rglob("*_pet.nii.gz"))
-    cli("reconstruct", "--config", next(tmp_path.rglob("*_pet.json")), "-o", "again.nii")
+    cli("reconstruct", "--config", next(tmp_path.rglob("*_pet.json")), "-o", "again.nii", fails="none in a BIDS")
+    cli("reconstruct", "--config", "local.json", "-o", "again.nii")
     assert np.array_equal(petrecon.load("again.nii").values, petrecon.load(first).values)

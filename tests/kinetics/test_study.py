@@ -47,7 +47,7 @@ def test_images_and_labels_with_a_failure_and_a_resumption(cli, dataset):
     assert [float(row["Ki"]) / float(rows[0]["Ki"]) for row in rows[:4]] == pytest.approx(
         np.array([11, 12, 13, 14]) / 11, rel=1e-4
     )
-    assert rows[4]["subject"] == "03" and "no *_blood.tsv" in rows[4]["flags"]
+    assert rows[4]["subject"] == "03" and "no blood recording" in rows[4]["flags"]
     assert float(read_rows("out/reliability.tsv")[0]["variability_percent"]) == pytest.approx(
         100 * (1 / 23 + 1 / 27), rel=1e-3
     )

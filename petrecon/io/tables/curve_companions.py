@@ -15,7 +15,6 @@ from petrecon.files.inputs import note_input
 from petrecon.files.names import PathLike, stem_of
 from petrecon.files.tables import plain, read_table
 from petrecon.io.inheritance import entities_of
-from petrecon.io.outputs import is_part
 
 COVARIANCE_VERSION = 1
 
@@ -84,9 +83,7 @@ def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any]) -> Ta
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise InputError("its sidecar's volumes, labels or notes are damaged; restore the sidecar") from None
     path, covariance = covariance_path(table), None
-    if record.get("has_covariance") and path.is_file() and not is_part(path, record):
-        warn(f"{path.name} is not the one that was written with the table, so that covariance is not used")
-    elif record.get("has_covariance") and path.is_file():
+    if record.get("has_covariance") and path.is_file():
         covariance = _covariance(path, curves)
     elif record.get("has_covariance"):
         warn(f"{path.name} is not beside the table, so the errors come from the scatter of the curves")
