@@ -1,11 +1,13 @@
 """Scans of real people's heads, from the reference data, with and without the motion that was measured on others."""
 
+import json
+
 import numpy as np
 from measuring import ROOT
 
 import petrecon
-from petrecon.corrections import load_motion
 from petrecon.data import Motion
+from petrecon.geometry.poses import PARAMETER_NAMES
 from petrecon.simulation import load_phantom
 
 PUBLIC = ROOT.parent / "shared/reference/public"
@@ -19,9 +21,13 @@ def head(number):
 
 def measured_motion(trace, frames):
     """One of the twelve two-hour traces, squeezed into a scan's duration, with one pose per frame."""
-    whole = load_motion(TRACES[trace], n_frames=0)
-    rows = np.searchsorted(whole.start_s, frames.mid_s / frames.end_s[-1] * 7200) - 1
-    return Motion(whole.parameters[rows], None, "head", from_first=True)
+    table = np.genfromtxt(TRACES[trace], names=True, delimiter="\t")
+    sidecar = next(TRACES[trace].parent.glob("*_pet.json"))
+    start_s = json.loads(sidecar.read_text())["FrameTimesStart"]
+    rows = np.searchsorted(start_s, frames.mid_s / frames.end_s[-1] * 7200) - 1
+    # The images that would settle the tables' axes are not among the data. A head that lay in RAS order is assumed.
+    signs = dict(zip(PARAMETER_NAMES, (1, -1, -1, 1, -1, -1)))
+    return Motion(np.column_stack([sign * table[name][rows] for name, sign in signs.items()]), None, "head", True)
 
 
 def head_scan(work, tracer, number, *, tof, trace=None, name="", **options):

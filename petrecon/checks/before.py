@@ -7,6 +7,7 @@ from petrecon.checks.overview import Overview, box_sums, smoothed
 from petrecon.data import Scan
 from petrecon.errors import warn
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm, across_axis
 from petrecon.geometry.models import known_model
 
 _MATTER_PER_MM = 0.001  # a tenth of water's μ; lungs have three times that
@@ -16,9 +17,9 @@ _BACKGROUND_ERROR = 0.03  # of the trues on lines through the patient
 _WIDEST_PSF = 1.3  # times the scanner's resolution
 
 
-def check_scan(scan: Scan, grid: ImageGrid, psf_fwhm_mm: float) -> bool:
+def check_scan(scan: Scan, grid: ImageGrid, psf_fwhm_mm: Fwhm) -> bool:
     """Warn of whatever is wrong. Returns whether there seems to be activity beside the grid."""
-    _check_psf(scan, psf_fwhm_mm)
+    _check_psf(scan, across_axis(psf_fwhm_mm))
     if not scan.counts.totals.any():
         return False
     overview = Overview(scan)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from petrecon.cli import options
 from petrecon.cli.options import argument, option
 from petrecon.errors import about
 
@@ -12,6 +13,7 @@ def command(
         Path, argument("IMAGE", "A uniform cylinder, reconstructed with every correction but calibration.")
     ],
     activity: Annotated[float, option("--activity", "Its concentration at the injection time, in Bq/mL.")],
+    injection_time: options.InjectionTime = None,
 ) -> None:
     """Print the factor to give as --calibration, from a cylinder of known activity.
 
@@ -21,4 +23,4 @@ def command(
     from petrecon.io.images import load_image
 
     with about(image):
-        print(f"{calibration_factor(load_image(image), activity):.6g}")
+        print(f"{calibration_factor(load_image(image, injection_time=injection_time), activity):.6g}")

@@ -87,7 +87,7 @@ def command(
         with about(scans[0]):
             seeds = [(each.metadata.get("Simulation", {}).get("arguments") or {}).get("seed", 0) for each in loaded]
             loaded += [redraw(loaded[0], max(seeds) + 1 + i) for i in range(draws - len(loaded))]
-            comparison = compare(loaded, chosen or _METHODS, psf_fwhm_mm=psf, threads=threads)
+            comparison = compare(loaded, chosen or _METHODS, psf_fwhm_mm=options.fwhm(psf), threads=threads)
         with out.writing(files) as folder:
             write_comparison(comparison, folder)
             write_report({"Methods": comparison}, folder / "report.html")

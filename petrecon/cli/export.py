@@ -14,6 +14,7 @@ def command(
     like: Annotated[
         Path | None, option("--like", "The study to join; by default any that the result came from.", metavar="DICOM")
     ] = None,
+    injection_time: options.InjectionTime = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -30,7 +31,7 @@ def command(
 
     with publishing(files := series_files(output), force=force) as out:
         is_fit = (result / "parameters.json").is_file()
-        loaded = load(result) if is_fit else load_image(result)
+        loaded = load(result) if is_fit else load_image(result, injection_time=injection_time)
         with about(result):
             own = None if is_fit or format_of(result) is not DICOM else result
         with out.writing(files) as folder, about(result):

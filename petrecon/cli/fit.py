@@ -63,7 +63,7 @@ def command(
     dispersion: Annotated[
         float, option("--dispersion", "Time constant of the autosampler's tubing.", "Input", "S")
     ] = 0.0,
-    tail: options.Tail = "hold",
+    tail: options.Tail = "exponential",
     delay: options.Delay = None,
     t_star: options.TStar = None,
     vb: options.Vb = None,
@@ -79,6 +79,7 @@ def command(
     integration: Annotated[str, option("--integration", "trapezoid (default) or frames.", "Model")] = "trapezoid",
     trapping: Annotated[bool, switch("--trapping", "Let spectral analysis give Ki.", "Model")] = False,
     window: options.Window = None,
+    injection_time: options.InjectionTime = None,
     dose: options.Dose = None,
     weight: options.Weight = None,
     glucose: Annotated[float | None, option("--glucose", "Plasma glucose; adds CMRglu.", "Model", "MMOL/L")] = None,
@@ -111,7 +112,7 @@ def command(
         merge=options.groups(merge),
         align=align,
         pvc=pvc,
-        psf_fwhm_mm=psf,
+        psf_fwhm_mm=options.fwhm(psf),
         right_ventricle=right_ventricle,
         artery=artery,
         artery_diameter_mm=artery_diameter,
@@ -120,6 +121,7 @@ def command(
         time_unit=time_unit,
         frames=frames,
         nuclide=nuclide,
+        injection_time=injection_time,
         weights=weights,
         regions=options.names(",".join(regions or ())),
         mask=mask,

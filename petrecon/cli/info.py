@@ -31,7 +31,8 @@ def command(
     from petrecon.files.tables import aligned
     from petrecon.geometry import load_scanner
     from petrecon.io.outputs import single_file
-    from petrecon.report.descriptions import describe, describe_content
+    from petrecon.io.results import load_timed
+    from petrecon.report.descriptions import describe, describe_content, holds_values
 
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: is not the name of a picture; end it with .png, .pdf or .svg")
@@ -40,6 +41,8 @@ def command(
         scanner, usual = scan_options["scanner"], scan_arguments(scanner=scan_options["scanner"])
         if scan_options == usual:
             facts, content = describe(file, load_scanner(scanner) if scanner else None)
+        elif scan_options | {"injection_time": None} == usual and holds_values(file):
+            facts, content = describe_content(load_timed(file, scan_options["injection_time"]))
         else:
             facts, content = describe_content(read_scan(file, scan_options, threads))
         print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))

@@ -14,7 +14,7 @@ from petrecon.files.text import read_text, read_toml
 CONFIG_VERSION = 1
 TYPED = "typed"  # in the context: the arguments that stand on the command line itself
 _NO_FILES = ("method", "model", "prior", "solver", "direct", "subject", "session", "fact", "regions", "merge")
-_LISTS = ("centre", "window", "dead-time")  # options whose values are separated by commas
+_LISTS = ("centre", "window", "dead-time", "psf")  # options whose values are separated by commas
 _NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
 
 
@@ -100,6 +100,7 @@ def given(context: typer.Context) -> dict[str, Any]:
         for name, value in context.params.items()
         if name not in _NOT_REPEATED and value is not None and value is not False and value not in ([], ())
     }
+    kept |= {name: fwhm(kept[name]) for name in ("psf", "psf_fwhm_mm") if name in kept}
     return {flags[name]: str(value) if isinstance(value, Path) else value for name, value in kept.items()}
 
 
@@ -123,6 +124,14 @@ def numbers(text: str | None, flag: str, count: int | None = None) -> Any:
     ):
         raise InputError(f"{flag} is {text!r}; give {count or 'some'} numbers with commas between them")
     return values
+
+
+def fwhm(text: str | None) -> Any:
+    """--psf as one width, or as three."""
+    widths = numbers(text, "--psf")
+    if widths and len(widths) not in (1, 3):
+        raise InputError(f"--psf is {text!r}; give one width in mm, with a decimal point, or three as X,Y,Z")
+    return widths[0] if widths and len(set(widths)) == 1 else widths
 
 
 def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
@@ -192,11 +201,23 @@ Scanner = Annotated[
     str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")
 ]
 Psf = Annotated[
-    float | None, option("--psf", "Gaussian resolution model; a known scanner's by default.", "Scan", "FWHM_MM")
+    str | None,
+    option(
+        "--psf", "Gaussian resolution model, as one width or X,Y,Z; a known scanner's by default.", "Scan", "FWHM_MM"
+    ),
 ]
 Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
 Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
 MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note), 1/mm or 1e-4/cm.", "Corrections")]
+InjectionTime = Annotated[
+    str | None,
+    option(
+        "--injection-time",
+        "In place of the file's: seconds after the scan's start, hh:mm:ss, or 'YYYY-MM-DD hh:mm:ss'.",
+        "Scan",
+        "TIME",
+    ),
+]
 Dose = Annotated[float | None, option("--dose", "Injected activity.", "Scan", "MBQ")]
 Weight = Annotated[float | None, option("--weight", "Body weight.", "Scan", "KG")]
 VoxelSize = Annotated[float | None, option("--voxel-size", "Transaxial voxel size.", "Grid", "MM")]
@@ -221,12 +242,12 @@ Merge = Annotated[
     list[str] | None, option("--merge", "Join regions, by name or number; repeat it.", metavar="NAME=A,B")
 ]
 Align = Annotated[Path | None, option("--align", "Register this MR, and its labels, to the PET.", metavar="MR")]
-ImagePsf = Annotated[float | None, option("--psf", "The image's resolution, for --pvc.", metavar="FWHM_MM")]
+ImagePsf = Annotated[str | None, option("--psf", "The image's resolution, as one width or X,Y,Z.", metavar="FWHM_MM")]
 Reference = Annotated[
     str | None, option("--reference", "Regions' names or numbers, or for an image a mask.", "Input", "REGION")
 ]
 ParentFraction = Annotated[str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")]
-Tail = Annotated[str, option("--tail", "After the last sample: hold (default) or exponential.", "Input")]
+Tail = Annotated[str, option("--tail", "After the last sample: exponential (default) or hold.", "Input")]
 Delay = Annotated[
     str | None, option("--delay", "Move the blood later by this; 'fit'; or fit it for 'each' curve.", "Input", "S")
 ]

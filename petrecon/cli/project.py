@@ -35,6 +35,11 @@ def command(
         placed = (position or "").upper() or stated.patient_position
         with about(image):
             sinograms = project(
-                activity, stated.layout, rays=rays, psf_fwhm_mm=psf or 0.0, patient_position=placed, threads=threads
+                activity,
+                stated.layout,
+                rays=rays,
+                psf_fwhm_mm=options.fwhm(psf) or 0.0,
+                patient_position=placed,
+                threads=threads,
             )
         write(sinograms, replace(stated, frames=activity.frames, patient_position=placed))

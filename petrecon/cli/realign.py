@@ -11,6 +11,7 @@ from petrecon.errors import about
 def command(
     image: Annotated[Path, argument("IMAGE", "A dynamic image from any scanner.")],
     output: Annotated[Path, option("-o --output", "An image. Its poses go beside it, as NAME_motion.tsv.")],
+    injection_time: options.InjectionTime = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -29,7 +30,7 @@ def command(
     check_image_name(output)
     with publishing(files := outputs.with_sidecar(output, *outputs.MOTION), force=force) as out:
         with about(image):
-            aligned, motion = realign(load_image(image), threads=threads)
+            aligned, motion = realign(load_image(image, injection_time=injection_time), threads=threads)
         record = aligned.metadata["petrecon"]["realignment"]
         with out.writing(files) as path:
             write(aligned, path)

@@ -23,6 +23,7 @@ def command(
         Path | None, option("--labels", "Regions to outline, and to take curves of.", metavar="LABELS")
     ] = None,
     names: options.Names = None,
+    injection_time: options.InjectionTime = None,
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -31,12 +32,11 @@ def command(
 
     Example: `petrecon report ppxa.nii.gz osem.nii.gz fit -o report.html`
     """
-    from petrecon.data import Volume
     from petrecon.errors import collected_warnings
     from petrecon.files.publishing import publishing
     from petrecon.files.tables import distinct
-    from petrecon.io import load, load_image, load_volume
-    from petrecon.io.results import read_labels
+    from petrecon.io import load_volume
+    from petrecon.io.results import load_timed, read_labels
     from petrecon.report import write_report
     from petrecon.report.descriptions import title_of
     from petrecon.report.page import report_file
@@ -46,8 +46,7 @@ def command(
     paths = [Path(path or name) for name, _, path in named]
     with publishing(files := report_file(output), force=force) as out:
         with collected_warnings() as messages:
-            # A DICOM series of one volume is read again, for its unit and times.
-            loaded = [load_image(path) if isinstance(each := load(path), Volume) else each for path in paths]
+            loaded = [load_timed(path, injection_time) for path in paths]
             under, regions = load_volume(anatomy) if anatomy else None, read_labels(labels, names) if labels else None
         titles = distinct(
             [name if equals and name else title_of(each) for (name, equals, _), each in zip(named, loaded)]

@@ -38,9 +38,7 @@ def scan_arguments(
     centre: Annotated[
         str | None, option("--centre", "The scanner's centre in NIfTI or DICOM images, in RAS mm.", "Scan", "X,Y,Z")
     ] = None,
-    injection_time: Annotated[
-        str | None, option("--injection-time", "Seconds after the scan's start, or hh:mm:ss.", "Scan")
-    ] = None,
+    injection_time: options.InjectionTime = None,
     dose_mbq: options.Dose = None,
     weight_kg: options.Weight = None,
     norm: Annotated[
@@ -83,6 +81,7 @@ def scan_arguments(
         | renamed
         | {
             "bins": bins or "auto",
+            "psf_fwhm_mm": options.fwhm(psf_fwhm_mm),
             "mu_map": mu_map or None,
             "beds": beds or (),
             "dead_time": numbers(dead_time, "--dead-time"),

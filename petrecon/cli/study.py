@@ -26,7 +26,7 @@ def command(
     pvc: Annotated[str | None, option("--pvc", "gtm: correct the images' partial volume. Needs --psf.")] = None,
     psf: options.ImagePsf = None,
     parent_fraction: options.ParentFraction = "linear",
-    tail: options.Tail = "hold",
+    tail: options.Tail = "exponential",
     delay: options.Delay = None,
     t_star: options.TStar = None,
     vb: options.Vb = None,
@@ -36,6 +36,7 @@ def command(
     weights: Annotated[
         str | None, option("--weights", "uniform, duration, decay, decay-squared or activity.", "Model")
     ] = None,
+    injection_time: options.InjectionTime = None,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
     force: Annotated[bool, switch("--force", "Also redo the fits that are done.")] = False,
@@ -56,11 +57,12 @@ def command(
         names=names and names.absolute(),
         segmentation=seg,
         pvc=pvc,
-        psf_fwhm_mm=psf,
+        psf_fwhm_mm=options.fwhm(psf),
         regions=options.names(",".join(regions or ())),
         reference=reference,
         merge=options.groups(merge),
         weights=weights,
+        injection_time=injection_time,
         input_options={"parent_fraction": parent_fraction, "tail": tail},
         options={
             "t_star_min": t_star,

@@ -20,6 +20,7 @@ class Tacs(Plottable):
 
     Times count from the injection. `weights` multiply squared residuals. Where they are known, `covariance` is that of
     the regions' noise within each frame, (frame, region, region), `volumes_ml` their sizes, and `labels` their numbers.
+    `is_timed` is False if the injection's time is not known, and the start of the scan stands in for it.
     """
 
     frames: Frames
@@ -33,6 +34,7 @@ class Tacs(Plottable):
     covariance: np.ndarray | None = None
     volumes_ml: dict[str, float] = field(default_factory=dict)
     labels: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    is_timed: bool = True
 
     def __post_init__(self) -> None:
         if self.covariance is not None and self.covariance.shape != (len(self.frames), *[len(self.names)] * 2):

@@ -33,29 +33,81 @@ class Nuclide:
         return self.remaining(frames.start_s) * -np.expm1(-exponent) / exponent
 
 
-# ICRP Publication 107.
-_NUCLIDES = {
-    "carbon": Nuclide("C11", 1223.4, 0.9977),
-    "nitrogen": Nuclide("N13", 597.9, 0.9980),
-    "oxygen": Nuclide("O15", 122.24, 0.9990),
-    "fluorine": Nuclide("F18", 6586.2, 0.9673),
-    "copper": Nuclide("Cu64", 45720.0, 0.1741),
-    "gallium": Nuclide("Ga68", 4062.6, 0.8891),
-    "germanium": Nuclide("Ge68", 23410080.0, 0.8891),  # the positrons are its daughter's, Ga-68
-    "sodium": Nuclide("Na22", 82108000.0, 0.8984),
-    "rubidium": Nuclide("Rb82", 76.38, 0.9541),
-    "zirconium": Nuclide("Zr89", 282276.0, 0.2274),
-    "iodine": Nuclide("I124", 360806.0, 0.2286),
+# The nuclides of DICOM's context group 4020. Half-lives in seconds and positrons per decay are from ICRP 107.
+# Ge-68's positrons are those of its daughter, Ga-68. Y-90's come from pair production, which that table leaves out.
+_TABLE = (
+    ("C11", "carbon", 1223.4, 0.9977),
+    ("N13", "nitrogen", 597.9, 0.9980),
+    ("O14", "oxygen", 70.606, 0.9988),
+    ("O15", "oxygen", 122.24, 0.9990),
+    ("F18", "fluorine", 6586.2, 0.9673),
+    ("Na22", "sodium", 82108000.0, 0.8984),
+    ("K38", "potassium", 458.16, 0.9947),
+    ("Sc43", "scandium", 14007.6, 0.8802),
+    ("Sc44", "scandium", 14292.0, 0.9435),
+    ("Ti45", "titanium", 11088.0, 0.8482),
+    ("Mn51", "manganese", 2772.0, 0.9709),
+    ("Mn52", "manganese", 483062.4, 0.2966),
+    ("Mn52m", "manganese", 1266.0, 0.9658),
+    ("Fe52", "iron", 29790.0, 0.5547),
+    ("Cu60", "copper", 1422.0, 0.9216),
+    ("Cu61", "copper", 11998.8, 0.6144),
+    ("Cu62", "copper", 580.38, 0.9781),
+    ("Cu64", "copper", 45720.0, 0.1741),
+    ("Zn62", "zinc", 33069.6, 0.0839),
+    ("Ga66", "gallium", 34164.0, 0.5526),
+    ("Ga68", "gallium", 4062.6, 0.8891),
+    ("Ge68", "germanium", 23410080.0, 0.8891),
+    ("As70", "arsenic", 3156.0, 0.9013),
+    ("As72", "arsenic", 93600.0, 0.8790),
+    ("Se73", "selenium", 25740.0, 0.6540),
+    ("Br75", "bromine", 5802.0, 0.7295),
+    ("Br76", "bromine", 58320.0, 0.5505),
+    ("Br77", "bromine", 205329.6, 0.0074),
+    ("Rb82", "rubidium", 76.38, 0.9541),
+    ("Y86", "yttrium", 53064.0, 0.3189),
+    ("Y90", "yttrium", 230760.0, 3.2e-5),
+    ("Zr89", "zirconium", 282276.0, 0.2274),
+    ("Nb90", "niobium", 52560.0, 0.5373),
+    ("Tc94m", "technetium", 3120.0, 0.7015),
+    ("I124", "iodine", 360806.0, 0.2286),
+    ("Tb152", "terbium", 63000.0, 0.1958),
+)
+NUCLIDES = {name: Nuclide(name, half_life_s, fraction) for name, _, half_life_s, fraction in _TABLE}
+_SPELLINGS = {
+    spelling: NUCLIDES[name]
+    for name, element, *_ in _TABLE
+    for symbol, mass in re.findall(r"([a-z]+)(\d+m?)", name.lower())
+    for word in (symbol, element)
+    for spelling in (word + mass, mass + word)
 }
+_SAME_HALF_LIFE = 0.03  # tables differ by up to 2 %
 
 
 def nuclide(name: "str | Nuclide") -> Nuclide:
-    """A nuclide from any usual spelling: F18, F-18, 18F, [18F], ^18^Fluorine."""
+    """A nuclide from any usual spelling: F18, F-18, 18F, [18F], ^18^Fluorine, F^18^[^18^Fluorine]."""
     if isinstance(name, Nuclide):
         return name
-    letters, digits = re.sub(r"[^a-z]", "", name.lower()), re.sub(r"\D", "", name)
-    for element, known in _NUCLIDES.items():
-        symbol = known.name.rstrip("0123456789")
-        if letters in (element, symbol.lower()) and symbol + digits == known.name:
-            return known
-    raise unknown("nuclide", name, (known.name for known in _NUCLIDES.values()))
+    for text in (name, name.partition("[")[0]):
+        if found := _SPELLINGS.get(re.sub(r"[^a-z0-9]", "", text.lower())):
+            return found
+    raise unknown("nuclide", name, NUCLIDES)
+
+
+def stated_nuclide(name: str, half_life_s: float | None, positron_fraction: float | None) -> Nuclide | None:
+    """What a header says: by name, or else by its half-life. Its own numbers win, unless they are another nuclide's."""
+    half_life_s = half_life_s if half_life_s and half_life_s > 0 else None
+    try:
+        known = nuclide(name)
+    except InputError:
+        if half_life_s is None:
+            return None
+        near = [each for each in NUCLIDES.values() if abs(each.half_life_s / half_life_s - 1) < 0.005]
+        known = near[0] if len(near) == 1 else Nuclide(name or "unnamed", half_life_s, 1.0)
+    if half_life_s and abs(half_life_s / known.half_life_s - 1) > _SAME_HALF_LIFE:
+        raise InputError(
+            f"names {known.name}, whose half-life is {known.half_life_s:g} s, but states {half_life_s:g} s; "
+            "correct one of them"
+        )
+    fraction = positron_fraction if positron_fraction and 0 < positron_fraction <= 1 else known.positron_fraction
+    return Nuclide(known.name, half_life_s or known.half_life_s, fraction)

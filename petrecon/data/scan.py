@@ -13,8 +13,9 @@ from petrecon.data.image import BQ_PER_ML, UNCALIBRATED, DynamicImage, Volume
 from petrecon.data.motion import Motion
 from petrecon.data.nuclides import Nuclide
 from petrecon.data.sinograms import Counts, Sinograms, check_sinogram
-from petrecon.errors import InputError, require_non_negative, require_positive
+from petrecon.errors import InputError, require_positive
 from petrecon.geometry import Frames, ImageGrid, SinogramLayout
+from petrecon.geometry.blur import Fwhm, along_zyx
 from petrecon.geometry.grid import Triple, scanner_to_ras
 from petrecon.geometry.models import default_grid
 from petrecon.plottable import Plottable
@@ -59,7 +60,7 @@ class Scan(Plottable):
     live_fraction : per frame, the share of counts that dead time, and any gate, leave.
     calibration : Bq/mL per (count/s per mm of line); None leaves the image uncalibrated.
     grid : the default image grid.
-    psf_fwhm_mm : the resolution model; 0 for none.
+    psf_fwhm_mm : the resolution model, as one width or as (x, y, z); 0 for none.
     patient_position : HFS, HFP, FFS, FFP or None. With `centre_ras_mm` it places the scanner in the patient.
     mu_map : in 1/mm, kept for scatter and motion; its attenuation is in `factors` already.
     corrections : which of `CORRECTIONS` the factors and background hold.
@@ -79,7 +80,7 @@ class Scan(Plottable):
     nuclide: Nuclide | None = None
     calibration: float | None = None
     grid: ImageGrid = None  # type: ignore[assignment]
-    psf_fwhm_mm: float = 0.0
+    psf_fwhm_mm: Fwhm = 0.0
     patient_position: str | None = None
     centre_ras_mm: Triple = (0.0, 0.0, 0.0)
     mu_map: Volume | None = None
@@ -97,7 +98,7 @@ class Scan(Plottable):
             object.__setattr__(self, "background", Background.for_tof_bins(self.background, self.layout.n_tof_bins))
         self._check_shapes()
         require_positive(calibration=self.calibration)
-        require_non_negative(psf_fwhm_mm=self.psf_fwhm_mm)
+        along_zyx(self.psf_fwhm_mm)
         scanner_to_ras(self.patient_position)
         if self.calibration and not (self.nuclide and self.frames):
             raise InputError("Bq/mL needs the nuclide and the frame times; give --nuclide and --frames")

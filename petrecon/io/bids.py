@@ -6,6 +6,7 @@ from typing import Any
 
 from petrecon._version import __version__
 from petrecon.data import DynamicImage
+from petrecon.data.instants import Instant
 from petrecon.errors import InputError, about
 from petrecon.files.identifiers import without_identifiers
 from petrecon.files.names import PathLike
@@ -13,7 +14,6 @@ from petrecon.files.nifti import write_nifti
 from petrecon.files.publishing import PARTS, Result, published
 from petrecon.io import outputs, sidecar
 from petrecon.io.fits import write_fit
-from petrecon.io.formats.raw_data import seconds_of_day
 from petrecon.io.inheritance import entities_of
 from petrecon.io.sharing import shareable
 from petrecon.kinetics import Fit
@@ -75,7 +75,7 @@ def require_facts(known: dict[str, Any]) -> None:
     missing = [f"{name} ({_OPTIONS[name]})" if name in _OPTIONS else name for name in needed if name not in known]
     if missing:
         raise InputError(f"PET-BIDS needs {', '.join(missing)}; give each with its option, or as --fact NAME=VALUE")
-    if not re.fullmatch(r"\d\d:\d\d:\d\d", str(known["TimeZero"])) or seconds_of_day(known["TimeZero"]) is None:
+    if not re.fullmatch(r"\d\d:\d\d:\d\d", str(known["TimeZero"])) or Instant.parse(known["TimeZero"]) is None:
         raise InputError(f"TimeZero is {known['TimeZero']!r}; give the start of the scan as hh:mm:ss")
     for name in ("InjectedRadioactivity", *_INFUSION[:3], "InjectedVolume"):
         if not isinstance(known.get(name, 0), int | float):

@@ -18,6 +18,7 @@ class StudyScan:
     labels: Path | None
     blood: tuple[Path, ...]
     problem: str | None = None
+    references: tuple[Path, ...] = ()  # PETPrep's tables of reference regions, which lie beside that of the curves
 
     @property
     def entities(self) -> dict[str, str]:
@@ -42,20 +43,45 @@ def _of_scan(candidates: list[Path], scan: Path) -> list[Path]:
     ]
 
 
-def _blood(scan: Path) -> tuple[Path, ...]:
+def _by_subject(paths: list[Path]) -> dict[str, list[Path]]:
+    found: dict[str, list[Path]] = {}
+    for path in paths:
+        found.setdefault(entities_of(path)[0].get("sub", ""), []).append(path)
+    return found
+
+
+def _blood(scan: Path, modelled: dict[str, list[Path]]) -> tuple[Path, ...]:
+    """bloodstream's input function, if there is one for the scan; else the raw recordings."""
+    if len(own := _of_scan(modelled.get(entities_of(scan)[0]["sub"], []), scan)) == 1:
+        return tuple(own)
     for folder in filter(None, (raw_folder(scan), scan.parent)):
         if found := _of_scan(sorted(folder.glob("*_blood.tsv")), scan):
             return tuple(found)
     return ()
 
 
-def _with_labels(image: Path, segmentations: list[Path], given: Path | None) -> list[StudyScan]:
+def _of_curves(curves: list[Path], modelled: dict[str, list[Path]]) -> list[StudyScan]:
+    """A table whose name has a `ref` entity, or a `label` where another has a `seg`, holds a reference region."""
+    scans = []
+    for own in _by_subject(curves).values():
+        named = {path: entities_of(path)[0] for path in own}
+        references = [path for path, its in named.items() if "ref" in its or ("label" in its and "seg" not in its)]
+        for path in [each for each in own if each not in references] or own:
+            alike = (each for each in _of_scan(references, path) if named[each].get("pvc") == named[path].get("pvc"))
+            beside = tuple(each for each in alike if each.parent == path.parent and each != path)
+            scans.append(StudyScan(path, None, _blood(path, modelled), references=beside))
+    return scans
+
+
+def _with_labels(
+    image: Path, segmentations: list[Path], given: Path | None, blood: tuple[Path, ...]
+) -> list[StudyScan]:
     """One scan for each segmentation that is in the image's space."""
     space = entities_of(image)[0].get("space", "T1w")
     own = [each for each in _of_scan(segmentations, image) if entities_of(each)[0].get("space", "T1w") == space]
     if not (own or given):
         return [StudyScan(image, None, (), "there is no *_dseg image for it; add one, or give --labels")]
-    return [StudyScan(image, labels, _blood(image)) for labels in ([given] if given else own)]
+    return [StudyScan(image, labels, blood) for labels in ([given] if given else own)]
 
 
 def find_scans(root: Path, labels: Path | None = None, segmentation: str | None = None) -> list[StudyScan]:
@@ -67,22 +93,27 @@ def find_scans(root: Path, labels: Path | None = None, segmentation: str | None 
         raise InputError("is not a folder; give the root of a BIDS dataset")
     tops = [root, *sorted(each for each in root.glob("derivatives/*") if each.name != "petrecon")]
     curves = [path for top in tops for path in _files(top, "pet", "*_tacs.tsv") if "model" not in entities_of(path)[0]]
+    analyses = [*tops[1:], *root.glob("derivatives/bloodstream/*")]
+    modelled = _by_subject([path for top in analyses for path in _files(top, "pet", "*_inputfunction.tsv")])
     if curves and labels is None:
-        scans = [StudyScan(path, None, _blood(path)) for path in curves]
+        scans = _of_curves(curves, modelled)
     else:
         images = [path for top in tops[1:] for path in _files(top, "pet", "*_pet.nii*")] or _files(
             root, "pet", "*_pet.nii*"
         )
         found = [path for top in tops for kind in ("pet", "anat") for path in _files(top, kind, "*_dseg.[nm][ig][iz]*")]
-        scans = [scan for image in images for scan in _with_labels(image, found, labels)]
+        own = _by_subject(found)
+        scans = [
+            scan
+            for image in images
+            for scan in _with_labels(image, own.get(entities_of(image)[0]["sub"], []), labels, _blood(image, modelled))
+        ]
     scans = [scan for scan in scans if segmentation in (None, scan.entities.get("seg")) or scan.problem]
     if not 0 < len(scans) <= _MOST_SCANS:
         raise InputError(
             "has no sub-*/pet/*_tacs.tsv or *_pet.nii.gz that fits; give the root of a BIDS dataset, and check --seg"
         )
-    by_subject: dict[str, list[Path]] = {}
-    for scan in scans:
-        by_subject.setdefault(scan.entities["sub"], []).append(scan.data)
+    by_subject = _by_subject([scan.data for scan in scans])
     for raw in _files(root, "pet", "*_pet.json"):
         if not _of_scan(by_subject.get(entities_of(raw)[0]["sub"], []), raw):
             scans.append(StudyScan(raw, None, (), "it has no curves or image; run the pipeline on it"))

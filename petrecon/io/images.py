@@ -4,10 +4,12 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from petrecon.data import DynamicImage, Volume
+from petrecon.data.timeline import InjectionTime
 from petrecon.errors import InputError, about, warn
 from petrecon.files.inputs import noted_inputs
 from petrecon.files.names import PathLike, stem_of
@@ -20,20 +22,38 @@ from petrecon.io.formats.dicom.format import DICOM
 from petrecon.io.formats.dicom.pet import read_pet
 from petrecon.io.formats.interfile.image import SIEMENS_KIND
 from petrecon.io.formats.nifti import NIFTI
+from petrecon.io.image_times import on_injection_clock, with_facts
 from petrecon.io.inheritance import metadata_of, sidecars_of
 from petrecon.io.outputs import GUIDE, is_part
 from petrecon.io.tables.writing import write_table
 
+_NUMBER_COLUMNS = ("index", "label", "id", "mapping", "number", "value", "labelid")
+_NAME_COLUMNS = ("name", "label", "labelname", "region", "structname", "abbreviation")
 _TIES = ("has_guide", "bootstrap")
 _COLOUR_TABLE = "FreeSurferColorLUT.txt"
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
 
-def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
+def load_image(path: PathLike, series: str | None = None, *, injection_time: InjectionTime = None) -> DynamicImage:
     """A NIfTI, Interfile, DICOM or ECAT 7 image, with its JSON sidecar and those that it inherits in a BIDS dataset.
 
     `series` chooses in a DICOM folder that holds several: its number, its UID, or words of its description.
+    `injection_time` replaces the file's: seconds after the start of the scan, "hh:mm:ss" or "YYYY-MM-DD hh:mm:ss".
     """
+    image, content = _read(path, series)
+    with about(sidecars_of(path)[-1] if content and sidecars_of(path) else path):
+        return on_injection_clock(image, content, injection_time)
+
+
+def load_untimed(path: PathLike) -> DynamicImage:
+    """For an image whose times do not matter, so that they cannot stand in its way."""
+    image, content = _read(path, None)
+    with about(path):
+        return with_facts(image, content)
+
+
+def _read(path: PathLike, series: str | None) -> tuple[DynamicImage, dict[str, Any]]:
+    """The image, and its sidecars' entries."""
     with about(path):
         found = format_of(path)
         if not found.read_image:
@@ -44,24 +64,20 @@ def load_image(path: PathLike, series: str | None = None) -> DynamicImage:
             image = found.read_image(path) if series is None else read_pet(path, series)
     if image.metadata.get(SIEMENS_KIND) and image.unit != "1/cm":
         warn(f"{path} is a Siemens image, whose planes are taken in STIR's order; check its head and feet")
-    if found is DICOM:  # which states all that a sidecar would
-        return image
-    if not (sidecars := sidecars_of(path)):
-        return image
-    content = metadata_of(path)
-    with about(sidecars[-1]):
-        if image.grid and _CENTRE in content.get("petrecon", {}):
-            affine = image.affine.copy()
-            affine[:3, 3] += np.resize(sidecar.numbers(content["petrecon"], _CENTRE), 3)
-            image = replace(image, affine=affine)
-        image = sidecar.described(image, content)
+    if found is DICOM or not (content := metadata_of(path)):  # DICOM states all that a sidecar would
+        return image, {}
     record = content.get("petrecon", {})
+    if image.grid and _CENTRE in record:
+        affine = image.affine.copy()
+        with about(sidecar.sidecar_path(path)):
+            affine[:3, 3] += np.resize(sidecar.numbers(record, _CENTRE), 3)
+        image = replace(image, affine=affine)
     if not all(is_part(each, record) for each in own.entries):
         # Its timing and units may well hold, but what was made with other values does not go with these.
-        record = {name: value for name, value in record.items() if name not in _TIES} | {"is_altered": True}
-        image = replace(image, metadata=image.metadata | {"petrecon": record})
+        content["petrecon"] = record = {name: each for name, each in record.items() if name not in _TIES}
+        record["is_altered"] = True
     has_guide = record.get("has_guide") and is_part(_guide_path(path), record)
-    return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image
+    return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image, content
 
 
 def _guide_path(image: PathLike) -> Path:
@@ -73,7 +89,7 @@ def load_volume(path: PathLike) -> Volume:
     with about(path):
         if read_volume := format_of(path).read_volume:
             return read_volume(path)[0]
-        image = load_image(path)
+        image = load_untimed(path)
         if len(image.values) != 1:
             raise InputError(f"has {len(image.values)} volumes; give an image of one")
         return image.volume(0)
@@ -87,10 +103,11 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
     """
     volume = load_volume(path)
     with about(path):
-        if (
-            not np.all(np.abs(volume.values - np.rint(np.nan_to_num(volume.values))) < 1e-3)
-            or volume.values.max() > 2**30
-        ):
+        # A scale factor leaves each label a little off its number. Interpolation makes many values between two.
+        levels = np.unique(volume.values)
+        whole = np.rint(np.nan_to_num(levels))
+        off = np.abs(levels - whole).max()
+        if not (off < 1e-3 or (off < 0.4 and whole[-1] > 100 and np.diff(whole).all())) or whole[-1] > 2**30:
             raise InputError(
                 "holds values that are not whole numbers; give a label image, resampled by nearest neighbour"
             )
@@ -99,20 +116,39 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
     if Path(path).suffix.lower() == ".mgz" and "FREESURFER_HOME" in os.environ:
         beside.append(Path(os.environ["FREESURFER_HOME"], _COLOUR_TABLE))
     table = names or next((each for each in beside if each.is_file()), None)
-    return replace(volume, values=np.rint(volume.values).astype(np.int32), names=_read_names(table) if table else {})
+    return replace(
+        volume,
+        values=np.rint(volume.values).astype(np.int32),
+        names=_read_names(table, set(whole.astype(int).tolist()) - {0}) if table else {},
+    )
 
 
-def _read_names(path: PathLike) -> dict[int, str]:
+def _read_names(path: PathLike, present: set[int]) -> dict[int, str]:
+    """By the column of numbers that fits the labels that are `present`. Some tables also number their own rows."""
     with about(path):
         table = read_table(path)
         header = [plain(name) for name in table.header or ["index", "name"]]
-        index = next((header.index(key) for key in ("index", "label", "id") if key in header), None)
-        if index is None or "name" not in header:
+        columns = [
+            header.index(key) for key in _NUMBER_COLUMNS if key in header and table.is_numeric(header.index(key))
+        ]
+        names = next(
+            (header.index(key) for key in _NAME_COLUMNS if key in header and header.index(key) not in columns), None
+        )
+        if not columns or names is None:
             raise InputError("lacks the columns index and name; add them, as in a BIDS dseg.tsv")
-        labels = table.numbers(index)
+        labels = max(map(table.numbers, columns), key=lambda each: len(present.intersection(each)))
         if np.any(labels != np.rint(labels)):
             raise InputError("has an index that is not a whole number; correct it")
-        return {int(label): name for label, name in zip(labels, table.text(header.index("name"))) if name}
+        unnamed, absent = present.difference(labels), set(labels) - present - {0}
+        counts_rows = len(labels) > 3 and labels[0] <= 1 and np.all(np.diff(labels) == 1)
+        if (counts_rows and unnamed and absent) or min(
+            len(unnamed) / (len(present) or 1), len(absent) / len(labels)
+        ) > 0.5:
+            raise InputError(
+                f"does not fit the labels: it lacks {min(unnamed)} and {len(unnamed) - 1} more of the image's, and "
+                f"lists {len(absent)} that are not there; give the right table as --names"
+            )
+        return {int(label): name for label, name in zip(labels, table.text(names)) if name}
 
 
 def _writer(path: PathLike) -> Callable[[Path, DynamicImage], None] | None:

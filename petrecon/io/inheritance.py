@@ -9,6 +9,8 @@ from petrecon.io import sidecar
 
 CLOCK_KEYS = (
     "InjectionStart",
+    "TimeZero",
+    "ScanStart",
     "ImageDecayCorrected",
     "ImageDecayCorrectionTime",
     "TracerRadionuclide",
@@ -43,11 +45,12 @@ def sidecars_of(path: PathLike) -> list[Path]:
 
 
 def raw_folder(path: PathLike) -> Path | None:
-    """For a file in ROOT/derivatives/PIPELINE/sub-X/..., the folder ROOT/sub-X/..., if it is there."""
+    """For a file in ROOT/derivatives/PIPELINE/[ANALYSIS/]sub-X/..., the folder ROOT/sub-X/..., if it is there."""
     path = Path(path).absolute()
     pipeline = _folders(path)[0]
-    raw = pipeline.parent.parent / path.parent.relative_to(pipeline)
-    return raw if pipeline.parent.name == "derivatives" and pipeline != path.parent and raw.is_dir() else None
+    top = next((each for each in pipeline.parents[:3] if each.name == "derivatives"), None)
+    raw = top and top.parent / path.parent.relative_to(pipeline)
+    return raw if raw and pipeline != path.parent and raw.is_dir() else None
 
 
 def metadata_of(path: PathLike) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from petrecon import io
 from petrecon.data import Blood, DynamicImage, Motion, Scan, Tacs, Volume
+from petrecon.data.timeline import InjectionTime
 from petrecon.errors import InputError, about, naming
 from petrecon.files.names import PathLike
 from petrecon.files.publishing import Result, finish_interrupted, published
@@ -47,6 +48,15 @@ def load(path: PathLike) -> Any:
     if found.read_image:
         return load_image(path)
     return load_tacs(path) if found is TABLE else io.import_scan(path)
+
+
+def load_timed(path: PathLike, injection_time: InjectionTime) -> Any:
+    """As `load`, but every image comes with its unit and times, and those of images and curves can be corrected."""
+    with about(path):
+        found = None if Path(path, "parameters.json").is_file() else format_of(path)
+    if found is TABLE:
+        return load_tacs(path, injection_time=injection_time)
+    return load_image(path, injection_time=injection_time) if found and found.read_image else load(path)
 
 
 def read_labels(path: PathLike, names: PathLike | None) -> Volume:

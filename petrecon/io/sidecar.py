@@ -2,15 +2,18 @@
 
 import json
 import math
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from petrecon._version import __version__
-from petrecon.data import DynamicImage, Nuclide, nuclide
-from petrecon.errors import InputError, warn
+from petrecon.data import DynamicImage, Nuclide
+from petrecon.data.instants import Instant
+from petrecon.data.nuclides import stated_nuclide
+from petrecon.data.timeline import INJECTION_UNKNOWN, SCAN_TIME, Timing
+from petrecon.errors import InputError
 from petrecon.files.identifiers import without_identifiers, without_paths
 from petrecon.files.names import PathLike, stem_of
 from petrecon.files.text import read_text
@@ -18,11 +21,11 @@ from petrecon.geometry import Frames
 
 FORMAT_VERSION = 1
 MESSAGES = ("notes", "warnings", "image_warnings")
-_DECAY_FACTOR_TOLERANCE = 0.03
 _DERIVED = (
     "FrameTimesStart",
     "FrameDuration",
     "Units",
+    "InjectionStart",
     "ImageDecayCorrected",
     "ImageDecayCorrectionTime",
     "DecayCorrectionFactor",
@@ -115,74 +118,39 @@ def read_frames(content: dict[str, Any]) -> Frames:
 
 
 def read_nuclide(content: dict[str, Any]) -> Nuclide | None:
-    name, half_life = str(content.get("TracerRadionuclide", "")), number(content, "RadionuclideHalfLife", 0.0)
-    try:
-        known = nuclide(name)
-    except InputError:
-        return Nuclide(name, half_life, number(content, "RadionuclidePositronFraction", 1.0)) if half_life else None
-    return Nuclide(
-        known.name,
-        half_life or known.half_life_s,
-        number(content, "RadionuclidePositronFraction", known.positron_fraction),
+    half_life_s, fraction = (number(content, f"Radionuclide{key}", 0.0) for key in ("HalfLife", "PositronFraction"))
+    return stated_nuclide(str(content.get("TracerRadionuclide", "")), half_life_s, fraction)
+
+
+def timing_of(content: dict[str, Any], frames: Frames, nuclide: Nuclide | None = None) -> Timing:
+    """What a sidecar states, for these frames on its clock. That starts at TimeZero."""
+    injection_s, reference_s = (
+        number(content, key, math.nan) for key in ("InjectionStart", "ImageDecayCorrectionTime")
+    )
+    record = content.get("petrecon", {})
+    if record.get("version") == "0.1.0" and "the injection time is not known" in str(record.get("notes")):
+        injection_s = math.nan  # that release wrote 0
+    factors = None
+    with suppress(InputError):
+        factors = numbers(content, "DecayCorrectionFactor")
+    return Timing(
+        start_s=frames.start_s,
+        duration_s=frames.duration_s,
+        zero=Instant.parse(content.get(SCAN_TIME)) or Instant.parse(content.get("TimeZero")),
+        scan_start_s=number(content, "ScanStart", 0.0),
+        injection=None if math.isnan(injection_s) else injection_s,
+        nuclide=read_nuclide(content) or nuclide,
+        is_corrected=flag(content, "ImageDecayCorrected"),
+        references_s=("injection", 0.0) if math.isnan(reference_s) else (reference_s,),
+        decay_factors=factors,
+        is_settled="petrecon" in content,
     )
 
 
-def check_decay_factors(content: dict[str, Any]) -> None:
-    """Stored factors are never applied again, but they do show when the timing is wrong."""
-    isotope = read_nuclide(content)
-    if isotope and "DecayCorrectionFactor" in content:
-        frames = read_frames(content).shifted(-number(content, "ImageDecayCorrectionTime", 0.0))
-        stored, expected = numbers(content, "DecayCorrectionFactor"), 1 / np.maximum(isotope.mean_decay(frames), 1e-300)
-        if len(stored) == len(expected) and np.abs(stored / expected - 1).max() > _DECAY_FACTOR_TOLERANCE:
-            t = int(np.abs(stored / expected - 1).argmax())
-            warn(
-                "the timing and DecayCorrectionFactor disagree: "
-                f"frame {t + 1} has {stored[t]:.4g} where its timing gives {expected[t]:.3g}; "
-                "check the time units"
-            )
-
-
-def decay_reference_s(content: dict[str, Any]) -> float:
-    """The time after the injection to which the values are decay-corrected."""
-    injection_s = number(content, "InjectionStart", 0.0)
-    if injection_s and flag(content, "ImageDecayCorrected") and "ImageDecayCorrectionTime" not in content:
-        warn("the sidecar has no ImageDecayCorrectionTime; decay is taken as corrected to the injection, not TimeZero")
-    return number(content, "ImageDecayCorrectionTime", injection_s) - injection_s
-
-
-def to_injection(corrected: bool | None, reference_s: float, isotope: Nuclide | None) -> float:
-    """The factor that moves a decay correction from `reference_s` after the injection to the injection."""
-    if not (corrected and reference_s):
-        return 1.0
-    if isotope is None or abs(reference_s) > 60 * isotope.half_life_s:
-        raise InputError(
-            "is decay-corrected to another time than the injection, without a nuclide that fits; "
-            "correct TracerRadionuclide"
-        )
-    return 1 / float(isotope.remaining(reference_s))
-
-
-def described(image: DynamicImage, content: dict[str, Any]) -> DynamicImage:
-    """The image with a sidecar's facts, on the injection's clock and corrected to the injection."""
-    frames, values, corrected = image.frames, image.values, flag(content, "ImageDecayCorrected")
-    injection_s, isotope = number(content, "InjectionStart", 0.0), read_nuclide(content) or image.nuclide
-    if "FrameTimesStart" in content or "FrameDuration" in content:
-        frames = read_frames(content).shifted(-injection_s)
-        check_decay_factors(content)
-        if "InjectionStart" not in content:
-            warn("the sidecar has no InjectionStart; its times are taken to count from the injection")
-    if (factor := to_injection(corrected, decay_reference_s(content), isotope)) != 1:
-        values = values * np.float32(factor)
-    metadata = (
-        image.metadata
-        | without_identifiers({key: value for key, value in content.items() if key not in (*_DERIVED, "petrecon")})
-        | {key: content[key] for key in ["petrecon"] if key in content}
-        | {"InjectionStart": injection_s}
-    )
-    unit = str(content["Units"]) if content.get("Units") else image.unit
-    return replace(
-        image, values=values, frames=frames, unit=unit, decay_corrected=corrected, nuclide=isotope, metadata=metadata
-    )
+def further_facts(content: dict[str, Any]) -> dict[str, Any]:
+    """The entries that an image does not hold in another form, but for any that identify the patient."""
+    facts = without_identifiers({key: value for key, value in content.items() if key not in (*_DERIVED, "petrecon")})
+    return facts | {key: content[key] for key in ["petrecon"] if key in content}
 
 
 def describe(image: DynamicImage) -> dict[str, Any]:
@@ -191,7 +159,9 @@ def describe(image: DynamicImage) -> dict[str, Any]:
     content: dict[str, Any] = {"Units": image.unit, "ImageDecayCorrected": image.decay_corrected}
     if frames:
         content |= {"FrameTimesStart": np.round(frames.start_s + injection_s, 9), "FrameDuration": frames.duration_s}
-        content |= {"ScanStart": 0.0, "InjectionStart": injection_s}
+        content |= {"ScanStart": 0.0} | (
+            {} if image.metadata.get(INJECTION_UNKNOWN) else {"InjectionStart": injection_s}
+        )
         if image.decay_corrected is not None:
             content["ImageDecayCorrectionTime"] = injection_s
         if image.decay_corrected and isotope:
@@ -199,4 +169,6 @@ def describe(image: DynamicImage) -> dict[str, Any]:
     if isotope:
         content |= {"TracerRadionuclide": isotope.name, "RadionuclideHalfLife": isotope.half_life_s}
         content["RadionuclidePositronFraction"] = isotope.positron_fraction
-    return {key: value for key, value in content.items() if value is not None} | image.metadata
+    return {key: value for key, value in content.items() if value is not None} | {
+        k: v for k, v in image.metadata.items() if k != INJECTION_UNKNOWN
+    }

@@ -15,6 +15,7 @@ from petrecon.files.publishing import publishing
 from petrecon.io import load_image, load_tacs, load_volume
 from petrecon.io.detect import format_of
 from petrecon.io.formats.text import TABLE
+from petrecon.io.importing.export import holds_counts
 from petrecon.io.results import read_labels, table_files, write
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
@@ -32,13 +33,6 @@ def aligned_labels(labels: Volume, mr: PathLike, image: DynamicImage) -> tuple[V
     with about(mr):
         move, note = rigid_alignment(load_volume(mr), summed)
     return replace(labels, affine=move @ labels.affine, grid=None), note
-
-
-def _holds_counts(folder: Path) -> bool:
-    from petrecon.io.importing.export import find_export
-
-    export = find_export(folder)
-    return bool(export.list_mode or export.sinograms)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,22 +79,27 @@ class CurvesJob:
     def _refuse(self, kind: str, *names: str, but: str = "") -> None:
         usual = (None, False, (), "auto")
         given = [name for name in names if getattr(self, name)]
-        given += [name for name, value in self.scan_options.items() if name not in (but, "tof") and value not in usual]
+        given += [
+            name
+            for name, value in self.scan_options.items()
+            if name not in (but, "tof", "injection_time") and value not in usual
+        ]
         if given:
             raise InputError(f"is {kind}, which has no use for the option {given[0]}; drop it")
 
     def _curves(self) -> Tacs:
+        injection_time = self.scan_options.get("injection_time")
         if (found := format_of(self.data)) is TABLE:
             self._refuse("a table of curves", "labels", "align", "pvc", "motion")
-            return kinetics.merged_curves(load_tacs(self.data), self.merge)
+            return kinetics.merged_curves(load_tacs(self.data, injection_time=injection_time), self.merge)
         if self.labels is None:
             raise InputError("needs the regions; give --labels")
         with about(self.labels):
             labels, notes = merged_labels(read_labels(self.labels, self.names), self.merge), []
-        is_image = found.read_image and not (Path(self.data).is_dir() and _holds_counts(Path(self.data)))
+        is_image = found.read_image and not (Path(self.data).is_dir() and holds_counts(Path(self.data)))
         if is_image:
             self._refuse("an image", "motion", but="psf_fwhm_mm")
-            image = load_image(self.data, self.series)
+            image = load_image(self.data, self.series, injection_time=injection_time)
         elif self.pvc:
             raise InputError("is a scan, whose curves have no partial volume to correct; drop --pvc")
         else:

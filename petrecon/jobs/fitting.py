@@ -11,10 +11,12 @@ import numpy as np
 from petrecon import kinetics, report
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.data.nuclides import nuclide as find_nuclide
+from petrecon.data.timeline import InjectionTime
 from petrecon.errors import InputError, about, collected_warnings
 from petrecon.files.inputs import note_input
 from petrecon.files.names import PathLike
 from petrecon.files.publishing import publishing
+from petrecon.geometry.blur import Fwhm
 from petrecon.io import bids, load_blood, load_frames, load_volume, outputs
 from petrecon.io.detect import format_of
 from petrecon.io.exporting import dicom_source
@@ -51,6 +53,7 @@ class FitJob:
     series : which one, in a DICOM folder that holds several.
     merge, align : as in `CurvesJob`. A `reference` may also list names or label numbers, with commas.
     pvc, psf_fwhm_mm : "rbv" corrects an image for partial volume first, by its `labels` and its resolution.
+    injection_time : in place of the files', as for `import_scan`.
     right_ventricle : for the cardiac models, given as `reference` is.
     """
 
@@ -82,8 +85,9 @@ class FitJob:
     merge: Groups = field(default_factory=dict)
     align: PathLike | None = None
     pvc: str | None = None
-    psf_fwhm_mm: float | None = None
+    psf_fwhm_mm: Fwhm | None = None
     right_ventricle: str | None = None
+    injection_time: InjectionTime = None
 
     def __post_init__(self) -> None:
         if not (self.output or self.bids) or bool(self.bids) != bool(self.subject):
@@ -195,19 +199,31 @@ class FitJob:
             raise found.refusal("a table of curves or a dynamic image; a scan must be reconstructed first")
         data: Any = (
             read_tacs(
-                self.data, self.units, self.time_unit, schedule, [each for each in self.inputs if Path(each).is_file()]
+                self.data,
+                self.units,
+                self.time_unit,
+                schedule,
+                self.injection_time,
+                [each for each in self.inputs if Path(each).is_file()],
             )
             if found is TABLE
-            else load_image(self.data, self.series)
+            else load_image(self.data, self.series, injection_time=self.injection_time)
         )
         if self.weights and Path(self.weights).suffix:
             with about(self.weights):
                 _, trues, isotope = read_sif(self.weights)
         isotope = find_nuclide(self.nuclide) if self.nuclide else data.nuclide or isotope
-        return replace(data, frames=schedule or data.frames, unit=data.unit or self.units, nuclide=isotope), trues
+        return replace(
+            data,
+            frames=data.frames
+            if found is TABLE or not schedule
+            else schedule.shifted(-data.metadata.get("InjectionStart", 0.0)),
+            unit=data.unit or self.units,
+            nuclide=isotope,
+        ), trues
 
     def _blood(self, paths: Sequence[PathLike]) -> Blood:
-        return load_blood(paths, unit=self.units, time_unit=self.time_unit)
+        return load_blood(paths, unit=self.units, time_unit=self.time_unit, injection_time=self.injection_time)
 
     def _input(self, data: Any, labels: Volume | None) -> tuple[kinetics.InputFunction, Any]:
         """The input function, and the data without the column that was the input, if one was."""

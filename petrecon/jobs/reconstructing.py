@@ -15,7 +15,7 @@ from petrecon.files.names import PathLike, nearest_folder, stem_of
 from petrecon.files.publishing import Publication, Result, finish_interrupted, publishing
 from petrecon.io import bids, load, load_blood, load_volume, outputs, sidecar
 from petrecon.io.exporting import dicom_source
-from petrecon.io.images import check_image_name, is_image_name, load_image
+from petrecon.io.images import check_image_name, is_image_name, load_untimed
 from petrecon.io.results import write
 from petrecon.io.tables.motion import motion_path, write_poses
 from petrecon.jobs.bootstrap import draw_paths, write_draws
@@ -184,8 +184,12 @@ class ReconstructionJob:
         options = {name: value for name, value in self.options.items() if value is not None}
         guide: Any = "learned" if str(self.anatomy) == "learned" else options.get("anatomy")
         guide = guide or (load_volume(self.anatomy) if self.anatomy else None)
-        like = load_image(self.like) if self.like else options.get("like")
-        blood = load_blood(self.inputs, unit=self.units) if self.inputs else None
+        like = load_untimed(self.like) if self.like else options.get("like")
+        blood = (
+            load_blood(self.inputs, unit=self.units, injection_time=self.scan_options.get("injection_time"))
+            if self.inputs
+            else None
+        )
         if self.choices:
             with about(record := sidecar.sidecar_path(self.choices)):
                 options["choices"] = Choices.of(sidecar.read_json(record))

@@ -14,16 +14,21 @@ import numpy as np
 
 from petrecon import report
 from petrecon._version import __version__
+from petrecon.data import Tacs
+from petrecon.data.timeline import InjectionTime
+from petrecon.data.units import conversion
 from petrecon.errors import InputError, about, naming, unknown, warn, withheld_warnings
 from petrecon.files.identifiers import without_paths
 from petrecon.files.inputs import digest, not_as_input, note_input
 from petrecon.files.names import PathLike, nearest_folder
 from petrecon.files.publishing import PARTS, Result, finish_interrupted, published, publishing
+from petrecon.geometry.blur import Fwhm
 from petrecon.io import sidecar
 from petrecon.io.bids import further_entities, write_derivative_files
 from petrecon.io.dataset import StudyScan, find_scans
 from petrecon.io.inheritance import raw_folder, sidecars_of
 from petrecon.io.outputs import is_part
+from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.writing import write_table
 from petrecon.jobs.curves import CurvesJob
 from petrecon.jobs.fitting import FitJob
@@ -66,7 +71,7 @@ class StudyJob:
     names: PathLike | None = None
     segmentation: str | None = None
     pvc: str | None = None
-    psf_fwhm_mm: float | None = None
+    psf_fwhm_mm: Fwhm | None = None
     regions: Sequence[str] = ()
     reference: str | None = None
     merge: Groups = field(default_factory=dict)
@@ -77,6 +82,7 @@ class StudyJob:
     workers: int | None = None
     force: bool = False
     command: Mapping[str, Any] | None = None
+    injection_time: InjectionTime = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "models", tuple(dict.fromkeys(name.lower() for name in self.models)))
@@ -246,13 +252,26 @@ class StudyJob:
         if scan.labels is None:
             if self.pvc:
                 raise InputError(f"{scan.data.name} holds curves already; drop --pvc, or give --labels for the images")
-            return None
-        options = {"psf_fwhm_mm": self.psf_fwhm_mm}
+            return self._with_references(scan) if scan.references else None
+        options = {"psf_fwhm_mm": self.psf_fwhm_mm, "injection_time": self.injection_time}
         return (
             CurvesJob(data=scan.data, labels=scan.labels, names=self.names, pvc=self.pvc, scan_options=options)
             .run()
             .result
         )
+
+    def _with_references(self, scan: StudyScan) -> Tacs:
+        curves = read_tacs(scan.data, None, None, None, self.injection_time, scan.blood)
+        for path in scan.references:
+            other = read_tacs(path, None, None, None, self.injection_time, scan.blood)
+            if other.frames != curves.frames:
+                raise naming(path, "has other frames than the scan's curves; make both again")
+            if new := [name for name in other.names if name not in curves.names]:
+                values = other.select(new).values * (
+                    1 if other.unit == curves.unit else conversion(other.unit, curves.unit)
+                )
+                curves = replace(curves, names=(*curves.names, *new), values=np.vstack([curves.values, values]))
+        return curves
 
     def _fit(self, scan: StudyScan, model: str, curves: Any, name: Path, fingerprint: str) -> dict[str, Any]:
         needs = model_named(model).needs
@@ -267,6 +286,7 @@ class StudyJob:
             regions=self.regions,
             merge=self.merge,
             weights=self.weights,
+            injection_time=self.injection_time,
             input_options=self.input_options,
             options=options_for(model_named(model), self.options),
         ).fitted(curves)[1]
@@ -302,4 +322,7 @@ class StudyJob:
 
 def _same_options(then: Any, now: dict[str, Any]) -> bool:
     """Study folder 1 named the files of the labels and their names."""
-    return isinstance(then, dict) and then | {name: bool(then.get(name)) for name in ("labels", "names")} == now
+    return (
+        isinstance(then, dict)
+        and dict.fromkeys(now) | then | {name: bool(then.get(name)) for name in ("labels", "names")} == now
+    )

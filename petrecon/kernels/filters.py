@@ -108,11 +108,14 @@ def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
 _kept_taps, _kept_matrix = lru_cache(32)(gaussian_taps), lru_cache(8)(gaussian_matrix)
 
 
-def gaussian_blur(values: np.ndarray, fwhm_mm: float, voxel_size_mm: Sequence[float]) -> np.ndarray:
-    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint."""
-    if fwhm_mm <= 0:
+def gaussian_blur(values: np.ndarray, fwhm_mm: float | np.ndarray, voxel_size_mm: Sequence[float]) -> np.ndarray:
+    """A Gaussian over the last two or three axes, one per voxel size, with reflecting borders. Self-adjoint.
+
+    An array gives a width for each of those axes.
+    """
+    if np.all(np.less_equal(fwhm_mm, 0)):
         return values
-    *sigma_z, sigma_y, sigma_x = (float(fwhm_mm / FWHM_PER_SIGMA / size) for size in voxel_size_mm)
+    *sigma_z, sigma_y, sigma_x = (fwhm_mm / FWHM_PER_SIGMA / np.array(voxel_size_mm, float)).tolist()
     if sigma_z and values.shape[-3] > 1:
         values = mix(_kept_matrix(sigma_z[0], values.shape[-3]), values, values.ndim - 3)
     # A read-only array would have the kernel compiled a second time.

@@ -64,7 +64,8 @@ def icc(pairs: np.ndarray) -> float:
 
 
 def retest_agreement(rows: Sequence[Row]) -> Columns:
-    """Per pair of session names, model and region: the mean of 200 (b - a) / (a + b) and of its size, and the ICC.
+    """Per pair of session names, model and region: the mean change 100 (b - a) / a, the variability, which is the
+    mean of 200 |b - a| / (a + b), and the ICC.
 
     Sessions are in the order of their names, but "test" and "baseline" come first. Impossible values are left out.
     """
@@ -87,7 +88,7 @@ def retest_agreement(rows: Sequence[Row]) -> Columns:
                 *key,
                 len(both),
                 both.mean(),
-                changes.mean(),
+                np.mean(100 * np.diff(both)[:, 0] / np.where(both[:, 0] == 0, np.nan, np.abs(both[:, 0]))),
                 np.abs(changes).mean(),
                 icc(both) if len(both) > 2 else np.nan,
             )

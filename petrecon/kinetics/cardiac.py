@@ -7,6 +7,7 @@ from petrecon.kinetics.problem import Array, Linearised, Model, Problem
 WATER_PARTITION = 0.91  # mL of blood per mL of tissue (Iida et al. 1992)
 _RENKIN_CRONE = 0.77, 0.63  # a and b for Rb-82 (Lortie et al. 2007)
 _RATES = np.geomspace(0.005, 12, 240)  # per minute
+_LEAST_TISSUE = 0.25  # of a voxel. Dividing by less would multiply its noise and spill-over more than fourfold
 _CURVES_AT_ONCE = 16384
 
 
@@ -54,6 +55,11 @@ class _Cardiac(Model):
         tissue, faster = problem.driver.convolved(rates, problem.frames, averaged=problem.averaged)
         columns = np.vstack([coefficients[1] * (faster - tissue) / 1e-6, tissue, self._ventricles(problem)]).T
         return Linearised(problem.frames.mid_s / 60, curve, columns[:, 1:] @ coefficients[1:], columns)
+
+    def undetermined(self, problem: Problem, coefficients: Array, curves: Array) -> Array:
+        """Flow has no meaning in blood. Nor has water's, which is its washout, where no tissue takes it up."""
+        tissue = self.parameters(problem, coefficients).get("PTF", 1 - coefficients[:, 2:].sum(axis=1))
+        return (tissue < _LEAST_TISSUE) | (coefficients[:, 2:].sum(axis=1) > 1 - _LEAST_TISSUE)
 
     @staticmethod
     def _spill(coefficients: Array) -> dict[str, Array]:

@@ -1,20 +1,17 @@
-"""What a fit needs decided before it starts: frame weights, the delay, t* and k2'."""
-
-from dataclasses import replace
+"""What a fit needs decided before it starts: frame weights, the delay and k2'."""
 
 import numpy as np
 
 from petrecon.data import Nuclide
-from petrecon.errors import InputError, unknown, warn
+from petrecon.errors import InputError, unknown
 from petrecon.geometry import Frames
 from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
-from petrecon.kinetics.graphical import Logan, Mrtm
+from petrecon.kinetics.graphical import Mrtm
 from petrecon.kinetics.inputs import InputFunction
-from petrecon.kinetics.problem import MIN_FRAMES, Array, Model, Problem
+from petrecon.kinetics.problem import Array, Model, Problem
 
 WEIGHT_SCHEMES = ("uniform", "duration", "decay", "decay-squared", "activity", "counts")
-MAX_DELAY_S = 40.0
-_MAX_OFF_LINE = 0.1
+_USUAL_DELAY_S, MAX_DELAY_S = 40.0, 240.0
 
 
 def frame_weights(scheme: str, frames: Frames, nuclide: Nuclide | None, overall: Array, trues: Array | None) -> Array:
@@ -63,32 +60,17 @@ def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Mode
         )
         return float(np.square(tissue.predict(problem, tissue.estimate(problem, curve[None])[0])[0] - curve).sum())
 
-    best = 0.0
-    for reach, step in ((MAX_DELAY_S, 2.0), (2.0, 0.5), (0.4, 0.1)):
-        best = min(best + np.arange(-reach, reach + step / 2, step), key=cost)
-    if abs(best) >= MAX_DELAY_S:
-        warn(
-            f"the best delay, {best:.1f} s, is at the end of the range searched; "
-            "check that blood and scan share a clock"
+    def nearest(centre: float, reach: float, step: float) -> float:
+        return float(min(centre + np.arange(-reach, reach + step / 2, step), key=cost))
+
+    best = nearest(0.0, _USUAL_DELAY_S, 2.0)
+    if abs(best) >= _USUAL_DELAY_S and abs(best := nearest(0.0, MAX_DELAY_S, 4.0)) >= MAX_DELAY_S:
+        raise InputError(
+            f"the blood fits no delay within {MAX_DELAY_S:g} s, so it is on another clock than the scan; "
+            "correct that with --injection-time or --time-unit, or give --delay"
         )
+    best = nearest(nearest(best, 2.0, 0.5), 0.4, 0.1)
     return round(float(best), 1) + 0.0
-
-
-def automatic_t_star_min(model: Model, problem: Problem, curve: Array) -> float:
-    """The earliest start after which no point is more than 10 % off the line."""
-    plot, frames = Logan() if model.name == "ma1" else model, problem.frames
-    starts = frames.start_s[problem.used][: 1 - MIN_FRAMES]
-    for start_s in starts:
-        trial = replace(problem, weights=1.0 * (problem.used & (frames.start_s >= start_s)))
-        line = plot.linearise(trial, plot.estimate(trial, curve[None])[0][0], curve)
-        if np.all(np.abs(line.fitted / line.y - 1)[trial.used] <= _MAX_OFF_LINE):
-            return float(start_s) / 60
-    if not len(starts):
-        raise InputError(f"{model.name} needs {MIN_FRAMES} frames; give a longer series")
-    warn(
-        f"the plot never straightens, so only the last {MIN_FRAMES} frames are used; check the model, or give --t-star"
-    )
-    return float(starts[-1]) / 60
 
 
 def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
@@ -104,12 +86,12 @@ def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
     n = max(1, len(curves) // 3) if problem.thorough else min(max(len(curves) // 200, 1), 2000)
     high = curves[np.argsort(-late)[: len(curves) if problem.thorough else 10 * n]].astype(float)
     high = high[np.isfinite(high).all(axis=1) & (high != problem.blood).any(axis=1)]
-    first: Model = Srtm("srtm") if isinstance(model, Srtm) else Mrtm("mrtm")
+    first: Model = Mrtm("mrtm") if isinstance(model, Mrtm) else Srtm("srtm")
     found = first.parameters(problem, first.estimate(problem, high)[0]) if len(high) else {}
     if not np.any(found.get("k2prime", 0) > 0):
         raise InputError("k2' could not be estimated from these curves; give --k2prime")
     k2prime, k2a = found["k2prime"], found["R1"] * found["k2prime"] / (1 + found["BPND"])
     washes_out = (k2prime > 0) & (found["BPND"] > -1) & (k2a * problem.frames.end_s[-1] / 60 >= 1)
     if not washes_out.any():
-        warn("no region washes out within the scan, so k2' and all that follows from it are doubtful; give --k2prime")
-    return float(np.median(k2prime[washes_out if washes_out.any() else k2prime > 0][:n]))
+        raise InputError("no region washes out within the scan, so k2' cannot be estimated; give --k2prime")
+    return float(np.median(k2prime[washes_out][:n]))

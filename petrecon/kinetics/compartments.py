@@ -3,11 +3,12 @@
 import itertools
 
 import numpy as np
+import scipy
 
 from petrecon.errors import InputError
 from petrecon.kinetics import _compartment_kernels as kernels
 from petrecon.kinetics.prediction import tissue_curves
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.problem import Array, Linearised, Model, Problem, is_vague
 
 _BOUNDS = {"K1": (0.0, 5.0), "k2": (1e-4, 5.0), "k3": (0.0, 2.0), "k4": (1e-4, 2.0), "vB": (0.0, 0.99)}
 _BOUNDS |= {"R1": (1e-3, 10.0), "k2prime": (1e-3, 2.0), "BPND": (-0.95, 30.0)}
@@ -96,6 +97,32 @@ class _Compartments(Model):
         at_bound = ((coefficients <= bounds[0]) | (coefficients >= bounds[1]))[:, free].any(axis=1)
         return coefficients, at_bound + 2 * (found[:, -1] != 1)
 
+    def _level(self, coefficients: Array) -> Array | None:
+        """The distribution volume, or its ratio; None if the outcome is one that cannot run away."""
+        raise NotImplementedError
+
+    def undetermined(self, problem: Problem, coefficients: Array, curves: Array) -> Array:
+        if self._level(coefficients[:1]) is None:
+            return np.zeros(len(curves), bool)
+        free, root, (low, high) = self.free(problem), np.sqrt(problem.weights), self._bounds(problem)
+        rates, _ = kernels.table_rates(self._highest_rate(np.array([low, high])))
+        table = problem.driver.convolved(rates, problem.frames, averaged=problem.averaged) * root
+        spline = scipy.interpolate.CubicSpline(rates, table)
+
+        def curves_of(values: Array) -> Array:
+            a, slow, b, fast, direct = kernels.modes_of(self.family, np.ascontiguousarray(values, float)).T[..., None]
+            return a * spline(slow[:, 0]) + b * spline(fast[:, 0]) + direct * problem.blood * root
+
+        own = np.clip(np.nan_to_num(coefficients), low, high)
+        fitted, level, jacobians, gradients = curves_of(own), self._level(own), [], []
+        for i in free:
+            moved = own.copy()
+            moved[:, i] += 1e-4 * (np.abs(own[:, i]) + 1e-3)
+            jacobians.append((curves_of(moved) - fitted)[:, problem.used])
+            gradients.append(np.log(self._level(moved) / level))  # type: ignore[operator]
+        residuals = (curves * root - fitted)[:, problem.used]
+        return is_vague(np.stack(jacobians, axis=1), residuals, np.stack(gradients, axis=1))
+
     def linearise(self, problem: Problem, coefficients: Array, curve: Array) -> Linearised:
         steps = 1e-6 * (np.abs(coefficients) + 1e-2)
         fitted, *moved = self.predict(problem, np.vstack([coefficients, coefficients + np.diag(steps)]))
@@ -111,6 +138,10 @@ class PlasmaCompartments(_Compartments):
     def __init__(self, name: str, absent: tuple[str, ...] = ()) -> None:
         self.name, self.absent = name, absent
         self.fixable = tuple(each for each in self.coefficients if each not in absent)
+
+    def _level(self, coefficients: Array) -> Array | None:
+        K1, k2, k3, k4, _ = coefficients.T
+        return None if self.absent == ("k4",) else K1 / k2 * (1 if self.absent else 1 + k3 / k4)
 
     def _highest_rate(self, bounds: Array) -> float:
         return max(1.01 * float(bounds[1, 1:4].sum()), 1.0)
@@ -155,6 +186,16 @@ class Srtm(_Compartments):
 
     def __init__(self, name: str) -> None:
         self.name, self.is_slow = name, name == "srtm"
+
+    def _level(self, coefficients: Array) -> Array:
+        return 1 + coefficients[:, 2]
+
+    def undetermined(self, problem: Problem, coefficients: Array, curves: Array) -> Array:
+        """Only a curve that is slow to wash out can run away, so the others are spared the test."""
+        R1, k2prime, BPND = coefficients.T
+        vague = R1 * k2prime / (1 + BPND) * problem.frames.end_s[-1] / 60 < 1
+        vague[vague] = super().undetermined(problem, coefficients[vague], curves[vague])
+        return vague
 
     def _highest_rate(self, bounds: Array) -> float:
         return max(1.01 * float(bounds[1, 0] * bounds[1, 1] / (1 + bounds[0, 2])), 1.0)

@@ -16,16 +16,16 @@ from petrecon.kinetics.noise import NoiseModel, smooth_basis
 from petrecon.kinetics.problem import Array, Model, Problem
 
 Derive = Callable[[Problem, Array], dict[str, Array]]
-_MOST_REPLICATES, _MAP_REPLICATES = 256, 16
+_MAP_REPLICATES = 16
 _STRAY_SIGMAS = 3.0
 _VOXELS_AT_ONCE, _SAMPLED_VOXELS = 2**14, 2000
 
 
-def _signs(n_columns: int) -> Array:
+def _signs(n_columns: int, most: int) -> Array:
     """(replicate, column) of ±1. The columns are orthogonal, and add up to 0, unless there are too many."""
     n, rng = 2 ** n_columns.bit_length(), np.random.default_rng(0)
-    if n > _MOST_REPLICATES:
-        return rng.choice([-1.0, 1.0], (_MOST_REPLICATES, n_columns))
+    if n > most:
+        return rng.choice([-1.0, 1.0], (most, n_columns))
     parity = np.bitwise_count(np.arange(n)[:, None] & rng.permutation(np.arange(1, n))[:n_columns]) % 2
     return (1.0 - 2 * parity) * rng.choice([-1, 1], n_columns)
 
@@ -59,7 +59,7 @@ def _noise(model: Model, problem: Problem, data: Tacs, coefficients: Array) -> t
     if model.leaves_noise and has_reference and data.covariance is None:
         # The residuals hold the reference's noise too, as the model passes it on.
         passed_on = []
-        for signs in _signs(len(problem.frames)):
+        for signs in _signs(len(problem.frames), model.most_replicates):
             moved = problem.with_reference(problem.blood + np.sqrt(of_reference) * signs)
             fits = np.array([model.without_noise(moved, *each).fitted for each in zip(coefficients, data.values)])
             passed_on.append(noise.variances(curves, np.nan_to_num(fits - centres), bases, used))
@@ -83,7 +83,7 @@ def table_errors(
     """
     centres, variances, of_reference = _noise(model, problem, data, coefficients)
     (n_regions, n), has_reference = centres.shape, model.needs == "reference"
-    signs, rng = _signs(n * (1 + has_reference)), np.random.default_rng(0)
+    signs, rng = _signs(n * (1 + has_reference), model.most_replicates), np.random.default_rng(0)
     # Each region takes the columns in another order, so that the regions' moves are independent.
     own = np.stack([signs[:, rng.permutation(n)] * rng.choice([-1, 1], n) for _ in range(n_regions)], axis=1)
     if not has_reference:

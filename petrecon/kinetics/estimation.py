@@ -8,12 +8,14 @@ import numpy as np
 from petrecon.data import DynamicImage, Tacs
 from petrecon.kinetics.diagnostics import diagnose
 from petrecon.kinetics.graphical import Patlak
+from petrecon.kinetics.plausibility import is_impossible
 from petrecon.kinetics.problem import Array, Model, Problem
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.uptake import Uptake
 from petrecon.progress import track
 
-_VOXELS_AT_ONCE = 2**17
+_VOXELS_AT_ONCE = 2**16
+_OUTCOMES = ("VT", "BPND", "DVR", "MBF")
 
 
 def estimate(model: Model, problem: Problem, curves: Array) -> tuple[Array, Array]:
@@ -46,6 +48,11 @@ def fit_regions(result: Fit, model: Model, problem: Problem, data: Tacs, derive:
     for i, region in enumerate(data.names):
         found, own = ({name: float(each[i]) for name, each in table.items()} for table in (parameters, errors))
         regions[region] = diagnose(model, problem, coefficients[i], data.values[i], codes[i], found, own)
+    for i in (
+        np.flatnonzero(model.undetermined(problem, coefficients, data.values)).tolist() if "MBF" in parameters else ()
+    ):
+        parameters["MBF"][i] = np.nan
+        regions[data.names[i]] = replace(regions[data.names[i]], flags=("mostly blood, which has no flow",))
     for i in np.flatnonzero((data.values == problem.blood).all(axis=1)).tolist() if model.needs == "reference" else ():
         # The reference has no binding by definition, and says nothing of the rates.
         for name, values in parameters.items():
@@ -64,8 +71,17 @@ def as_map(values: Array, rows: Array | slice, shape: tuple[int, ...], outside: 
 
 
 def fit_voxels(
-    result: Fit, model: Model, problem: Problem, image: DynamicImage, curves: Array, rows: Array | slice, derive: Any
+    result: Fit,
+    model: Model,
+    problem: Problem,
+    image: DynamicImage,
+    curves: Array,
+    rows: Array | slice,
+    derive: Any,
+    *,
+    judges: bool = True,
 ) -> Fit:
+    """If it `judges`, a voxel whose outcome is not determined has no number for that."""
     parts, codes = [], []
     for start in track(range(0, len(curves), _VOXELS_AT_ONCE), "Fitting voxels"):
         coefficients, code = estimate(model, problem, curves[start : start + _VOXELS_AT_ONCE])
@@ -76,6 +92,14 @@ def fit_voxels(
                 if name not in problem.fixed
             }
         )
+        if judges:
+            own = curves[start : start + _VOXELS_AT_ONCE]
+            vague = (model.undetermined(problem, coefficients, own) | is_impossible(parts[-1])) & np.isfinite(
+                coefficients[:, 0]
+            )
+            for name in set(_OUTCOMES) & set(parts[-1]):
+                parts[-1][name][vague] = np.nan
+            code = code | np.uint8(8) * vague
         codes.append(code | np.uint8(4) * ~np.isfinite(coefficients[:, 0]))
     shape, flags = image.values.shape[1:], np.concatenate(codes)
 
@@ -84,7 +108,7 @@ def fit_voxels(
         each[np.isinf(each)] = np.nan
     counted = {
         name: int(np.count_nonzero(flags & bit))
-        for name, bit in (("failed or empty", 4), ("at a bound", 1), ("not converged", 2))
+        for name, bit in (("undetermined", 8), ("failed or empty", 4), ("at a bound", 1), ("not converged", 2))
     }
     settings = result.settings | {"voxels": {"fitted": len(flags) - counted["failed or empty"]} | counted}
     return replace(

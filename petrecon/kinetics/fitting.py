@@ -22,6 +22,7 @@ from petrecon.kinetics.estimation import as_map, fit_regions, fit_voxels
 from petrecon.kinetics.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
 from petrecon.kinetics.inputs import InputFunction, as_input
 from petrecon.kinetics.ntpet import LpNtpet
+from petrecon.kinetics.ntpet_significance import p_values
 from petrecon.kinetics.options import check_options
 from petrecon.kinetics.plausibility import flag_impossible
 from petrecon.kinetics.preparation import (
@@ -29,6 +30,7 @@ from petrecon.kinetics.preparation import (
     curves_of,
     decay_corrected,
     reference_curve,
+    require_injection,
     suv_scale,
     typical_rows,
     window_weights,
@@ -38,6 +40,7 @@ from petrecon.kinetics.regions import shares_noise, warnings_of
 from petrecon.kinetics.result import Fit
 from petrecon.kinetics.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.spectral import Spectral
+from petrecon.kinetics.t_star import automatic_t_star_min, kinds_of_curve
 from petrecon.kinetics.uptake import Uptake
 
 _MODELS: dict[str, Model] = {
@@ -97,7 +100,7 @@ def fit(
     model : one of `MODELS`.
     input : blood, for the plasma models.
     reference : for the reference models: a region of the table, a mask for an image, or the curve itself.
-    t_star_min : frames count from here. By default it is found from the mean curve, and is 0 for MRTM.
+    t_star_min : frames count from here. By default it is where the outcome stops changing with it; it is 0 for MRTM.
     delay_s : moves the blood later, or "fit". By default it is fitted for the compartment and spectral models.
         "each" fits one per region or voxel, for the compartment models.
     fixed, bounds : by parameter, such as {"vB": 0.05} or {"k2prime": 0.1}. A fixed vB also corrects graphical fits.
@@ -137,6 +140,7 @@ def fit(
     with collected_warnings() as messages, using_threads(threads), np.errstate(all="ignore"):
         data, frames, notes = decay_corrected(data)
         curves, rows, overall = curves_of(data, mask)
+        require_injection(data, chosen, overall)
         if (times_s := slice_times_s(data)) is not None and not isinstance(chosen, Patlak | Uptake):
             raise InputError(
                 f"its slices have their own times, which {chosen.name} cannot use; use patlak, or fit one bed"
@@ -190,10 +194,11 @@ def fit(
             trapping=trapping,
             suv_scale=suv_scale(data, dose_mbq, weight_kg, record) if chosen.name == "suv" else 1.0,
             thorough=isinstance(data, Tacs),
+            is_map=not isinstance(data, Tacs),
             whole_blood=whole_blood,
             right_ventricle=None if right_ventricle is None else reference_curve(data, frames, right_ventricle),
         )
-        problem = _settled(chosen, problem, curves, overall, t_star_min, record)
+        every_frame, problem = problem.weights, _settled(chosen, problem, curves, t_star_min, record)
 
         def derive(problem: Problem, coefficients: Array) -> dict[str, Array]:
             found = chosen.parameters(problem, coefficients)
@@ -225,7 +230,8 @@ def fit(
             if not record.get("k2prime_estimated"):
                 return moved
             with withheld_warnings(), suppress(InputError):
-                k2prime = choices.estimate_k2prime(chosen, replace(moved, fixed=fixed), own)
+                whole = every_frame if chosen.name == "reference-logan" else moved.weights
+                k2prime = choices.estimate_k2prime(chosen, replace(moved, fixed=fixed, weights=whole), own)
                 return replace(moved, fixed=fixed | {"k2prime": k2prime})
             return moved
 
@@ -242,9 +248,12 @@ def fit(
                 )
                 return table_errors(chosen, problem, data, coefficients, derive, settled, further)
 
-            return flag_impossible(
-                fit_regions(empty, chosen, problem, data, derive, errors_of), chosen, problem, curves
-            )
+            table = fit_regions(empty, chosen, problem, data, derive, errors_of)
+            if isinstance(chosen, LpNtpet):
+                table.parameters["p"] = np.where(
+                    np.isfinite(table["gamma"]), p_values(chosen, problem, data, curves), np.nan
+                )
+            return flag_impossible(table, chosen, problem, curves)
 
         def in_time(own: Array) -> Array:
             if times_s is None or not isinstance(chosen, Patlak):
@@ -260,7 +269,7 @@ def fit(
                 if isinstance(reference, Volume)
                 else problem
             )
-            return fit_voxels(empty, chosen, settled(moved, own), draw, in_time(own), rows, derive)
+            return fit_voxels(empty, chosen, settled(moved, own), draw, in_time(own), rows, derive, judges=False)
 
         notes += ["each slice is fitted at its own times"] * (times_s is not None and isinstance(chosen, Patlak))
         maps = fit_voxels(empty, chosen, problem, data, in_time(curves), rows, derive)
@@ -273,32 +282,42 @@ def fit(
         elif len(frames) >= _FRAMES_FOR_ERROR_MAPS and (errors or (errors is None and not chosen.is_slow)):
             found = voxel_errors(chosen, problem, data, curves, derive)
             maps.errors.update(
-                {f"{name}_se": as_map(found[name], rows, data.values.shape[1:]) for name in maps.parameters}
+                {
+                    f"{name}_se": as_map(found[name], rows, each.shape) + 0 * each
+                    for name, each in maps.parameters.items()
+                }
+            )
+        if isinstance(chosen, LpNtpet):
+            maps.parameters["p"] = as_map(
+                p_values(chosen, problem, data, curves).astype(np.float32), rows, data.values.shape[1:]
             )
         return flag_impossible(maps, chosen, problem, overall[None])
 
 
 def _settled(
-    model: Model, problem: Problem, curves: Array, overall: Array, t_star_min: float | None, record: dict[str, Any]
+    model: Model, problem: Problem, curves: Array, t_star_min: float | None, record: dict[str, Any]
 ) -> Problem:
     """The problem with its t* and k2'."""
+    record["t_star_automatic"] = t_star_min is None and model.default_t_star == "auto"
+    if model.name == "reference-logan":  # from the whole curve, and before t*, which depends on it
+        problem = _with_k2prime(model, problem, curves, record)
+    if record["t_star_automatic"]:
+        t_star_min = automatic_t_star_min(model, problem, kinds_of_curve(problem, curves, is_image=problem.is_map))
     if model.default_t_star:
-        record["t_star_automatic"] = t_star_min is None and model.default_t_star == "auto"
-        t_star_min = (
-            choices.automatic_t_star_min(model, problem, overall) if record["t_star_automatic"] else t_star_min or 0.0
-        )
-        problem, record["t_star_min"] = (
-            replace(problem, weights=problem.weights * frames_from(problem.frames, t_star_min)),
-            t_star_min,
-        )
+        record["t_star_min"] = t_star_min = t_star_min or 0.0
+        problem = replace(problem, weights=problem.weights * frames_from(problem.frames, t_star_min))
+    else:
+        del record["t_star_automatic"]
     needed = 1 if isinstance(model, Uptake) else max(len(model.limits(problem)) + 1, 3)
     if problem.used.sum() < needed:
         raise InputError(
             f"{model.name} needs {needed} frames with a weight above 0, and has {problem.used.sum()}; give more"
         )
-    if model.name in ("srtm2", "mrtm2") and "k2prime" not in problem.fixed:
-        problem, record["k2prime_estimated"] = (
-            replace(problem, fixed=problem.fixed | {"k2prime": choices.estimate_k2prime(model, problem, curves)}),
-            True,
-        )
-    return problem
+    return _with_k2prime(model, problem, curves, record) if model.name in ("srtm2", "mrtm2") else problem
+
+
+def _with_k2prime(model: Model, problem: Problem, curves: Array, record: dict[str, Any]) -> Problem:
+    if "k2prime" in problem.fixed:
+        return problem
+    record["k2prime_estimated"] = True
+    return replace(problem, fixed=problem.fixed | {"k2prime": choices.estimate_k2prime(model, problem, curves)})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.problem import Array, Linearised, Model, Problem, is_vague
 
 _CURVES_AT_ONCE = 32768
 
@@ -87,7 +87,18 @@ class Logan(_PlasmaLinear):
         return {"VT": coefficients[:, 0], "intercept": coefficients[:, 1]}
 
 
-class Ma1(_PlasmaLinear):
+class _Ratio(_Linear):
+    """A model whose outcome is -g1 / g2, which runs away where noise takes g2 to 0."""
+
+    def undetermined(self, problem: Problem, coefficients: Array, curves: Array) -> Array:
+        y, columns = self.design(problem, curves.astype(float))
+        root = np.sqrt(problem.weights[problem.used])
+        design = np.stack([np.broadcast_to(each, y.shape)[:, problem.used] * root for each in columns], axis=1)
+        residuals = y[:, problem.used] * root - np.einsum("ck,ckt->ct", coefficients, design)
+        return is_vague(design, residuals, np.array([1, -1, 0][: len(columns)]) / coefficients)
+
+
+class Ma1(_PlasmaLinear, _Ratio):
     """C = g1 ∫Cp + g2 ∫C (Ichise et al. 2002)."""
 
     name = "ma1"
@@ -105,7 +116,7 @@ def _reference_term(problem: Problem) -> Array:
 
 
 class ReferenceLogan(_Linear):
-    """∫C / C = DVR (∫Cr + Cr / k2') / C + intercept, where the k2' term may be left out (Logan et al. 1996)."""
+    """∫C / C = DVR (∫Cr + Cr / k2') / C + intercept (Logan et al. 1996)."""
 
     name, needs, fixable, default_t_star, weighted = "reference-logan", "reference", ("k2prime",), "auto", False
     axes = ("(∫Cr + Cr / k2') / C (min)", "∫C / C (min)")
@@ -114,10 +125,16 @@ class ReferenceLogan(_Linear):
         return problem.integrals(curves) / curves, [_reference_term(problem) / curves, np.ones(1)]
 
     def parameters(self, problem: Problem, coefficients: Array) -> dict[str, Array]:
-        return {"DVR": coefficients[:, 0], "BPND": coefficients[:, 0] - 1, "intercept": coefficients[:, 1]}
+        DVR, intercept = coefficients.T
+        return {
+            "DVR": DVR,
+            "BPND": DVR - 1,
+            "intercept": intercept,
+            "k2prime": np.full_like(DVR, problem.fixed["k2prime"]),
+        }
 
 
-class Mrtm(_Linear):
+class Mrtm(_Ratio):
     """C = g1 ∫Cr + g2 ∫C + g3 Cr; with k2' = g1 / g3 fixed, MRTM2 (Ichise et al. 2003)."""
 
     needs, fixable, default_t_star = "reference", ("k2prime",), "zero"

@@ -15,7 +15,7 @@ from petrecon.kinetics.blood import plasma_ratio
 from petrecon.kinetics.convolution import Curve
 
 _DENSE_STEP_S = 3.0  # samples this close come from an autosampler
-_PEAK_IS_OVER_S = 300.0  # by then a bolus has delivered a large part of the integral
+_PEAK_IS_OVER_S = 120.0  # by then a bolus has delivered a large part of the integral
 _FAR_SHARE = 0.15  # of the scan, beyond which extrapolating the blood gets a warning
 
 
@@ -26,7 +26,7 @@ class InputFunction:
     plasma: Curve
     whole_blood: Curve
     unit: str | None
-    tail: str = "hold"
+    tail: str = "exponential"
     notes: tuple[str, ...] = ()
 
     def delayed(self, seconds: float) -> "InputFunction":
@@ -52,14 +52,23 @@ class InputFunction:
         return InputFunction(plasma, blood, unit, self.tail, notes)
 
 
+def _final_rate(time: np.ndarray, values: np.ndarray) -> float:
+    """The rate, 0 or below, at which a curve decays at its end: the slope of its logarithm over its last third.
+
+    A longer stretch would still hold faster components. It is stretched to three samples, but not into the peak.
+    """
+    after_peak = min(int(values.argmax()), len(time) - 2)
+    first = max(min(np.searchsorted(time, 2 * time[-1] / 3), len(time) - 3), after_peak, 0)
+    time, values = time[first:][values[first:] > 0], values[first:][values[first:] > 0]
+    return min(float(np.polyfit(time, np.log(values), 1)[0]), 0.0) if len(time) > 1 else 0.0
+
+
 def _with_tail(curve: Curve, end_min: float, tail: str) -> Curve:
     time, values = curve.time_min, curve.values
-    late = (time >= min(time[-1] / 2, time[max(len(time) - 3, 0)])) & (values > 0)
-    if tail == "hold" or time[-1] >= end_min or late.sum() < 2:
+    if tail == "hold" or time[-1] >= end_min:
         return curve
-    rate = min(np.polyfit(time[late], np.log(values[late]), 1)[0], 0)
     more = np.linspace(time[-1], end_min, 60)[1:]
-    return Curve(np.r_[time, more], np.r_[values, values[-1] * np.exp(rate * (more - time[-1]))])
+    return Curve(np.r_[time, more], np.r_[values, values[-1] * np.exp(_final_rate(time, values) * (more - time[-1]))])
 
 
 def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
@@ -74,13 +83,14 @@ def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
     return time_s, np.r_[values[:n] + tau_s * slope, values[n:]]
 
 
-def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray) -> np.ndarray:
+def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray, tail: str) -> np.ndarray:
     t, fraction = samples[0] / 60, samples[1]
     if np.any(fraction[t <= 0] < 0.5):
         warn(f"the parent fraction is {fraction[t <= 0][-1]:g} at time 0, where 1 is expected; 1 is used")
     t, fraction, at = np.r_[0, t[t > 0]], np.r_[1, fraction[t > 0]], np.maximum(time_s / 60, 0)
     if kind == "linear":
-        return np.clip(np.interp(at, t, fraction), 0, 1)
+        rate = 0.0 if tail == "hold" else _final_rate(t, fraction)
+        return np.clip(np.interp(at, t, fraction) * np.exp(rate * np.maximum(at - t[-1], 0)), 0, 1)
     shapes: dict[str, tuple] = {
         "hill": (lambda t, a, b, c: 1 - (1 - a) * t**b / (c**b + t**b), [0.1, 1.2, 10], [0, 0.1, 1e-2], [1, 8, 1e4]),
         "exponential": (
@@ -105,7 +115,7 @@ def input_function(
     *,
     parent_fraction: str = "linear",
     dispersion_s: float = 0.0,
-    tail: str = "hold",
+    tail: str = "exponential",
     nuclide: Nuclide | str | None = None,
 ) -> InputFunction:
     """Process blood samples.
@@ -114,7 +124,7 @@ def input_function(
     ----------
     parent_fraction : how it is filled in between samples: "linear", "hill" or "exponential".
     dispersion_s : the time constant of the autosampler's tubing.
-    tail : after the last sample, "hold" its value or follow an "exponential" fitted to the later half.
+    tail : after the last sample, follow an "exponential" that is fitted to the late ones, or "hold" its value.
     nuclide : needed only for samples that are not decay-corrected.
     """
     require_non_negative(dispersion_s=dispersion_s)
@@ -152,7 +162,7 @@ def input_function(
             time_s = np.union1d(plasma[0], np.linspace(plasma[0][0], plasma[0][-1], 200))
             parent = (
                 time_s,
-                np.interp(time_s, *plasma) * _parent_fraction(curves["parent_fraction"], parent_fraction, time_s),
+                np.interp(time_s, *plasma) * _parent_fraction(curves["parent_fraction"], parent_fraction, time_s, tail),
             )
         notes.append(
             f"parent fraction: {parent_fraction}"
@@ -172,8 +182,6 @@ def input_function(
         notes.append(
             f"the first blood sample is at {parent[0][0]:g} s: the curve rises to it from zero at the injection"
         )
-    if parent[0][0] > 120:
-        warn(f"the first blood sample is at {parent[0][0]:g} s, so the input's peak is missing from its integral")
     plasma_curve, blood_curve = (
         Curve.from_zero(time_s / 60, values) for time_s, values in (parent, whole or plasma or parent)
     )

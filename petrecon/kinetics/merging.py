@@ -1,12 +1,13 @@
 """Joining regions: labels before their curves are taken, or a table's curves by their volumes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from petrecon.data import Tacs, Volume
-from petrecon.errors import InputError, unknown, warn
+from petrecon.errors import InputError, unknown
 
 Groups = Mapping[str, Sequence[str | int]]
 
@@ -51,18 +52,24 @@ def rows_of(curves: Tacs, parts: Sequence[str | int]) -> list[int]:
 
 
 def merged_curves(curves: Tacs, groups: Groups, *, keeps_parts: bool = False) -> Tacs:
-    """Each group's mean by volume, in place of its parts. Groups may overlap."""
+    """Each group's mean by volume, in place of its parts. Groups may overlap. "NAME@3.2" gives a part's volume."""
+    sized = [re.fullmatch(r"(.+)@(\d+\.?\d*)", str(part)) for parts in groups.values() for part in parts]
+    given = {curves.names[row]: float(each[2]) for each in sized if each for row in rows_of(curves, [each[1]])}
+    groups = {name: [re.sub(r"@[\d.]+$", "", str(part)) for part in parts] for name, parts in groups.items()}
     rows, volumes, labels = {name: rows_of(curves, parts) for name, parts in groups.items()}, {}, {}
     gone = set() if keeps_parts else {row for each in rows.values() for row in each}
     kept = [row for row, name in enumerate(curves.names) if row not in gone and name not in groups]
     matrix = np.eye(len(curves.names))[kept]
     for name, own in rows.items():
         parts = [curves.names[row] for row in own]
-        sizes = np.array([curves.volumes_ml.get(part, np.nan) for part in parts])
+        sizes = np.array([given.get(part, curves.volumes_ml.get(part, np.nan)) for part in parts])
         if (sizes > 0).all():
             volumes[name] = float(sizes.sum())
         elif len(own) > 1:
-            warn(f"the table states no volumes, so the parts of {name} count equally; merge the labels to weigh them")
+            raise InputError(
+                f"does not state the volumes of the parts of {name}; give them, or equal weights, as in "
+                f"--merge {name}={parts[0]}@1,{parts[1]}@1"
+            )
         shares = sizes / sizes.sum() if name in volumes else np.full(len(own), 1 / len(own))
         matrix = np.vstack([matrix, np.bincount(own, shares, len(curves.names))])
         labels[name] = tuple(label for part in parts for label in curves.labels.get(part, ()))

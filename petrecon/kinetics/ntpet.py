@@ -4,12 +4,13 @@ import itertools
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from petrecon.errors import InputError
 from petrecon.kinetics.problem import Array, Linearised, Model, Problem
 
 _RISES_MIN, _SHARPNESS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27), (0.25, 1.0, 4.0)
-_N_ONSETS, _SAMPLES_PER_FRAME, _CURVES_AT_ONCE = 48, 8, 256
+_N_ONSETS, _SAMPLES_PER_FRAME = 48, 8
 
 
 def _responses(start_s: Array, duration_s: Array, shapes: Array) -> Array:
@@ -40,7 +41,7 @@ class LpNtpet(Model):
     """
 
     name, needs, fixable = "lp-ntpet", "reference", ("tD", "tP", "alpha")
-    is_slow = leaves_noise = True
+    is_slow, leaves_noise, most_replicates = True, True, 64
 
     @staticmethod
     def _steady(problem: Problem, curves: Array) -> Array:
@@ -52,23 +53,32 @@ class LpNtpet(Model):
     def limits(self, problem: Problem) -> dict[str, tuple[float, float]]:
         return dict.fromkeys(("R1", "k2", "k2a", "gamma"), (-np.inf, np.inf))
 
-    def estimate(self, problem: Problem, curves: Array) -> tuple[Array, None]:
+    def search(self, problem: Problem, curves: Array, *, has_offset: bool = False) -> tuple[Array, Array]:
+        """The coefficients, and the share of the steady model's squared residuals that the response explains."""
         frames, root, found = problem.frames, np.sqrt(problem.weights), []
         fixed = map(problem.fixed.get, self.fixable)
         library, responses = _library(tuple(frames.start_s), tuple(frames.duration_s), *fixed)
-        integrate = problem.integrals(np.eye(len(root))) * root
-        for start in range(0, len(curves), _CURVES_AT_ONCE):
-            own = curves[start : start + _CURVES_AT_ONCE].astype(float)
-            steady, y = self._steady(problem, own) * root[:, None], (own * root)[:, None]
-            # ∫C h is linear in h, so what the steady columns leave of it is one matrix per curve.
-            vectors, per_response = np.linalg.qr(steady)[0], -own[..., None] * integrate
-            apart = responses @ (per_response - per_response @ vectors @ vectors.swapaxes(1, 2))
-            products, norms = (apart @ y.swapaxes(1, 2))[..., 0], np.einsum("cst,cst->cs", apart, apart) + 1e-300
-            best, rows = (products**2 / norms).argmax(axis=1), np.arange(len(own))
-            gamma = (products / norms)[rows, best]
-            rest = y - gamma[:, None, None] * (responses[best][:, None] @ per_response)
-            found.append(np.column_stack([(rest @ np.linalg.pinv(steady).swapaxes(1, 2))[:, 0], gamma, library[best]]))
-        return np.concatenate(found), None
+        for curve in curves.astype(float):
+            steady = np.nan_to_num(self._steady(problem, curve) * root[:, None])
+            steady = np.column_stack([steady, root]) if has_offset else steady
+            vectors, columns = np.linalg.qr(steady)[0], problem.integrals(responses * curve) * -root
+            left = curve * root - vectors @ (vectors.T @ (curve * root))
+            norms = np.einsum("st,st->s", columns, columns) - np.square(columns @ vectors).sum(axis=1)
+            gains = np.square(products := columns @ left) / np.maximum(norms, 1e-300)
+            gamma = products[best := gains.argmax()] / max(norms[best], 1e-300)
+            rest = np.linalg.lstsq(steady, np.nan_to_num(curve * root - gamma * columns[best]), rcond=None)[0]
+            found.append([*rest[:3], gamma, *library[best], gains[best] / (left @ left)])
+        return np.array(found)[:, :-1], np.array(found)[:, -1]
+
+    def estimate(self, problem: Problem, curves: Array) -> tuple[Array, None]:
+        return self.search(problem, curves)[0], None
+
+    def without_response(self, problem: Problem, curve: Array) -> Linearised:
+        """The best noise-free curve that has no response."""
+        root = np.sqrt(problem.weights)
+        steady = np.linalg.lstsq(self._steady(problem, curve) * root[:, None], curve * root, rcond=None)[0]
+        line = self.without_noise(problem, np.r_[steady, 0, 1, 2, 1], curve)
+        return line._replace(jacobian=line.jacobian[:, :3])
 
     def free(self, problem: Problem, coefficients: Array) -> Array:
         return np.array([0, 1, 2, 3, *(i for i, name in enumerate(self.fixable, 4) if name not in problem.fixed)])
@@ -91,5 +101,10 @@ class LpNtpet(Model):
         line, (k2a, gamma) = self.linearise(problem, coefficients, curve), coefficients[2:4]
         response = _responses(problem.frames.start_s, problem.frames.duration_s, coefficients[None, 4:])[0]
         left = np.eye(len(curve)) + problem.integrals(np.diag(k2a + gamma * response)).T
-        solved = np.linalg.solve(left, np.column_stack([line.jacobian[:, :2] @ coefficients[:2], line.jacobian]))
+        solved = scipy.linalg.solve_triangular(
+            left,
+            np.column_stack([line.jacobian[:, :2] @ coefficients[:2], line.jacobian]),
+            lower=True,
+            check_finite=False,
+        )
         return Linearised(line.x, curve, solved[:, 0], solved[:, 1:])

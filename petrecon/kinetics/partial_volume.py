@@ -6,6 +6,7 @@ import numpy as np
 
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError
+from petrecon.geometry.blur import Fwhm, along_zyx, fwhm_text
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.region_basis import RegionBasis, inverse
 from petrecon.progress import track
@@ -13,12 +14,12 @@ from petrecon.progress import track
 _PARTS_AT_ONCE = 8
 
 
-def part_values(image: DynamicImage, labels: Volume, psf_fwhm_mm: float | None) -> tuple[RegionBasis, np.ndarray]:
+def part_values(image: DynamicImage, labels: Volume, psf_fwhm_mm: Fwhm | None) -> tuple[RegionBasis, np.ndarray]:
     """The activity of each part, (frame, part), by the symmetric geometric transfer matrix (Sattarivand et al. 2012).
 
     With R the parts and G the blur, it is the least-squares solution θ of G R θ = image.
     """
-    if psf_fwhm_mm is None or not 0 < psf_fwhm_mm <= 30:
+    if psf_fwhm_mm is None or not 0 < along_zyx(psf_fwhm_mm).max() <= 30:
         raise InputError("partial-volume correction needs the image's resolution; give its FWHM in mm as --psf")
     known, values = np.isfinite(image.values).all(axis=0), np.nan_to_num(image.values, posinf=0, neginf=0)
     known &= values.any(axis=0)  # where an image was masked, 0 is no measurement
@@ -26,7 +27,7 @@ def part_values(image: DynamicImage, labels: Volume, psf_fwhm_mm: float | None) 
     basis = RegionBasis(labels, image.affine, np.tensordot(durations, values, 1))
 
     def blurred(images: np.ndarray) -> np.ndarray:
-        return gaussian_blur(images.astype(np.float32, copy=False), psf_fwhm_mm, image.voxel_size_mm)
+        return gaussian_blur(images.astype(np.float32, copy=False), along_zyx(psf_fwhm_mm), image.voxel_size_mm)
 
     groups = track(range(0, basis.n_parts, _PARTS_AT_ONCE), "Correcting partial volume")
     normal = np.vstack(
@@ -35,7 +36,7 @@ def part_values(image: DynamicImage, labels: Volume, psf_fwhm_mm: float | None) 
     return basis, np.vstack([basis.sums(blurred(known * frame[None])) for frame in values]) @ inverse(normal)
 
 
-def partial_volume_corrected(image: DynamicImage, labels: Volume, psf_fwhm_mm: float) -> DynamicImage:
+def partial_volume_corrected(image: DynamicImage, labels: Volume, psf_fwhm_mm: Fwhm) -> DynamicImage:
     """Region-based voxelwise correction (Thomas et al. 2011): the image times s / G s.
 
     G is the image's Gaussian blur, and s is the image of the regions' corrected means, frame by frame.
@@ -44,8 +45,10 @@ def partial_volume_corrected(image: DynamicImage, labels: Volume, psf_fwhm_mm: f
     values = np.empty_like(image.values)
     for t, means in enumerate(np.maximum(by_part, 0)):
         sharp = (basis.fractions @ means).astype(np.float32).reshape(basis.shape)
-        blurred = gaussian_blur(sharp, psf_fwhm_mm, image.voxel_size_mm)
+        blurred = gaussian_blur(sharp, along_zyx(psf_fwhm_mm), image.voxel_size_mm)
         values[t] = image.values[t] * np.divide(
             sharp, blurred, out=np.ones_like(sharp), where=blurred > 1e-3 * means.max()
         )
-    return replace(image, values=values, metadata=image.metadata | {"PVCMethod": f"RBV, {psf_fwhm_mm:g} mm FWHM"})
+    return replace(
+        image, values=values, metadata=image.metadata | {"PVCMethod": f"RBV, {fwhm_text(psf_fwhm_mm)} mm FWHM"}
+    )

@@ -24,6 +24,13 @@ _POSSIBLE = {
 _TISSUE_OVER_BLOOD = (0.01, 200)  # of their areas. Tissue holds a few per cent of blood, even if it takes up nothing
 
 
+def is_impossible(parameters: dict[str, Array]) -> Array:
+    """Which voxels have an outcome that has run away. Noise alone takes the others beyond their range, both ways."""
+    names = [name for name in ("VT", "MBF", *["BPND"] * ("VT" not in parameters)) if name in parameters]
+    too_far = [np.abs(parameters[name]) > _POSSIBLE[name][1] for name in names]
+    return np.any(too_far, axis=0) if too_far else np.zeros(1, bool)
+
+
 def _unit_slip(problem: Problem, curves: Array) -> str | None:
     """A flag if the typical curve is out of all proportion to the blood."""
     duration_s = problem.frames.duration_s

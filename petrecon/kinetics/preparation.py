@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs, Volume
+from petrecon.data.timeline import INJECTION_UNKNOWN
 from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
@@ -42,6 +43,18 @@ def decay_corrected(data: Any) -> tuple[Any, Frames, list[str]]:
         frames,
         [*notes, f"the data were corrected for the decay of {data.nuclide.name}"],
     )
+
+
+def require_injection(data: Tacs | DynamicImage, model: Model, overall: Array) -> None:
+    """Where the injection's time is not known, the scan's start can stand in only if the tracer arrives after it."""
+    is_timed = data.is_timed if isinstance(data, Tacs) else not data.metadata.get(INJECTION_UNKNOWN)
+    is_needed = model.name != "suvr" and not (model.name == "suv" and data.unit == "g/mL")
+    starts_at_zero = data.frames is not None and data.frames.start_s[0] < 60
+    if is_needed and not is_timed and starts_at_zero and overall[0] > 0.6 * overall.max():
+        raise InputError(
+            "does not state when the tracer was injected, and is full of it from its first frame; "
+            "give --injection-time, in seconds from the start of the scan"
+        )
 
 
 def typical_rows(data: Tacs) -> Array:

@@ -11,6 +11,7 @@ from petrecon.kinetics.convolution import Curve
 
 Array = np.ndarray
 MIN_FRAMES = 3
+MOST_RELATIVE_ERROR = 0.5  # of an outcome that counts as determined: it is then two standard errors above 0
 
 
 def frames_from(frames: Frames, t_star_min: float) -> Array:
@@ -43,6 +44,7 @@ class Problem:
     trapping: bool = False
     suv_scale: float = 1.0
     thorough: bool = True
+    is_map: bool = False
     whole_blood: Curve | None = None
     right_ventricle: Array | None = None
 
@@ -93,6 +95,7 @@ class Model:
     leaves_noise = False  # whether it fits the whole curve, so that its residuals are the curve's noise
     is_slow = False  # whether error maps, which take 16 more fits, must be asked for
     lies_on_bounds = False  # whether some true coefficients are 0 as a rule, and noise can only raise them
+    most_replicates = 256  # of the fits from which a table's errors come
     fits_delay = False  # whether the delay is fitted unasked
     axes = ("time (min)", "activity")
 
@@ -114,6 +117,10 @@ class Model:
         """(curve, frame), for the models whose curves follow from their coefficients alone."""
         raise NotImplementedError
 
+    def undetermined(self, problem: Problem, coefficients: Array, curves: Array) -> Array:
+        """Which curves do not determine their outcome, so that a map must not show a number for them."""
+        return np.zeros(len(curves), bool)
+
     def free(self, problem: Problem, coefficients: Array) -> Array:
         """Which of one curve's coefficients were fitted."""
         return np.arange(len(coefficients))
@@ -121,3 +128,17 @@ class Model:
     def limits(self, problem: Problem) -> dict[str, tuple[float, float]]:
         """The bounds of the fitted parameters."""
         return {}
+
+
+def is_vague(jacobians: Array, residuals: Array, gradients: Array) -> Array:
+    """Whether an outcome's relative error is too large, by linearising each fit: σ² gᵀ (JᵀJ)⁻¹ g.
+
+    `jacobians` are (curve, coefficient, frame) and `residuals` (curve, frame), both weighted. `gradients`, (curve,
+    coefficient), are those of the outcome's logarithm.
+    """
+    (_, n_free, n_frames), norms = jacobians.shape, np.linalg.norm(jacobians, axis=2) + 1e-300
+    units = np.nan_to_num(jacobians / norms[..., None])
+    scaled = np.nan_to_num(gradients / norms)
+    solved = np.linalg.solve(units @ units.swapaxes(1, 2) + 1e-10 * np.eye(n_free), scaled[..., None])[..., 0]
+    variances = np.square(residuals).sum(axis=1) / max(n_frames - n_free, 1) * (scaled * solved).sum(axis=1)
+    return variances > MOST_RELATIVE_ERROR**2

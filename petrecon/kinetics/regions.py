@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs, Volume
-from petrecon.data.image import SLICE_TIMES
+from petrecon.data.timeline import INJECTION_UNKNOWN
 from petrecon.errors import InputError, unknown, warn
 from petrecon.geometry import Frames
+from petrecon.geometry.blur import Fwhm, fwhm_text
 from petrecon.kinetics.partial_volume import part_values
 from petrecon.kinetics.region_basis import named_regions
+from petrecon.kinetics.slice_times import at_frame_times
 
 _LEAST_PROBABILITY = 0.5
 _JOINT_METHODS = ("ppxa", "pca-em", "fb-dr")
@@ -68,22 +70,24 @@ def shares_noise(image: DynamicImage) -> bool:
     return isinstance(settings, dict) and settings.get("method") in _JOINT_METHODS and len(image.values) > 1
 
 
-def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwhm_mm: float | None = None) -> Tacs:
+def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwhm_mm: Fwhm | None = None) -> Tacs:
     """The mean curve of each label but 0. The labels are matched to the image by affine; NaN voxels are left out.
 
     Labels that share a name are one region. `pvc="gtm"` corrects for partial volume, given the image's resolution.
     """
     frames = require_quantitative(image)
     check_corrections(image)
-    if SLICE_TIMES in image.metadata and len(frames) > 1:
-        warn("the slices have their own times, and the curves get those of whole passes; fit the image for Patlak")
+    image = at_frame_times(image)
     notes = (*(f"{CURVES_WARNING}{each}" for each in warnings_of(image)), *[SHARED_NOISE] * shares_noise(image))
     empty = Tacs(frames, ("",), np.zeros((1, len(frames))), image.unit, bool(image.decay_corrected), image.nuclide)
+    empty = replace(empty, is_timed=not image.metadata.get(INJECTION_UNKNOWN))
     if pvc is not None:
         if pvc.lower() != "gtm":
             raise unknown("correction for curves", pvc, ["gtm"])
         basis, by_part = part_values(image, labels, psf_fwhm_mm)
-        notes += (f"partial volume was corrected by the geometric transfer matrix, for {psf_fwhm_mm:g} mm FWHM",)
+        notes += (
+            f"partial volume was corrected by the geometric transfer matrix, for {fwhm_text(psf_fwhm_mm or 0)} mm FWHM",
+        )
         known: dict[str, Any] = {"volumes_ml": basis.volumes_ml, "labels": basis.regions, "notes": notes}
         return replace(empty, names=tuple(basis.regions), values=basis.to_regions @ by_part.T, **known)
     if psf_fwhm_mm is not None:

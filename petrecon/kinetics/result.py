@@ -14,7 +14,9 @@ from petrecon.plottable import Plottable
 UNITS = dict.fromkeys(("K1", "Ki"), "mL/cm3/min") | dict.fromkeys(("k2", "k3", "k4", "k2prime"), "1/min")
 UNITS |= dict.fromkeys(("VT", "VND"), "mL/cm3") | {"SUV": "g/mL", "CMRglu": "umol/100g/min"}
 UNITS |= {"MBF": "mL/min/mL", "delay": "s", "k2a": "1/min", "gamma": "1/min", "tD": "min", "tP": "min"}
-UNITS |= dict.fromkeys(("vB", "R1", "BPND", "DVR", "SUVR", "PTF", "vLV", "vRV", "intercept"), "unitless")
+UNITS |= dict.fromkeys(
+    ("vB", "R1", "BPND", "DVR", "SUVR", "PTF", "vLV", "vRV", "intercept", "alpha", "response", "p"), "unitless"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,9 @@ class Fit(Plottable):
     """Parameters by name: `fit["Ki"]` has a value per region, or is a map indexed [z, y, x] if an image was fitted.
 
     `regions` holds each region's errors, flags and fitted curve. An image has `affine` instead; its failed voxels
-    are NaN, and `voxel_flags` is 1 at a bound, 2 where not converged and 4 where failed or empty. Its `errors` are
-    maps such as "Ki_se", and from a bootstrap the ends of the 95 % interval, "Ki_low" and "Ki_high".
+    are NaN, and `voxel_flags` is 1 at a bound, 2 where not converged, 4 where failed or empty, and 8 where the
+    data do not determine the outcome. Its `errors` are maps such as "Ki_se", and from
+    a bootstrap the ends of the 95 % interval, "Ki_low" and "Ki_high".
     """
 
     model: str
@@ -77,7 +80,14 @@ class Fit(Plottable):
         columns: dict[str, list] = {"region": list(self.regions)} | {
             name: each.tolist() for name, each in self.parameters.items()
         }
-        columns |= {f"{name}_se": [each.standard_errors.get(name, np.nan) for each in fits] for name in self.parameters}
+        columns |= {
+            f"{name}_se": [each.standard_errors.get(name, np.nan) for each in fits]
+            for name in self.parameters
+            if name != "p"
+        }
+        columns |= {
+            name: [self.settings[name]] * len(fits) for name in ("t_star_min", "delay_s") if name in self.settings
+        }
         return columns | {
             "WRSS": [each.wrss for each in fits],
             "AIC": [each.aic for each in fits],
@@ -88,6 +98,9 @@ class Fit(Plottable):
         if self.affine is not None:
             voxels = ", ".join(f"{n:,} {name}" for name, n in self.settings["voxels"].items())
             return f"Fit({self.model} maps of {', '.join(self.parameters)}; voxels: {voxels})"
-        return aligned(
-            {name: values for name, values in self.table().items() if not name.endswith("_se") and name != "WRSS"}
-        )
+        table = self.table()
+        shown = {name: table[name] for name in ("region", *self.parameters, "AIC", "flags")}
+        for name in self.parameters:
+            errors = table.get(f"{name}_se", np.full(len(self.regions), np.nan))
+            shown[name] = [f"{x:.4g}" + f" ± {error:.2g}" * (error > 0) for x, error in zip(table[name], errors)]
+        return aligned(shown)

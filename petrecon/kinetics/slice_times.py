@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from petrecon.data import DynamicImage
 from petrecon.data.image import SLICE_TIMES
@@ -39,3 +40,17 @@ def at_common_times(problem: Problem, source: InputFunction, curves: Array, plan
             at_own = replace(problem, frames=own, weights=weights, blood=source.whole_blood(mid_s / 60))
             out[rows] = model.estimate(at_own, curves[rows])[0] @ lines + vB * problem.blood
     return out
+
+
+def at_frame_times(image: DynamicImage) -> DynamicImage:
+    """Each slice at the middles of the passes, by straight lines through its own times. A region can then span beds."""
+    times_s = slice_times_s(image)
+    if times_s is None or image.frames is None or len(times_s) < 2:
+        return image
+    values, mid_s = image.values.copy(), image.frames.mid_s
+    for z in np.flatnonzero((np.diff(times_s, axis=0) > 0).all(axis=0)):
+        matrix = scipy.interpolate.make_interp_spline(times_s[:, z], np.eye(len(mid_s)), k=1)(mid_s)
+        values[:, z] = np.tensordot(matrix, image.values[:, z], 1)
+    return replace(
+        image, values=values, metadata={key: each for key, each in image.metadata.items() if key != SLICE_TIMES}
+    )

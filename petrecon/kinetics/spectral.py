@@ -8,6 +8,7 @@ import scipy
 from petrecon.kinetics.problem import Array, Linearised, Model, Problem
 
 _N_RATES = 100
+_CLEARLY_BETTER = 4.0  # in χ²
 
 
 class Spectral(Model):
@@ -39,15 +40,20 @@ class Spectral(Model):
                 (len(curves), len(norms) + (vB is not None)), vB or 0.0, np.float32 if len(curves) > 1000 else float
             ),
         )
+        # Noise can only add to an amplitude, and VT divides the slowest ones by next to nothing. So a voxel gets the
+        # rates that hardly decay within the scan only if they fit it clearly better.
+        slow = self._rates(problem) * problem.frames.end_s[-1] / 60 < 1.5
+        n_slow = int(slow.sum()) * (problem.is_map and not problem.trapping)
         for row, curve in enumerate(curves):
-            found[row, : len(norms)] = np.nan
+            found[row, : len(norms)], y = np.nan, ((curve - (vB or 0) * problem.blood) * root)[problem.used]
             with suppress(RuntimeError, ValueError):
-                found[row, : len(norms)] = (
-                    scipy.optimize.nnls(
-                        design, ((curve - (vB or 0) * problem.blood) * root)[problem.used], maxiter=3000
-                    )[0]
-                    / norms
-                )
+                amplitudes, misfit = scipy.optimize.nnls(design, y, maxiter=3000)
+                if amplitudes[:n_slow].any():
+                    fewer, its_misfit = scipy.optimize.nnls(design[:, n_slow:], y, maxiter=3000)
+                    variance = misfit**2 / max(len(y) - np.count_nonzero(amplitudes), 1)
+                    if its_misfit**2 - misfit**2 < _CLEARLY_BETTER * variance:
+                        amplitudes = np.r_[np.zeros(n_slow), fewer]
+                found[row, : len(norms)] = amplitudes / norms
         return found, None
 
     def predict(self, problem: Problem, coefficients: Array) -> Array:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from petrecon.data import DynamicImage, Volume
-from petrecon.errors import InputError, require_non_negative
+from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.geometry.blur import Fwhm, along_zyx
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.kernels.compiling import in_runs, thread_count, using_threads
 from petrecon.kernels.filters import gaussian_blur, mix
@@ -57,19 +58,17 @@ class Projector(Operator):
         grid: ImageGrid,
         *,
         rays: int | None = None,
-        psf_fwhm_mm: float = 0.0,
+        psf_fwhm_mm: Fwhm = 0.0,
         radius_mm: float = math.inf,
     ) -> None:
-        require_non_negative(psf_fwhm_mm=psf_fwhm_mm)
-        if psf_fwhm_mm > 100:
-            raise InputError(f"a resolution of {psf_fwhm_mm:g} mm is no scanner's; give the FWHM in mm")
         if rays is not None and not 1 <= rays <= MAX_RAYS:
             raise InputError(f"rays is {rays}; give 1 to {MAX_RAYS}")
+        self._fwhm_zyx_mm = along_zyx(psf_fwhm_mm)
         self.layout, self.grid, self.psf_fwhm_mm = layout, grid, psf_fwhm_mm
         self.input_shape, self.output_shape = grid.shape, layout.shape
         needed = math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15)
         self.rays = rays or min(max(needed, 1), MAX_RAYS)
-        self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, psf_fwhm_mm, rays != 1)
+        self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, float(self._fwhm_zyx_mm[0]), rays != 1)
         self._options: dict = {"rays": rays, "psf_fwhm_mm": psf_fwhm_mm, "radius_mm": radius_mm}
         self._all_columns = np.zeros(0, column_type(layout.shape))
 
@@ -131,7 +130,9 @@ class Projector(Operator):
 
         With `mixing`, (frame, image), the images are components: frame t is Σₖ mixing[t, k] imageₖ.
         """
-        image = gaussian_blur(np.ascontiguousarray(frames, np.float32), self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+        image = gaussian_blur(
+            np.ascontiguousarray(frames, np.float32), self._fwhm_zyx_mm[1:], self.grid.voxel_size_mm[1:]
+        )
         image = image if self._axial is None else mix(self._axial, image, 1)
         packed = self._packed(1, len(frames))[0]
         scales = np.ones(len(frames), np.float32) if scales is None else scales
@@ -163,7 +164,7 @@ class Projector(Operator):
         if self._axial is not None:
             image = mix(self._axial.T, image, 1)
         if not is_direct:
-            out[...] = gaussian_blur(image, self.psf_fwhm_mm, self.grid.voxel_size_mm[1:])
+            out[...] = gaussian_blur(image, self._fwhm_zyx_mm[1:], self.grid.voxel_size_mm[1:])
 
     def _packed(self, n_copies: int, n_frames: int) -> np.ndarray:
         """Room for packed images, which starts on a cache line."""
@@ -185,7 +186,7 @@ def project(
     layout: SinogramLayout,
     *,
     rays: int | None = None,
-    psf_fwhm_mm: float = 0.0,
+    psf_fwhm_mm: Fwhm = 0.0,
     patient_position: str | None = None,
     threads: int | None = None,
 ) -> np.ndarray:

@@ -9,6 +9,7 @@ from petrecon.data import DynamicImage, Motion, Scan, Volume
 from petrecon.errors import InputError, unknown
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method
 from petrecon.reconstruction.motion.correcting import motion_option
@@ -31,7 +32,7 @@ def reconstruct(
     like: ImageGrid | DynamicImage | Volume | None = None,
     voxel_size_mm: float | None = None,
     fov_mm: float | None = None,
-    psf_fwhm_mm: float | None = None,
+    psf_fwhm_mm: Fwhm | None = None,
     rays: int | None = None,
     seed: int = 0,
     callback: Callback | None = None,

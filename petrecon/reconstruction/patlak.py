@@ -12,6 +12,7 @@ from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.kinetics import Fit, InputFunction, fit
 from petrecon.kinetics.inputs import as_input
 from petrecon.kinetics.problem import frames_from
@@ -37,7 +38,7 @@ def reconstruct_patlak(
     like: ImageGrid | DynamicImage | Volume | None = None,
     voxel_size_mm: float | None = None,
     fov_mm: float | None = None,
-    psf_fwhm_mm: float | None = None,
+    psf_fwhm_mm: Fwhm | None = None,
     rays: int | None = None,
     seed: int = 0,
     choices: Choices | None = None,

@@ -8,6 +8,7 @@ from petrecon._version import __version__
 from petrecon.data import Counts, Scan
 from petrecon.data.beds import has_beds, slice_times_s
 from petrecon.data.image import SLICE_TIMES
+from petrecon.data.timeline import INJECTION_UNKNOWN
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
@@ -111,6 +112,7 @@ def metadata(
     return (
         scan_facts(scan)
         | times
+        | ({} if "InjectionStart" in scan.metadata else {INJECTION_UNKNOWN: True})
         | {
             "AcquisitionMode": "3D" if scan.layout.max_ring_difference > 1 else "2D",
             "AttenuationCorrection": "in the system model" if applied["attenuation"] else "none",

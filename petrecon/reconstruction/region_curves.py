@@ -23,6 +23,7 @@ from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import fwhm_text
 from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.region_basis import RegionBasis, inverse
@@ -165,7 +166,7 @@ def scan_tacs(scan: Scan, labels: Volume, *, motion: Motion | PathLike = "auto",
         values, covariance = _Equations(scan, model, basis, activity).solved()
     assert scan.image_frames
     record = scan.metadata.get(RECORD, {})
-    notes = [f"the curves were estimated from the sinograms, for a resolution of {scan.psf_fwhm_mm:.3g} mm FWHM"]
+    notes = [f"the curves were estimated from the sinograms, for a resolution of {fwhm_text(scan.psf_fwhm_mm)} mm FWHM"]
     notes += [f"motion was corrected: {record['reason']}"] if record.get("corrected") else []
     return Tacs(
         scan.image_frames,

@@ -9,6 +9,7 @@ import numpy as np
 from petrecon.data import Motion, Volume
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices
 
@@ -22,7 +23,7 @@ class Settings:
 
     method: str
     grid: ImageGrid
-    psf_fwhm_mm: float
+    psf_fwhm_mm: Fwhm
     rays: int | None = None
     prior: str | PriorTerms = "learned"
     solver: str = "circulant"

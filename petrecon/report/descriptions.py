@@ -5,15 +5,18 @@ from typing import Any
 
 from petrecon import corrections, io, simulation
 from petrecon.data import DynamicImage, Tacs
+from petrecon.data.timeline import settle
 from petrecon.errors import InputError, about
 from petrecon.files.tables import plain, read_table
 from petrecon.files.text import read_toml, shipped_folder
+from petrecon.files.time_columns import time_column
 from petrecon.geometry import ScannerModel, load_scanner
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.text import JSON, TABLE, TOML
-from petrecon.io.tables.curves import is_dft, time_column
+from petrecon.io.importing.export import holds_counts
+from petrecon.io.tables.curves import is_dft
 from petrecon.io.tables.voistat import is_voistat
 from petrecon.kinetics.result import Fit
 from petrecon.reconstruction.methods import METHODS
@@ -46,6 +49,9 @@ def _contents(path: Path, found: Format, model: ScannerModel | None) -> tuple[Fa
         return describe_content(_table(path))
     if found.read_scan:
         return describe_content(found.read_scan(path))
+    if found.read_norm:
+        found.read_norm(path)
+        return [("use", "give it to reconstruct as --norm, or expand it with normalise --like")], None
     if not found.read_header:
         return describe_content(io.import_scan(path, scanner=model) if found.read_array else io.load(path))
     stated = found.read_header(path, model)
@@ -70,8 +76,8 @@ def _events(path: Path, found: Format, model: ScannerModel | None) -> tuple[Fact
         *study_facts(stated, stated.facts)[1:],
         ("events", f"{prompts:,.0f} prompts and {delayeds:,.0f} delayeds in {rate.frames.end_s[-1]:g} s"),
     ]
-    if stated.injection_s is not None:
-        facts.append(("injection", f"{stated.injection_s:g} s from the start of the scan"))
+    if stated.injection and stated.started:
+        facts.append(("injection", f"{stated.injection.since(stated.started):g} s from the start of the scan"))
     if rate.arrival_s:
         facts.append(("tracer arrives", f"at about {rate.arrival_s:g} s"))
     return facts, rate
@@ -99,7 +105,7 @@ def _sidecar_facts(content: dict[str, Any]) -> Facts:
     ]
     if "FrameTimesStart" in content or "FrameDuration" in content:
         facts.append(("frames", str(sidecar.read_frames(content))))
-        sidecar.check_decay_factors(content)
+        facts += [("note", each) for each in settle(sidecar.timing_of(content, sidecar.read_frames(content))).notes]
     return facts + [("entries", str(len(content)))]
 
 
@@ -111,3 +117,10 @@ def title_of(result: Any) -> str:
         method = str(result.metadata.get("ReconMethodName", "")).lower()
         return method.upper() if method in METHODS else method if method == "truth" else "image"
     return "curves" if isinstance(result, Tacs) else type(result).__name__.lower()
+
+
+def holds_values(path: Path) -> bool:
+    """Whether it is an image or a table, and not counts."""
+    with about(path):
+        found = format_of(path)
+        return found is TABLE or bool(found.read_image and not (path.is_dir() and holds_counts(path)))

@@ -26,6 +26,8 @@ _HEADINGS = {
     "region": "region",
     "flags": "flags",
     "AIC": "AIC",
+    "t_star_min": "t* (min)",
+    "delay_s": "delay (s)",
     "WRSS": "weighted sum of squared residuals",
     "mse": "mean squared error ((Bq/mL)²)",
     "mse_over_sieves": "mean squared error, over sieves'",

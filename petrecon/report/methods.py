@@ -6,6 +6,7 @@ from typing import Any
 from petrecon.data import DynamicImage
 from petrecon.data.scan import applied_and_missing
 from petrecon.geometry import Frames
+from petrecon.geometry.blur import fwhm_text
 from petrecon.kinetics import Fit
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS
@@ -100,7 +101,9 @@ def methods_paragraph(image: DynamicImage, record: dict[str, Any]) -> tuple[str,
             f"iterations{subsets}."
         )
         if settings["psf_fwhm_mm"]:
-            text.append(f"The system model included a Gaussian resolution of {settings['psf_fwhm_mm']:.3g} mm FWHM.")
+            text.append(
+                f"The system model included a Gaussian resolution of {fwhm_text(settings['psf_fwhm_mm'])} mm FWHM."
+            )
     if record.get("motion", {}).get("corrected"):
         text.append(
             f"Rigid head motion, taken from {record['motion']['source']}, was included in the system model, "

@@ -10,6 +10,7 @@ import numpy as np
 from petrecon.data import DynamicImage, Scan, Truth
 from petrecon.errors import InputError, unknown
 from petrecon.files.tables import aligned
+from petrecon.geometry.blur import Fwhm
 from petrecon.plottable import Plottable
 from petrecon.progress import track
 from petrecon.reconstruction import reconstruct
@@ -102,7 +103,7 @@ def compare(
     scans: Scan | Sequence[Scan],
     methods: Sequence[str] = ("ppxa", "osem", "sieves", "kernel-em", "fbp"),
     *,
-    psf_fwhm_mm: float | None = None,
+    psf_fwhm_mm: Fwhm | None = None,
     threads: int | None = None,
 ) -> Comparison:
     """Reconstruct a scan, or several noise draws of one phantom, by each method, or "published" for that prior.

@@ -1,6 +1,7 @@
 """Tables of poses, and the parts of the pose estimate that have an independent answer."""
 
 import itertools
+import shutil
 
 import numpy as np
 import pytest
@@ -52,19 +53,39 @@ def test_a_table_that_cannot_be_right_is_refused(tmp_path, text, cause):
         load_motion(tmp_path / "poses.csv").timed(Frames.parse("6x600"))
 
 
-def test_petpreps_parameters_are_corrections_in_fsls_axes(tmp_path):
-    """A frame that must go 2 mm left and 3 mm up to meet the reference lay 2 mm right and 3 mm down."""
-    (tmp_path / "a.tsv").write_text(
-        f"global_signal,{HEADER[5:]}\n1,0,0,0,0,0,0\n1,2,1,3,0,0,0\n1,0,0,0,0.1,0,0\n1,0,0,0,0,0,0.1\n"
+def reference_image(path, signs):
+    """Its centre of mass is at the origin."""
+    affine = np.diag([*signs, 1.0])
+    affine[:3, 3] = np.negative(signs)
+    petrecon.save(petrecon.data.Volume(np.ones((3, 3, 3)), affine), path)
+
+
+@pytest.mark.parametrize(
+    ("signs", "moved"),
+    [((1, 1, 1), (2, -1, -3)), ((-1, 1, 1), (2, -1, -3)), ((-1, -1, -1), (2, 1, 3))],
+    ids=["RAS", "LAS", "LPI"],
+)
+def test_petpreps_parameters_are_corrections_in_fsls_axes(tmp_path, signs, moved):
+    """In an RAS image, a frame that must go 2 mm left and 3 mm up to meet the reference lay right and down."""
+    (path := tmp_path / "sub-1_desc-confounds_timeseries.tsv").write_text(
+        f"global_signal,{HEADER[5:]}\n1,0,0,0,0,0,0\n1,2,1,3,0,0,0\n1,0,0,0,0.1,0,0\n"
     )
-    assert load_motion(tmp_path / "a.tsv").parameters[1:] == pytest.approx(
-        np.array([[2, -1, -3, 0, 0, 0], [0, 0, 0, 0.1, 0, 0], [0, 0, 0, 0, 0, -0.1]])
-    )
+    with pytest.raises(petrecon.InputError, match="hmc_petref"):
+        load_motion(path)
+    reference_image(tmp_path / "sub-1_desc-hmc_petref.nii.gz", signs)
+    found = load_motion(path).parameters
+    assert found[1:] == pytest.approx(np.array([[*moved, 0, 0, 0], [0, 0, 0, 0.1, 0, 0]]), abs=0.02)
+    path.write_text(f"max_tot,{HEADER[5:]}\n1,0,0,0,0,0,0\n1,2,1,3,0,0,0\n")
+    with pytest.raises(petrecon.InputError, match="petprep_hmc"):
+        load_motion(path)
 
 
 @needs_reference
 def test_a_real_table_of_petpreps_takes_its_times_from_the_sidecar(tmp_path):
     path = next(KINETICS.glob("ds004869/derivatives/petprep/sub-01/ses-baseline/pet/*confounds_timeseries.tsv"))
+    path = shutil.copytree(path.parent, tmp_path / "pet", copy_function=shutil.copyfile) / path.name
+    path.parent.chmod(0o755)
+    reference_image(path.with_name(path.name.partition("desc-")[0] + "desc-hmc_petref.nii.gz"), (1, 1, 1))
     motion = load_motion(path, 16)
     assert motion.start_s[[0, 6, -1]].tolist() == [0, 180, 6900] and load_motion(path, 33).start_s is None
     petrecon.save(motion, tmp_path / "again.tsv")

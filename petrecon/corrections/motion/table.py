@@ -9,16 +9,17 @@ import numpy as np
 import scipy
 
 from petrecon.data import Motion
-from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike, stem_of
+from petrecon.files.nifti import read_nifti
 from petrecon.files.tables import Table, plain, read_table, split_unit
 from petrecon.files.text import read_text
+from petrecon.files.time_columns import seconds, stated_unit, time_column
 from petrecon.geometry.poses import PARAMETER_NAMES, pose_parameters
 
 FORMAT_VERSION = 1
-_TIME_COLUMNS = ("time", "onset", "framestart", "start")
 _PETPREP_COLUMNS = {"globalsignal", "stddvars", "transxderivative1"}
+_HMC_COLUMNS = {"maxx", "maxtot", "mediantot"}
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 _RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(
     ("deg", "degree", "degrees", "°"), math.pi / 180
@@ -28,7 +29,8 @@ _RADIANS = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(
 def load_motion(path: PathLike, n_frames: int | None = None) -> Motion:
     """Read the columns trans_x, trans_y, trans_z, rot_x, rot_y and rot_z, by time or with one row per frame.
 
-    They follow the convention of `Motion`, unless the table is PETPrep's confounds, which follow FSL's. If such a table
+    They follow the convention of `Motion`, unless the table is PETPrep's confounds, which follow FSL's. Those need
+    PETPrep's reference image beside them. If such a table
     has not `n_frames` rows, it takes its times from the PET sidecar beside it.
     """
     path = Path(path)
@@ -36,19 +38,27 @@ def load_motion(path: PathLike, n_frames: int | None = None) -> Motion:
         table, sidecar = read_table(path), _json(path.with_name(stem_of(path) + ".json"))
         titles = [split_unit(title) for title in table.header or []]
         columns = {
-            plain(name): (column, unit or _stated_unit(sidecar, name)) for column, (name, unit) in enumerate(titles)
+            plain(name): (column, unit or stated_unit(sidecar, name)) for column, (name, unit) in enumerate(titles)
         }
         if missing := [name for name in PARAMETER_NAMES if plain(name) not in columns]:
             raise InputError(f"has no column named {missing[0]}; give a header line with {', '.join(PARAMETER_NAMES)}")
         if len(columns) < len(titles):
             raise InputError("has two columns of one name; keep one of each")
         parameters = np.column_stack([_column(table, name, *columns[plain(name)]) for name in PARAMETER_NAMES])
-        name = next((name for name in _TIME_COLUMNS if name in columns), None)
-        start_s = _column(table, "time", *columns[name]) if name else None
+        roles = {time_column(title)[0]: i for i, title in reversed(list(enumerate(table.header or ())))}
+        start_s = None
+        if (clock := roles.get("start", roles.get("mid"))) is not None and table.header:
+            title = table.header[clock]
+            start_s = _column(table, "time", clock, time_column(title)[1] or stated_unit(sidecar, title))
         if _PETPREP_COLUMNS & set(columns):
             if start_s is None and n_frames not in (None, len(parameters)):
                 start_s = _times_beside(path, len(parameters))
-            return Motion(_from_fsl(parameters), start_s, "head", from_first=True)
+            return Motion(_from_fsl(parameters, _reference_image(path)), start_s, (0.0, 0.0, 0.0), from_first=True)
+        if ("desc-confounds" in path.name or _HMC_COLUMNS & set(columns)) and "RotationCentre" not in sidecar:
+            raise InputError(
+                "is a table of petprep_hmc or another pipeline, whose axes and centre are not recorded; "
+                "use --motion auto, or PETPrep's confounds"
+            )
         if start_s is not None:
             tracked = np.isfinite(parameters).all(axis=1) & np.isfinite(start_s)
             if tracked.any() and not tracked.all():
@@ -70,11 +80,6 @@ def _json(path: Path) -> dict[str, Any]:
         if version != FORMAT_VERSION:
             raise InputError(f"has format version {version}, and this release reads {FORMAT_VERSION}; upgrade petrecon")
         return content
-
-
-def _stated_unit(sidecar: dict[str, Any], name: str) -> str | None:
-    entry = sidecar.get(name)
-    return str(entry["Units"]) if isinstance(entry, dict) and "Units" in entry else None
 
 
 def _column(table: Table, name: str, column: int, unit: str | None) -> np.ndarray:
@@ -99,23 +104,47 @@ def _centre(sidecar: dict[str, Any]) -> Any:
     return tuple(centre)
 
 
+def _of_same_scan(path: Path) -> list[Path]:
+    """The files beside a PETPrep table whose names start with the same entities."""
+    return sorted(each for each in path.parent.iterdir() if each.name.startswith(path.name.partition("desc-")[0]))
+
+
+def _reference_image(path: Path) -> Path:
+    """The one that PETPrep aligned the frames with."""
+    for other in _of_same_scan(path):
+        if other.name.removesuffix(".gz") == path.name.partition("desc-")[0] + "desc-hmc_petref.nii":
+            return other
+    raise InputError(
+        "is PETPrep's, whose axes are those of the image that it was given; put its desc-hmc_petref.nii.gz beside it, "
+        "or use --motion auto"
+    )
+
+
 def _times_beside(path: Path, n_rows: int) -> np.ndarray | None:
-    entities = path.name.partition("desc-")[0]
-    for other in sorted(path.parent.iterdir()):
-        if other.name.startswith(entities) and other.name.endswith("_pet.json"):
+    for other in _of_same_scan(path):
+        if other.name.endswith("_pet.json"):
             starts = _json(other).get("FrameTimesStart")
             if isinstance(starts, list) and len(starts) == n_rows and all(isinstance(x, int | float) for x in starts):
                 return np.array(starts, float)
     return None
 
 
-def _from_fsl(parameters: np.ndarray) -> np.ndarray:
-    """FSL's parameters take a frame back to the reference, with left-handed rotations, in axes left, front and up.
+def _from_fsl(parameters: np.ndarray, reference: Path) -> np.ndarray:
+    """As parameters about the origin of RAS.
 
-    Their inverse is r ↦ Rx Ry Rz (r - trans), about the centre of mass. Reversing x gives RAS.
+    FSL's take a frame back to the reference image, with left-handed rotations about its centre of mass. Their axes are
+    that image's voxel axes in mm, with the first reversed if they are right-handed.
     """
     Motion(parameters)  # refuses what cannot be a rotation
-    poses, reverse_x = np.tile(np.eye(4), (len(parameters), 1, 1)), np.diag([-1.0, 1, 1, 1])
-    poses[:, :3, :3] = scipy.spatial.transform.Rotation.from_euler("XYZ", parameters[:, 3:]).as_matrix()
-    poses[:, :3, 3] = -np.einsum("nij,nj->ni", poses[:, :3, :3], parameters[:, :3])
-    return pose_parameters(reverse_x @ poses @ reverse_x)
+    with about(reference):
+        values, affine, _ = read_nifti(reference)
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    to_fsl = np.diag([*sizes, 1.0])
+    if np.linalg.det(affine) > 0:
+        to_fsl[0] = [-sizes[0], 0, 0, (values.shape[-1] - 1) * sizes[0]]
+    to_fsl = to_fsl @ np.linalg.inv(affine)
+    centre = sizes * scipy.ndimage.center_of_mass(np.nan_to_num(values[0]).T)
+    turns = scipy.spatial.transform.Rotation.from_euler("XYZ", parameters[:, 3:]).as_matrix()
+    back = np.tile(np.eye(4), (len(parameters), 1, 1))
+    back[:, :3, :3], back[:, :3, 3] = turns.swapaxes(1, 2), parameters[:, :3] + turns @ centre - centre
+    return pose_parameters(np.linalg.inv(to_fsl) @ np.linalg.inv(back) @ to_fsl)

@@ -12,6 +12,8 @@ from petrecon.files.text import decode
 from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.io.formats.raw_data import ComponentNorm, HeaderFacts, ListMode, RawData
 
+TIMING = "timing"  # in the metadata of an image that has just been read: its `Timing`, which is yet to be settled
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -43,7 +45,7 @@ class Format:
     read_array : sinograms without geometry, and which of some layouts they fit.
     open_events : list mode.
     read_norm : a norm in components.
-    read_image : a static or dynamic image. Its JSON sidecar is read for it.
+    read_image : a static or dynamic image. Its JSON sidecar is read for it, and its `TIMING` is settled.
     read_volume : one volume that has no sidecar, and the tube voltage if it is a CT.
     suffixes, write_image : the names that `save` writes in this format, and how. The sidecar is written for it.
     """

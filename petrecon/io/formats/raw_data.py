@@ -7,14 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from petrecon.data import Counts, Nuclide, Sinograms
+from petrecon.data.instants import Instant
 from petrecon.geometry import Frames, SinogramLayout
-
-SECONDS_PER_DAY = 86400
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HeaderFacts:
-    """A header's facts. Times count from the start of the scan; `facts` go by their BIDS names.
+    """A header's facts. Frames count from the start of the scan, which is at `started`; `facts` go by their BIDS names.
 
     `bed_mm` is the bed's (horizontal, vertical) position. `centre_mm` is where the scanner's centre lies in the
     coordinates of the CT or MR, along the scanner's (x, y, z). `calibration` goes with the file's own efficiencies.
@@ -25,7 +24,8 @@ class HeaderFacts:
     frames: Frames | None = None
     nuclide: Nuclide | None = None
     patient_position: str | None = None
-    injection_s: float | None = None
+    started: Instant | None = None
+    injection: Instant | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     bed_mm: tuple[float, float] | None = None
     centre_mm: tuple[float, ...] | None = None
@@ -100,19 +100,3 @@ class ComponentNorm(Protocol):
 
     def live_fractions(self, singles: np.ndarray) -> np.ndarray | None:
         """Per frame, from the singles per second, (frame, bucket); None if it does not tell."""
-
-
-def clock_difference_s(later_s: float, earlier_s: float) -> float:
-    """The difference between two times of day, taken the short way round midnight."""
-    return (later_s - earlier_s + SECONDS_PER_DAY / 2) % SECONDS_PER_DAY - SECONDS_PER_DAY / 2
-
-
-def seconds_of_day(clock: str) -> float | None:
-    """Seconds since midnight of "hh:mm" or "hh:mm:ss"; None for anything else."""
-    try:
-        hours, minutes, seconds = [*map(float, clock.split(":")), 0.0][:3]
-    except ValueError:
-        return None
-    return (
-        3600 * hours + 60 * minutes + seconds if 0 <= hours < 24 and 0 <= minutes < 60 and 0 <= seconds < 61 else None
-    )

@@ -7,10 +7,11 @@ import numpy as np
 
 from petrecon.data import Scan
 from petrecon.data.beds import joined, on_beds
+from petrecon.data.instants import Instant
+from petrecon.data.timeline import SCAN_TIME
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import Frames
-from petrecon.io.formats.raw_data import clock_difference_s, seconds_of_day
 
 _CLEARLY_LIKER = 0.7  # one direction's mismatch over the other's
 
@@ -43,8 +44,10 @@ def _require_alike(first: Scan, other: Scan) -> None:
 
 def _on_first_clock(first: Scan, other: Scan) -> Scan:
     """Each file's times count from its own study time."""
-    clocks = [seconds_of_day(str(each.metadata.get("TimeZero"))) for each in (other, first)]
-    later_s = 0.0 if clocks[0] is None or clocks[1] is None else clock_difference_s(clocks[0], clocks[1])
+    own, theirs = (
+        Instant.parse(each.metadata.get(SCAN_TIME, each.metadata.get("TimeZero"))) for each in (other, first)
+    )
+    later_s = own.since(theirs) if own and theirs else 0.0
     return replace(other, frames=other.frames and other.frames.shifted(other.injection_s + later_s - first.injection_s))
 
 

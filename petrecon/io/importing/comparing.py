@@ -11,8 +11,6 @@ from petrecon.files.names import PathLike
 from petrecon.geometry import Frames
 from petrecon.io.formats.raw_data import HeaderFacts
 
-_STALE_HALF_LIVES = 8
-
 
 def compare_bed(scan: Scan, bed_mm: Sequence[float] | None, path: PathLike) -> None:
     """STIR writes 0 where it does not know the position, so that gets only a warning."""
@@ -73,16 +71,3 @@ def overruled(
     for flag, (stated, given) in pairs.items():
         if stated and given and stated != given:
             warn(f"{flag} gives {given}, and the file {stated}; the option is used")
-
-
-def trusted_injection_s(stated: HeaderFacts) -> tuple[float | None, list[str]]:
-    """A header's injection time, unless it leaves next to nothing to scan, or comes after the scan; and a note."""
-    seconds = stated.injection_s
-    is_late = seconds is not None and stated.frames is not None and seconds > stated.frames.end_s[-1] + 600
-    if seconds is not None and (
-        is_late or (stated.nuclide and -seconds > _STALE_HALF_LIVES * stated.nuclide.half_life_s)
-    ):
-        note = f"the header's injection time, {seconds / 3600:+.1f} h from the start, is not trusted"
-        warn(f"{note}; if it is right, give it with --injection-time")
-        return None, [note]
-    return seconds, []

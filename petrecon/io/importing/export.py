@@ -45,7 +45,7 @@ class Export:
         with withheld_warnings():
             stated = [read(each, model) for each in paths if (read := format_of(each).read_header)]
         on_beds = len({each.bed_mm for each in stated}) > 1
-        starts = {(each.facts.get("TimeZero"), each.frames and each.frames.start_s[0]) for each in stated}
+        starts = {(each.started, each.frames and each.frames.start_s[0]) for each in stated}
         if len(paths) > 1 and not (on_beds or (len(starts) == len(paths) and len({clock for clock, _ in starts}) == 1)):
             raise InputError(
                 f"holds {len(paths)} scans of one bed position ({self.named(paths)}); give one of them, "
@@ -88,3 +88,8 @@ def find_export(folder: Path) -> Export:
             elif series.first.get("Modality") == "CT" and "LOCALIZER" not in series.first.get("ImageType", ()):
                 export.cts.append(series.files[0])
     return export
+
+
+def holds_counts(folder: Path) -> bool:
+    export = find_export(folder)
+    return bool(export.list_mode or export.sinograms)

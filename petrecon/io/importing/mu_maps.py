@@ -23,7 +23,7 @@ from petrecon.files.names import PathLike
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.io.detect import format_of
 from petrecon.io.formats.interfile.image import SIEMENS_KIND
-from petrecon.io.images import load_image, load_volume
+from petrecon.io.images import load_untimed, load_volume
 from petrecon.io.importing.comparing import compare_bed
 from petrecon.io.importing.corrections import refuse_twice, with_factors
 
@@ -61,7 +61,7 @@ def _read_mu_map(scan: Scan, source: Any, unit: str | None, kvp: float | None, i
         read_volume = format_of(source).read_volume
         volume, stated_kvp = read_volume(source) if read_volume else (load_volume(source), None)
         if volume.grid:
-            facts = load_image(source).metadata
+            facts = load_untimed(source).metadata
         if facts.get(SIEMENS_KIND) != "hardware" and not scan.acquisitions:
             compare_bed(scan, facts.get("BedPosition"), source)
     if volume.grid is None and scan.patient_position is None:

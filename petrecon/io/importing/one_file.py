@@ -12,17 +12,20 @@ from petrecon.corrections.normalisation import geometric_factors
 from petrecon.corrections.randoms import randoms_from_delayeds, shifted_poisson
 from petrecon.data import Counts, Nuclide, Scan, Sinograms
 from petrecon.data.beds import on_beds
+from petrecon.data.instants import Instant
 from petrecon.data.nuclides import nuclide as find_nuclide
+from petrecon.data.timeline import SCAN_TIME, Timing, settle
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel
+from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.crystals import pair_counts
 from petrecon.geometry.grid import Triple
 from petrecon.geometry.models import known_model
 from petrecon.io.detect import format_of
 from petrecon.io.formats.interfile.sinogram import StoredSinograms
-from petrecon.io.formats.raw_data import HeaderFacts, RawData, clock_difference_s, seconds_of_day
-from petrecon.io.importing.comparing import compare_counts, overruled, trusted_injection_s
+from petrecon.io.formats.raw_data import HeaderFacts, RawData
+from petrecon.io.importing.comparing import compare_counts, overruled
 from petrecon.io.importing.corrections import (
     read_per_frame,
     with_background,
@@ -56,7 +59,7 @@ class Options:
     dead_time: Sequence[float] | None
     nuclide: Nuclide | str | None
     calibration: float | None
-    psf_fwhm_mm: float | None
+    psf_fwhm_mm: Fwhm | None
     patient_position: str | None
     centre_ras_mm: Triple | None
     injection_time: float | str | None
@@ -114,7 +117,7 @@ def read_one(path: PathLike, options: Options) -> Scan:
             "calibration": options.calibration,
         }
         given["patient_position"] = options.patient_position and options.patient_position.upper()
-        scan = _with_injection(scan, options.injection_time, options.dose_mbq, options.weight_kg)
+        scan = _with_injection(scan, source, options)
         scan = replace(scan, **{name: value for name, value in given.items() if value is not None})
         if source:
             scan = _placed_and_calibrated(
@@ -203,7 +206,7 @@ def _from_raw_data(source: RawData, model: ScannerModel | None, subtracted_rando
                 raise InputError(f"has {len(randoms)} frames and the data {len(sinograms)}; give one per frame")
         sinograms, background = shifted_poisson(sinograms, randoms)
         corrections.append("randoms")
-    model, (injection_s, notes) = model or known_model(stated.layout.scanner.name), trusted_injection_s(stated)
+    model = model or known_model(stated.layout.scanner.name)
     is_usual = model and (model.scanner.n_rings, model.layout.n_bins) == (
         stated.layout.scanner.n_rings,
         stated.layout.n_bins,
@@ -211,15 +214,15 @@ def _from_raw_data(source: RawData, model: ScannerModel | None, subtracted_rando
     scan = Scan(
         counts=_as_counts(sinograms),
         layout=stated.layout,
-        frames=stated.frames and stated.frames.shifted(-(injection_s or 0.0)),
+        frames=stated.frames,
         live_fraction=source.live_fraction,
         background=background,
         nuclide=stated.nuclide,
         patient_position=stated.patient_position,
         corrections=tuple(dict.fromkeys(corrections)),
-        notes=(*stated.notes, *notes),
+        notes=stated.notes,
         metadata=stated.facts
-        | ({} if injection_s is None else {"InjectionStart": injection_s})
+        | ({"TimeZero": stated.started.clock, SCAN_TIME: str(stated.started)} if stated.started else {})
         | ({"BedPosition": list(stated.bed_mm)} if stated.bed_mm else {}),
     )
     if subtracted_randoms is not None:
@@ -259,26 +262,27 @@ def _with_resolution(scan: Scan, model: ScannerModel | None, *, is_measured: boo
     return replace(scan, psf_fwhm_mm=fwhm_mm, notes=(*scan.notes, note))
 
 
-def _with_injection(scan: Scan, time: float | str | None, dose_mbq: float | None, weight_kg: float | None) -> Scan:
-    facts = scan.metadata | (
-        {"InjectedRadioactivity": dose_mbq, "InjectedRadioactivityUnits": "MBq"} if dose_mbq else {}
+def _with_injection(scan: Scan, source: RawData | None, options: Options) -> Scan:
+    """On the injection's clock, with the dose and weight of the options. A scan file has been settled before."""
+    facts, frames, notes = dict(scan.metadata), scan.frames and scan.frames.shifted(scan.injection_s), scan.notes
+    if source or options.injection_time is not None:
+        timing = Timing(
+            start_s=frames.start_s if frames else np.zeros(1),
+            duration_s=frames.duration_s if frames else np.zeros(1),
+            zero=Instant.parse(facts.get(SCAN_TIME)) or Instant.parse(facts.get("TimeZero")),
+            injection=source.header_facts.injection if source else facts.get("InjectionStart"),
+            nuclide=scan.nuclide,
+            is_settled=source is None,
+        )
+        line = settle(timing, options.injection_time, scan.counts.totals / frames.duration_s if frames else None)
+        facts |= {"InjectionStart": round(line.origin_s, 6)} if line.is_known else {}
+        if "InjectedRadioactivity" in facts:
+            facts["InjectedRadioactivity"] *= line.dose_factor
+        frames, notes = frames and frames.shifted(-round(line.origin_s, 6)), (*notes, *line.notes)
+    else:
+        frames = scan.frames
+    facts |= (
+        {"InjectedRadioactivity": options.dose_mbq, "InjectedRadioactivityUnits": "MBq"} if options.dose_mbq else {}
     )
-    facts |= {"BodyWeight": weight_kg} if weight_kg else {}
-    if time is None:
-        return replace(scan, metadata=facts)
-    if isinstance(time, str) and ":" in time:
-        clock, started = seconds_of_day(time), seconds_of_day(str(facts.get("TimeZero")))
-        if clock is None or started is None:
-            raise InputError(
-                f"the injection time {time} needs hh:mm:ss and a header with the scan's own time; "
-                "give seconds from the start of the scan"
-            )
-        time = clock_difference_s(clock, started)
-    try:
-        facts["InjectionStart"] = float(time)
-    except ValueError:
-        raise InputError(
-            f"the injection time is {time!r}; give seconds from the start of the scan, or hh:mm:ss"
-        ) from None
-    frames = scan.frames and scan.frames.shifted(scan.metadata.get("InjectionStart", 0.0) - float(time))
-    return replace(scan, frames=frames, metadata=facts)
+    facts |= {"BodyWeight": options.weight_kg} if options.weight_kg else {}
+    return replace(scan, frames=frames, metadata=facts, notes=notes)

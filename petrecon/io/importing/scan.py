@@ -10,6 +10,7 @@ from petrecon.data import Nuclide, Scan, Volume
 from petrecon.errors import InputError, about, require_positive
 from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ScannerModel, load_scanner
+from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.grid import Triple
 from petrecon.io.detect import format_of
 from petrecon.io.importing.beds import joined_beds
@@ -44,7 +45,7 @@ def import_scan(
     dead_time: Sequence[float] | None = None,
     nuclide: Nuclide | str | None = None,
     calibration: float | None = None,
-    psf_fwhm_mm: float | None = None,
+    psf_fwhm_mm: Fwhm | None = None,
     patient_position: str | None = None,
     centre_ras_mm: Triple | None = None,
     injection_time: float | str | None = None,
@@ -75,7 +76,8 @@ def import_scan(
     calibration : Bq/mL per (count/s per mm of line).
     psf_fwhm_mm : the resolution model, in place of a known scanner's own; 0 for none.
     centre_ras_mm : where the scanner's centre is in the coordinates of NIfTI and DICOM images.
-    injection_time : seconds after the start of the scan (negative if before), or the time of day as "hh:mm:ss".
+    injection_time : seconds after the start of the scan (negative if before), "hh:mm:ss" or "YYYY-MM-DD hh:mm:ss",
+        with a zone such as "+02:00" if the header is in GMT.
     beds : the files of further bed positions or passes, to be joined. One μ-map or CT covers them all.
     gate : "K/N" keeps the list mode in gate K of N equal parts of each heartbeat or breath.
     """
@@ -148,6 +150,7 @@ def _read_beds(paths: list[PathLike], options: Options) -> Scan:
         raise InputError("one file is given as two beds; give it once")
     if options.schedule and any(format_of(each).open_events for each in paths):
         raise InputError("--frames cannot cut several list-mode files; import each with its frames, and join the scans")
-    scans = [read_one(each, replace(options, schedule=None, dead_time=None)) for each in paths]
+    own = replace(options, schedule=None, dead_time=None)
+    scans = [read_one(each, own) for each in paths]
     scan = joined_beds(scans, paths, options.schedule)
     return scan if options.dead_time is None else with_dead_time_factors(scan, options.dead_time)

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import Blood
-from petrecon.data.units import bq_per_ml, conversion, seconds
+from petrecon.data.timeline import InjectionTime, Timeline, settle
+from petrecon.data.units import bq_per_ml, conversion
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, read_table, split_unit
+from petrecon.files.time_columns import in_seconds, seconds, stated_unit, time_column
+from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
-from petrecon.io.inheritance import common_clock, metadata_of, scans_beside
+from petrecon.io.inheritance import common_clock, metadata_of, raw_folder, scans_beside
 from petrecon.io.tables.blood_columns import is_bookkeeping, is_per_cent, quantity_of
 from petrecon.io.tables.curves import (
     is_dft,
     load_tacs,
     read_dft,
-    seconds_per_unit,
-    stated_unit,
-    time_column,
 )
 from petrecon.io.tables.writing import write_table
 from petrecon.kinetics.blood import blood_from_frames, merge_blood
@@ -37,12 +37,18 @@ _BIDS_COLUMNS = {
 _RECORDING = re.compile(r"(.*?)_*recording-[A-Za-z0-9]+_blood\.tsv")
 
 
-def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None, time_unit: str | None = None) -> Blood:
+def load_blood(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    unit: str | None = None,
+    time_unit: str | None = None,
+    injection_time: InjectionTime = None,
+) -> Blood:
     """Blood from one or more files, merged; or the true input of a simulated scan.
 
     A BIDS recording brings the scan's other recordings along. Write "plasma=FILE", or whole_blood, parent_plasma,
     parent_fraction or plasma_to_blood, where the file does not say what it holds. `unit` and `time_unit` supply
-    what the files do not state.
+    what the files do not state. `injection_time` replaces the scan's for BIDS files, which count from its TimeZero.
     """
     files: dict[Path, str | None] = {}
     for each in [paths] if isinstance(paths, str | os.PathLike) else paths:
@@ -60,13 +66,34 @@ def load_blood(paths: PathLike | Sequence[PathLike], *, unit: str | None = None,
     recordings = []
     for path, named in files.items():
         with about(path):
-            recordings.append(_read(path, named, unit, time_unit))
+            recordings.append(_read(path, named, unit, time_unit, injection_time))
     with about(", ".join(map(str, files))):
         merged = merge_blood(recordings)
     return replace(merged, notes=(f"blood from {', '.join(path.name for path in files)}", *merged.notes))
 
 
-def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None) -> Blood:
+def _is_input_function(path: Path) -> bool:
+    return path.name.endswith("_inputfunction.tsv")
+
+
+def _timeline(path: Path, injection_time: InjectionTime) -> Timeline:
+    """BIDS puts blood on its scan's clock, corrected for decay to TimeZero. Other blood counts from the injection."""
+    if not (_RECORDING.fullmatch(path.name) or path.name.endswith("_blood.tsv") or _is_input_function(path)):
+        return Timeline(0.0, True)
+    raw = raw_folder(path)
+    scans = scans_beside(path) or (scans_beside(raw / path.name) if raw else {})
+    if not scans and injection_time is None:
+        return Timeline(0.0, True)
+    clock, timed = common_clock(scans), [each for each in scans.values() if "FrameDuration" in each]
+    frames = sidecar.read_frames(timed[0]) if timed else Frames([0], [3600])
+    timing = sidecar.timing_of(clock, frames)
+    line = settle(replace(timing, is_corrected=True, references_s=(0.0,), decay_factors=None), injection_time)
+    return line if line.is_known else Timeline(0.0, False)
+
+
+def _read(
+    path: Path, named: str | None, unit: str | None, time_unit: str | None, injection_time: InjectionTime
+) -> Blood:
     if read_scan := format_of(path).read_scan:
         truth = read_scan(path).truth
         if truth is None:
@@ -81,19 +108,22 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     if header is None or table.n_columns > len(header):
         raise InputError("has no header line that names every column; add one such as: time [s], plasma [kBq/mL]")
     roles = [time_column(title)[0] for title in header]
-    if "start" in roles:
+    if "start" in roles and set(roles) & {"end", "duration"}:
         return _read_framed(path, unit, time_unit)
-    clock = roles.index("mid") if "mid" in roles else 0
-    if "mid" not in roles and not (
+    clock = next((roles.index(role) for role in ("mid", "start") if role in roles), 0)
+    if not roles[clock] and not (
         seconds(split_unit(header[0])[1]) or "time" in header[0].lower() or table.header is None
     ):
         raise InputError(f"has no time column (the first is {header[0]!r}); name it time")
-    time_s = table.numbers(clock) * seconds_per_unit(
-        header[clock], time_column(header[clock])[1] or stated_unit(content, header[clock]), time_unit
+    time_s = in_seconds(
+        table.numbers(clock),
+        header[clock],
+        time_column(header[clock])[1] or stated_unit(content, header[clock]),
+        time_unit,
     )
-    scan = common_clock(scans_beside(path)) if _RECORDING.fullmatch(path.name) else {}
-    injection_s = sidecar.number(scan, "InjectionStart", 0.0)
-    time_s, notes = time_s - injection_s, []
+    line, notes = _timeline(path, injection_time), []
+    injection_s = line.origin_s
+    time_s = time_s - injection_s
     for row in np.flatnonzero(np.isnan(time_s)):
         raise InputError(f"line {table.line_numbers[row]} has no time; add it, or remove the line")
     found: dict[str, Any] = {}
@@ -101,6 +131,8 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     for i, title in enumerate(header):
         name, own_unit = split_unit(title)
         own_unit = own_unit or stated_unit(content, title)
+        if _is_input_function(path) and bq_per_ml(f"{own_unit}/mL"):  # bloodstream leaves the volume out
+            own_unit = f"{own_unit}/mL"
         in_order = table.numbers(i)[np.argsort(time_s)] if table.is_numeric(i) else None
         quantity = None if i == clock or (named and len(header) == 2) else quantity_of(name, own_unit, in_order)
         if len(header) == 2 and i != clock and (named or quantity is None):
@@ -134,9 +166,7 @@ def _read(path: Path, named: str | None, unit: str | None, time_unit: str | None
     corrected = sidecar.flag(content, "DecayCorrected")
     activities = set(found) & set(Blood.ACTIVITIES)
     if activities and corrected is not False and injection_s:
-        # BIDS puts blood on the image's clock, and corrects its decay to TimeZero.
-        factor = sidecar.to_injection(True, -injection_s, sidecar.read_nuclide(scan))
-        found |= {name: (found[name][0], found[name][1] * factor) for name in activities}
+        found |= {name: (found[name][0], found[name][1] * line.factor) for name in activities}
         notes.append(
             f"the blood's times and decay correction were moved by {injection_s:g} s, from TimeZero to the injection"
         )

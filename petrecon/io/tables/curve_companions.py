@@ -36,6 +36,7 @@ def write_companions(table: Path, curves: Tacs) -> dict[str, Any]:
         "notes": list(curves.notes),
         "volumes_ml": {name: curves.volumes_ml[name] for name in curves.names if name in curves.volumes_ml},
         "labels": {name: curves.labels[name] for name in curves.names if name in curves.labels},
+        "injection_unknown": not curves.is_timed,
         "has_covariance": curves.covariance is not None,
     }
 
@@ -74,8 +75,8 @@ def _morph_volumes_ml(table: Path) -> dict[str, float]:
     return {}
 
 
-def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any]) -> Tacs:
-    """`record` is the sidecar's entry that `write_companions` gave."""
+def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any], factor: float) -> Tacs:
+    """`record` is the sidecar's entry that `write_companions` gave. The curves were multiplied by `factor`."""
     try:
         volumes = {name: float(ml) for name, ml in record.get("volumes_ml", {}).items()}
         labels = {name: tuple(map(int, own)) for name, own in record.get("labels", {}).items()}
@@ -84,7 +85,8 @@ def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any]) -> Ta
         raise InputError("its sidecar's volumes, labels or notes are damaged; restore the sidecar") from None
     path, covariance = covariance_path(table), None
     if record.get("has_covariance") and path.is_file():
-        covariance = _covariance(path, curves)
+        covariance = _covariance(path, replace(curves, values=curves.values / factor))
+        covariance = None if covariance is None else covariance * factor**2
     elif record.get("has_covariance"):
         warn(f"{path.name} is not beside the table, so the errors come from the scatter of the curves")
     volumes = curves.volumes_ml or volumes or _morph_volumes_ml(Path(table))

@@ -9,53 +9,23 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import Tacs
-from petrecon.data.units import bq_per_ml, conversion, seconds
-from petrecon.errors import InputError, about, unknown, warn
+from petrecon.data.timeline import InjectionTime, settle
+from petrecon.data.units import bq_per_ml, conversion
+from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, distinct, is_missing, plain, read_table, split_unit
 from petrecon.files.text import read_text
+from petrecon.files.time_columns import seconds, stated_unit, time_column
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import common_clock, metadata_of, scans_beside
 from petrecon.io.tables.curve_companions import with_companions, write_companions
-from petrecon.io.tables.frames import frames_from_ends
+from petrecon.io.tables.frames import frames_of_columns
 from petrecon.io.tables.voistat import is_voistat, read_voistat
 from petrecon.io.tables.writing import write_table
 
-_TIME_ROLES = {
-    "start": ("framestart", "start", "starttime", "tstart", "timestart", "frametimesstart", "framestarttime", "begin"),
-    "end": ("frameend", "end", "endtime", "tend", "timeend", "frameendtime", "stop"),
-    "duration": ("frameduration", "duration", "dur", "framelength"),
-    "mid": ("time", "times", "t", "mid", "midtime", "framemid", "tmid", "sampletime", "framereferencetime"),
-}
 # Brackets also hold sides and atlases, as in "Putamen [L]".
 _OTHER_UNITS = re.compile(r"bq|ci/|suv|count|cps|%|/(ml|cc|cm|k?g|s|min|1)|^a\.?u\.?$|unit|arbitrary", re.IGNORECASE)
-_BIDS_TIMES = ("frame_start", "frame_end", "frame_duration", "time")  # in seconds by the standard
-
-
-def time_column(title: str) -> tuple[str | None, str | None]:
-    """A column's role, if it is a time, and its unit, from brackets or a last word such as _min."""
-    name, unit = split_unit(title)
-    stem, _, last = re.sub(r"[\s/]+", "_", name).rpartition("_")
-    if stem and unit is None and seconds(last):
-        name, unit = stem, last
-    return next((role for role, names in _TIME_ROLES.items() if plain(name) in names), None), unit
-
-
-def seconds_per_unit(title: str, stated: str | None, time_unit: str | None) -> float:
-    """What the file states wins over the option. With neither, seconds are assumed aloud."""
-    for unit in filter(None, (stated, time_unit)):
-        if factor := seconds(unit):
-            return factor
-        raise unknown("time unit", unit, ["s", "min", "h", "ms"])
-    if re.sub(r"[\s-]", "_", title.strip().lower()) not in _BIDS_TIMES:
-        warn(f"the column {title!r} states no time unit: seconds are assumed (--time-unit)")
-    return 1.0
-
-
-def stated_unit(content: dict[str, Any], column: str) -> str | None:
-    entry = content.get(column)
-    return str(entry["Units"]) if isinstance(entry, dict) and entry.get("Units") else None
 
 
 def is_dft(path: PathLike) -> bool:
@@ -94,13 +64,18 @@ def read_dft(path: PathLike) -> Table:
 
 
 def load_tacs(
-    path: PathLike, *, unit: str | None = None, time_unit: str | None = None, frames: Frames | None = None
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    time_unit: str | None = None,
+    frames: Frames | None = None,
+    injection_time: InjectionTime = None,
 ) -> Tacs:
     """Regional curves. `unit`, `time_unit` and `frames` supply what the file and its sidecar do not state.
 
     A table that states no clock takes that of the BIDS image beside it that has the same frames.
     """
-    return read_tacs(path, unit, time_unit, frames)
+    return read_tacs(path, unit, time_unit, frames, injection_time)
 
 
 def _clock_of_scan(schedule: Frames, neighbours: Sequence[PathLike]) -> tuple[dict[str, Any], tuple[str, ...]]:
@@ -118,7 +93,12 @@ def _clock_of_scan(schedule: Frames, neighbours: Sequence[PathLike]) -> tuple[di
 
 
 def read_tacs(
-    path: PathLike, unit: str | None, time_unit: str | None, frames: Frames | None, blood_files: Sequence[PathLike] = ()
+    path: PathLike,
+    unit: str | None,
+    time_unit: str | None,
+    frames: Frames | None,
+    injection_time: InjectionTime = None,
+    blood_files: Sequence[PathLike] = (),
 ) -> Tacs:
     """As `load_tacs`; the scan may also lie beside one of the `blood_files`."""
     with about(path):
@@ -143,7 +123,7 @@ def read_tacs(
         # PMOD puts the unit of the values on the end column.
         on_end = columns[times["end"]][1] if "end" in times and not seconds(columns[times["end"]][1]) else None
         schedule, first = (
-            (frames, 0) if frames else _frames(table, header, times, on_end is not None, content, time_unit)
+            (frames, 0) if frames else frames_of_columns(table, header, times, on_end is not None, content, time_unit)
         )
         if len(schedule) != len(table.rows) - first:
             raise InputError(
@@ -155,6 +135,8 @@ def read_tacs(
             if (
                 i in times.values()
                 or plain(name) in ("frame", "frameno", "framenumber", "index", "row")
+                or (name.endswith("_unc") and name.removesuffix("_unc") in header)  # PETPAL's standard deviations
+                or (plain(name) == "uncertainty" and len(header) == len(times) + 2)
                 or (not plain(name) and i < min(times.values(), default=0))
             ):
                 continue
@@ -179,9 +161,15 @@ def read_tacs(
             ({}, ()) if frames or "InjectionStart" in content else _clock_of_scan(schedule, [*blood_files, path])
         )
         content = clock | content
-        corrected, isotope = sidecar.flag(content, "ImageDecayCorrected"), sidecar.read_nuclide(content)
-        injection_s = sidecar.number(content, "InjectionStart", 0.0)
-        curves = curves * sidecar.to_injection(corrected, sidecar.decay_reference_s(content), isotope)
+        timing = sidecar.timing_of(content, schedule)
+        timeline = settle(timing, injection_time, np.nan_to_num(curves).max(axis=0))
+        corrected, isotope, curves, said = (
+            timing.is_corrected,
+            timing.nuclide,
+            curves * timeline.factor,
+            said + timeline.notes,
+        )
+        injection_s = timeline.origin_s if timeline.is_known else 0.0
         notes = (
             "the curves do not state their decay state: they are taken as corrected to the injection, at time 0",
         ) * (corrected is None)
@@ -195,30 +183,9 @@ def read_tacs(
             weights,
             said + notes,
             volumes_ml=volumes_ml,
+            is_timed=timeline.is_known or not content.get("petrecon", {}).get("injection_unknown"),
         )
-        return with_companions(found, path, content.get("petrecon", {}))
-
-
-def _frames(
-    table: Table, header: list[str], times: dict[str, int], pmod: bool, content: dict[str, Any], time_unit: str | None
-) -> tuple[Frames, int]:
-    if not ({"start", "end"} <= set(times) or ("duration" in times and len(times) > 1)):
-        raise InputError(
-            "does not give each frame's start with its end or duration; add frame_start and frame_duration, "
-            "or give --frames"
-        )
-    stated = {
-        role: (None if pmod and role == "end" else time_column(header[i])[1]) or stated_unit(content, header[i])
-        for role, i in times.items()
-    }
-    shared = next(filter(None, stated.values()), None)
-    found = {
-        role: table.numbers(i) * seconds_per_unit(header[min(times.values())], stated[role] or shared, time_unit)
-        for role, i in times.items()
-    }
-    if "start" not in found:
-        found["start"] = found["end"] - found["duration"] if "end" in found else found["mid"] - found["duration"] / 2
-    return frames_from_ends(found["start"], found["start"] + found["duration"] if "duration" in found else found["end"])
+        return with_companions(found, path, content.get("petrecon", {}), timeline.factor)
 
 
 def write_tacs(path: Path, curves: Tacs) -> None:
@@ -237,7 +204,7 @@ def write_tacs(path: Path, curves: Tacs) -> None:
         "petrecon": write_companions(path, replace(curves, names=distinct(names))),
         "Units": curves.unit,
         "ImageDecayCorrected": curves.decay_corrected,
-        "InjectionStart": 0,
+        **({"InjectionStart": 0} if curves.is_timed else {}),
         "ImageDecayCorrectionTime": 0,
     }
     content |= (

@@ -2,15 +2,16 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from petrecon.data import Nuclide, nuclide
-from petrecon.data.units import seconds
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
-from petrecon.files.tables import read_table, split_unit
+from petrecon.files.tables import Table, read_table
 from petrecon.files.text import read_text
+from petrecon.files.time_columns import in_seconds, seconds, stated_unit, time_column
 from petrecon.geometry import Frames
 from petrecon.io import sidecar
 from petrecon.io.inheritance import metadata_of
@@ -34,6 +35,10 @@ def load_frames(schedule: Frames | PathLike) -> Frames:
         if suffix == ".acqtimes":
             return _read_acqtimes(schedule)
         table = read_table(schedule)
+        roles = {time_column(title)[0]: i for i, title in reversed(list(enumerate(table.header or ())))}
+        if table.header and len(times := {role: i for role, i in roles.items() if role}) > 1:
+            is_pmod = "end" in times and not seconds(time_column(table.header[times["end"]])[1] or "s")
+            return frames_of_columns(table, table.header, times, is_pmod, metadata_of(schedule), None)[0]
         counts, durations = table.numbers(0), table.numbers(1)
         if (
             table.n_columns != 2
@@ -41,9 +46,10 @@ def load_frames(schedule: Frames | PathLike) -> Frames:
             or (suffix != ".fdef" and "start" in str(table.header).lower())
         ):
             raise InputError(
-                "is not a frame definition; give lines of 'number of frames, seconds', a SIF or a BIDS sidecar"
+                "is not a frame definition; give frame_start with frame_duration, lines of 'frames, seconds', "
+                "a SIF or a BIDS sidecar"
             )
-        unit = seconds(split_unit((table.header or ["", ""])[1])[1]) or 1.0
+        unit = seconds(time_column((table.header or ["", ""])[1])[1]) or 1.0
         return Frames.from_groups(zip(map(int, counts), durations * unit))
 
 
@@ -86,3 +92,27 @@ def _read_acqtimes(path: PathLike) -> Frames:
     if unit is None:
         raise InputError("states no time unit; add a first line such as '# Acquisition times (start end) in seconds'")
     return frames_from_ends(unit * table.numbers(0), unit * table.numbers(1))[0]
+
+
+def frames_of_columns(
+    table: Table, header: list[str], times: dict[str, int], pmod: bool, content: dict[str, Any], time_unit: str | None
+) -> tuple[Frames, int]:
+    """As `frames_from_ends`. `times` are the columns by role. With `pmod`, the end's unit is that of the values."""
+    if not ({"start", "end"} <= set(times) or ("duration" in times and len(times) > 1)):
+        raise InputError(
+            "does not give each frame's start with its end or duration; add frame_start and frame_duration, "
+            "or give --frames"
+        )
+    stated = {
+        role: (None if pmod and role == "end" else time_column(header[i])[1]) or stated_unit(content, header[i])
+        for role, i in times.items()
+    }
+    shared = next(filter(None, stated.values()), None)
+    largest = max(np.nan_to_num(table.numbers(i)).max() for i in times.values())
+    found = {
+        role: in_seconds(table.numbers(i), header[min(times.values())], stated[role] or shared, time_unit, largest)
+        for role, i in times.items()
+    }
+    if "start" not in found:
+        found["start"] = found["end"] - found["duration"] if "end" in found else found["mid"] - found["duration"] / 2
+    return frames_from_ends(found["start"], found["start"] + found["duration"] if "duration" in found else found["end"])

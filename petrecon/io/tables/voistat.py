@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon.data.units import seconds
 from petrecon.errors import InputError, warn
 from petrecon.files.names import PathLike
 from petrecon.files.tables import Table, plain, read_table, split_unit
 from petrecon.files.text import read_text
+from petrecon.files.time_columns import seconds
 from petrecon.geometry import Frames
 from petrecon.io.tables.frames import load_frames
 

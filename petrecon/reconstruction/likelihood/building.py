@@ -4,6 +4,7 @@ from pathlib import Path
 
 from petrecon.data import Scan
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
 from petrecon.reconstruction.parameters import PARAMETERS
@@ -18,7 +19,7 @@ def pilot_subsets(n_views: int) -> int:
 def likelihood_of(
     scan: Scan,
     grid: ImageGrid,
-    psf_fwhm_mm: float,
+    psf_fwhm_mm: Fwhm,
     rays: int | None = None,
     folder: Path | None = None,
     *,

@@ -17,6 +17,7 @@ import numpy as np
 
 from petrecon.data import Counts
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.geometry.blur import Fwhm, across_axis
 from petrecon.geometry.scanner import MM_PER_PS
 from petrecon.reconstruction.parameters import PARAMETERS
 
@@ -37,9 +38,14 @@ class Resolution:
     warp_mm2: float = 0.0  # the part of the PSF's variance that moving the image supplies, on average
 
     @classmethod
-    def of(cls, layout: SinogramLayout, grid: ImageGrid, psf_fwhm_mm: float) -> "Resolution":
+    def of(cls, layout: SinogramLayout, grid: ImageGrid, psf_fwhm_mm: Fwhm) -> "Resolution":
         tof_ps = (layout.scanner.tof_fwhm_ps or 0.0, layout.tof_bin_ps or 0.0) if layout.is_tof else (0.0, 0.0)
-        return cls(layout.central_bin_mm, max(grid.voxel_size_mm[1:]), psf_fwhm_mm, *(t * MM_PER_PS for t in tof_ps))
+        return cls(
+            layout.central_bin_mm,
+            max(grid.voxel_size_mm[1:]),
+            across_axis(psf_fwhm_mm),
+            *(t * MM_PER_PS for t in tof_ps),
+        )
 
     @property
     def cell_mm(self) -> float:

@@ -12,6 +12,7 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.sinograms import in_ray_order, largest_count, ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
+from petrecon.geometry.blur import Fwhm, across_axis, narrowed
 from petrecon.kernels.compiling import kernel
 from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.projection import Projector
@@ -77,10 +78,11 @@ class SinogramModel:
     """
 
     def __init__(
-        self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: float, rays: int | None = None, voxel_means: bool = False
+        self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: Fwhm, rays: int | None = None, voxel_means: bool = False
     ) -> None:
         layout = self.layout = scan.layout
         self.grid, self.n_views, self.resolution = grid, layout.n_views, Resolution.of(layout, grid, psf_fwhm_mm)
+        self._fwhm_mm = psf_fwhm_mm
         self.background, self._mu_map = scan.expected_background, scan.mu_map
         self.acquisitions = scan.acquisitions or Acquisitions.still(scan.n_frames)
         self.frame_of = self.acquisitions.frame
@@ -88,7 +90,7 @@ class SinogramModel:
         self.scales, self.shares = scales.astype(np.float32), scan.frame_scales / scales[self.frame_of]
 
         radius = min(grid.radius_mm, layout.fov_radius_mm)
-        margin = 1.5 * max(grid.voxel_size_mm[1:]) + psf_fwhm_mm
+        margin = 1.5 * max(grid.voxel_size_mm[1:]) + across_axis(psf_fwhm_mm)
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
         self._voxel_mm2 = voxel_means * grid.voxel_size_mm[2] ** 2 / 12
         self._new_projector = partial(Projector, layout, projected, rays=rays, radius_mm=radius + margin)
@@ -116,9 +118,8 @@ class SinogramModel:
         self._factors: dict[int, np.ndarray] = {}
 
     def _projector_after(self, warp_mm2: float) -> Projector:
-        given_mm2, fwhm_mm = warp_mm2 + self._voxel_mm2, self.resolution.psf_fwhm_mm
-        left_mm = math.sqrt(max(fwhm_mm**2 - FWHM_PER_SIGMA**2 * given_mm2, 0)) if given_mm2 else fwhm_mm
-        return self._new_projector(psf_fwhm_mm=left_mm)
+        given_mm2 = warp_mm2 + self._voxel_mm2
+        return self._new_projector(psf_fwhm_mm=narrowed(self._fwhm_mm, FWHM_PER_SIGMA**2 * given_mm2))
 
     def own_projector(self, acquisition: int) -> Projector:
         """With the blur that is exact for one acquisition."""

@@ -19,6 +19,7 @@ from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.progress import task
 from petrecon.reconstruction.likelihood.model import Resolution
@@ -121,7 +122,7 @@ def with_motion(
     scan: Scan,
     motion: str | Motion,
     grid: ImageGrid,
-    psf_fwhm_mm: float,
+    psf_fwhm_mm: Fwhm,
     memory_bytes: float = math.inf,
     *,
     as_given: bool = False,

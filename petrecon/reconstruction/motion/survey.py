@@ -14,6 +14,7 @@ from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, Estimates
 from petrecon.data import Scan
 from petrecon.data.spans import in_spans, span_counts
 from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import across_axis
 from petrecon.geometry.poses import distance_mm
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.projection.warp import Warp
@@ -130,7 +131,10 @@ class Survey:
 
     def outline_fit(self, members: np.ndarray, pose: np.ndarray, moments: np.ndarray) -> OutlineFit | None:
         """The μ-map's pose in the spans `members`, sought from `pose`. The hardware is told apart anew if it is far."""
-        lines, psf_mm = self._lines(members), self.scan.psf_fwhm_mm or self.scan.layout.scanner.blur_fwhm_mm
+        lines, psf_mm = (
+            self._lines(members),
+            across_axis(self.scan.psf_fwhm_mm) or self.scan.layout.scanner.blur_fwhm_mm,
+        )
         hardware = self._hardware(members, pose)
         found = Outline(lines, self._mu, hardware, self.grid, self.cell_mm, psf_mm).fit(pose, moments)
         if found and hardware.any() and distance_mm(found.pose, pose, moments) > 0.1 * self.cell_mm:

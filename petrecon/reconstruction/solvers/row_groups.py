@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from petrecon.geometry.blur import along_zyx
 from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_taps, per_frame
 from petrecon.projection import Projector
 from petrecon.proximal.driver import Solver
@@ -25,7 +26,7 @@ def partition(projector: Projector) -> list[np.ndarray]:
     """Masks over (column, bin) such that, within one view, the rows of a mask are orthogonal."""
     layout, grid = projector.layout, projector.grid
     blur = [
-        2 * size * (len(gaussian_taps(projector.psf_fwhm_mm / FWHM_PER_SIGMA / size)) - 1)
+        2 * size * (len(gaussian_taps(along_zyx(projector.psf_fwhm_mm).max() / FWHM_PER_SIGMA / size)) - 1)
         for size in grid.voxel_size_mm
     ]
     radial = layout.radial_mm()[

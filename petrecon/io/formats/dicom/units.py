@@ -10,9 +10,39 @@ from petrecon.errors import InputError
 from petrecon.io.formats.dicom.series import Slice
 
 SUV = "g/mL"
-MAP_UNITS = {"MLMINML": "mL/cm3/min", "MLML": "mL/cm3", "NONE": "unitless"}
+ACTIVITIES = (BQ_PER_ML, UNCALIBRATED)
+MAP_UNITS = {
+    "MLMINML": "mL/cm3/min",
+    "MLML": "mL/cm3",
+    "MLMING": "mL/min/g",
+    "MLG": "mL/g",
+    "MGMINML": "mg/min/mL",
+    "UMOLMINML": "umol/min/mL",
+    "UMOLML": "umol/mL",
+    "1CM": "1/cm",
+    "CM2": "cm2",
+    "PCNT": "%",
+    "STDDEV": "standard deviations",
+    "NONE": "unitless",
+}
 _PHILIPS_SUV, _PHILIPS_BQML = 0x70531000, 0x70531009
-_CODES = {"bq/ml": "BQML", "g/ml{suvbw}": "GML"}  # of an enhanced series' mapping to real values
+# The units of real-world mappings (PS3.16 CID 84), as the classic Units and SUVType; the most useful first.
+_CODES = {
+    "bq/ml": ("BQML", ""),
+    **{f"g/ml{{suv{kind.lower()}}}": ("GML", kind) for kind in ("BW", "LBM", "IBW")},
+    "g/ml{suvlbm(james128)}": ("GML", "LBMJAMES128"),
+    "g/ml{suvlbm(janma)}": ("GML", "LBMJANMA"),
+    "cm2/ml{suvbsa}": ("CM2ML", "BSA"),
+    "cm2/ml": ("CM2ML", "BSA"),
+    "{counts}/s": ("CPS", ""),
+    "{propcounts}/s": ("PROPCPS", ""),
+    "{counts}": ("CNTS", ""),
+    "{propcounts}": ("PROPCNTS", ""),
+    **{unit.lower().replace("1/", "/"): (term, "") for term, unit in MAP_UNITS.items()},
+    "ml/min/ml": ("MLMINML", ""),
+    "ml/ml": ("MLML", ""),
+    "1": ("NONE", ""),
+}
 
 
 def weight_kg(one: Slice) -> float | None:
@@ -49,25 +79,50 @@ def _per_body_weight(one: Slice, kind: str) -> float:
     )
 
 
+def _mapped(one: Slice) -> tuple[np.ndarray, str, str] | None:
+    """By the real-world mappings of the most useful unit, each for its range of stored values (PS3.3 C.7.6.16.2.11)."""
+    by_code: dict[str, list] = {}
+    for item in one.facts.get("RealWorldValueMappingSequence") or ():
+        for unit in item.get("MeasurementUnitsCodeSequence") or ():
+            by_code.setdefault(str(unit.get("CodeValue") or unit.get("LongCodeValue")).lower(), []).append(item)
+    if (code := next((each for each in _CODES if each in by_code), None)) is None:
+        return None
+    values = np.where(one.stored == 0, np.float32(0), np.float32(np.nan))
+    for item in by_code[code]:
+        first, last = (
+            item.get(f"DoubleFloatRealWorldValue{end}ValueMapped", item.get(f"RealWorldValue{end}ValueMapped", usual))
+            for end, usual in (("First", -np.inf), ("Last", np.inf))
+        )
+        first -= 2**16 * (first > last)  # a negative limit that was read as unsigned
+        stored = one.stored[inside := (one.stored >= first) & (one.stored <= last)]
+        if "RealWorldValueLUTData" in item:
+            values[inside] = np.atleast_1d(item.RealWorldValueLUTData)[stored.astype(int) - int(first)]
+        else:
+            values[inside] = stored * float(item.RealWorldValueSlope) + float(item.get("RealWorldValueIntercept", 0))
+    if np.isnan(values).any():
+        raise InputError("some of its stored values have no real-world mapping; export it again, in Bq/mL")
+    return values, *_CODES[code]
+
+
 def values_and_unit(one: Slice) -> tuple[np.ndarray, str]:
     """The unit is Bq/mL, `SUV`, a map's, or uncalibrated."""
-    units = one.text("Units").upper()
-    if codes := one.facts.get("MeasurementUnitsCodeSequence"):
-        slope, intercept = one.number("RealWorldValueSlope"), one.number("RealWorldValueIntercept", 0)
-        if not units and slope is not None and (code := _CODES.get(str(codes[0].CodeValue).lower())):
-            return one.stored * np.float32(slope) + np.float32(intercept), BQ_PER_ML if code == "BQML" else SUV
-    values, is_philips = one.rescaled(), "PHILIPS" in one.text("Manufacturer").upper()
-    units = units or one.text("RescaleType").upper()
+    units, kind = one.text("Units").upper(), one.text("SUVType").upper()
+    mapped = None if units == "BQML" else _mapped(one)
+    if mapped and (not units or mapped[1] in ("BQML", "GML", "CM2ML")):
+        values, units, kind = mapped
+    else:
+        values, units = one.rescaled(), units or one.text("RescaleType").upper()
     if units == "BQML":
         return values, BQ_PER_ML
     if units in ("GML", "CM2ML"):
-        kind = one.text("SUVType").upper() or ("BW" if units == "GML" else "BSA")
-        return values * np.float32(_per_body_weight(one, kind)), SUV
-    for tag, unit in ((_PHILIPS_BQML, BQ_PER_ML), (_PHILIPS_SUV, SUV)) if units == "CNTS" and is_philips else ():
+        return values * np.float32(_per_body_weight(one, kind or ("BW" if units == "GML" else "BSA"))), SUV
+    is_philips = units == "CNTS" and "PHILIPS" in one.text("Manufacturer").upper()
+    for tag, unit in ((_PHILIPS_BQML, BQ_PER_ML), (_PHILIPS_SUV, SUV)) if is_philips else ():
         if factor := one.number(tag):
             return values * np.float32(factor), unit
-    if units == "CNTS":  # per frame, and not per second
-        return values * np.float32(1000 / one.number("ActualFrameDuration", 1000)), UNCALIBRATED
-    if units not in (*MAP_UNITS, "CPS", "PROPCPS", "PROPCNTS"):
+    if units in ("CNTS", "PROPCNTS"):  # per frame, and not per second
+        duration_ms = one.number("FrameAcquisitionDuration") or one.number("ActualFrameDuration", 1000)
+        return values * np.float32(1000 / duration_ms), UNCALIBRATED
+    if units not in (*MAP_UNITS, "CPS", "PROPCPS"):
         raise InputError(f"its Units are {units[:20] or 'not stated'}, which is no activity; export it in Bq/mL")
     return values, MAP_UNITS.get(units, UNCALIBRATED)

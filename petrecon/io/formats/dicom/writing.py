@@ -2,7 +2,7 @@
 
 import copy
 import re
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,14 @@ import numpy as np
 from petrecon._version import __version__
 from petrecon.data import DynamicImage
 from petrecon.data.image import SLICE_TIMES, UNCALIBRATED
+from petrecon.data.instants import Instant
+from petrecon.data.timeline import SCAN_TIME
 from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError, warn
+from petrecon.geometry import Frames
+from petrecon.io.formats.dicom.nuclides import codes_by_name
 from petrecon.io.formats.dicom.series import LPS_TO_RAS
 from petrecon.io.formats.dicom.units import MAP_UNITS, SUV
-from petrecon.io.formats.raw_data import seconds_of_day
 
 _PATIENT = ("PatientName", "PatientID", "PatientBirthDate", "PatientSex")
 _STUDY = ("StudyDate", "StudyTime", "ReferringPhysicianName", "StudyID", "AccessionNumber")
@@ -27,19 +30,7 @@ _CORRECTIONS = {
     "scatter": "SCAT",
     "dead time": "DTIM",
 }
-# SNOMED CT, by DICOM PS3.16 CID 4020 and CID 19 to 21.
-_NUCLIDE_CODES = {
-    "C11": ("40565003", "^11^Carbon"),
-    "N13": ("21576001", "^13^Nitrogen"),
-    "O15": ("129504001", "^15^Oxygen"),
-    "F18": ("77004003", "^18^Fluorine"),
-    "Na22": ("71633006", "^22^Sodium"),
-    "Cu64": ("3932008", "^64^Copper"),
-    "Ga68": ("35337001", "^68^Gallium"),
-    "Ge68": ("53315004", "^68^Germanium"),
-    "Rb82": ("79197006", "^82^Rubidium"),
-    "I124": ("40937006", "^124^Iodine"),
-}
+# SNOMED CT, by DICOM PS3.16 CID 19 to 21.
 _POSITION_CODES = {
     "HF": ("102540008", "headfirst"),
     "FF": ("102541007", "feet-first"),
@@ -98,9 +89,8 @@ def _tracer(image: DynamicImage, injection: datetime) -> list:
         tracer.RadiopharmaceuticalStartTime = f"{injection:%H%M%S.%f}"
         tracer.RadiopharmaceuticalStartDateTime = f"{injection:%Y%m%d%H%M%S.%f}"
     if isotope:
-        tracer.RadionuclideCodeSequence = _code(
-            *_NUCLIDE_CODES.get(isotope.name, (_plain(isotope.name, 16), _plain(isotope.name), "99PETRECON"))
-        )
+        code, own = codes_by_name().get(isotope.name), (_plain(isotope.name, 16), _plain(isotope.name), "99PETRECON")
+        tracer.RadionuclideCodeSequence = _code(*((code.value, code.meaning, code.scheme_designator) if code else own))
         tracer.RadionuclideHalfLife = _decimal(isotope.half_life_s)
         tracer.RadionuclidePositronFraction = _decimal(isotope.positron_fraction)
     per_unit = {"Bq": 1, "kBq": 1e3, "MBq": 1e6, "GBq": 1e9, "mCi": 37e6}.get(
@@ -154,13 +144,13 @@ def write_series(folder: Path, image: DynamicImage, description: str, number: in
     if (n := len(values) * values.shape[1]) > _MAX_SLICES or max(values.shape[2:]) > _MAX_SLICES:
         raise InputError(f"has {n:,} slices, and a series holds {_MAX_SLICES:,}; export fewer frames")
     day = (
-        datetime.strptime(study["StudyDate"], "%Y%m%d")
-        if re.fullmatch(r"\d{8}", study["StudyDate"])
-        else datetime.combine(date.today(), time())
+        datetime.strptime(study["StudyDate"], "%Y%m%d") if re.fullmatch(r"\d{8}", study["StudyDate"]) else date.today()
     )
-    injection = day + timedelta(
-        seconds=(seconds_of_day(str(facts.get("TimeZero"))) or 43200) + facts.get("InjectionStart", 0.0)
-    )
+    zero = Instant.parse(facts.get(SCAN_TIME)) or Instant.parse(facts.get("TimeZero"))
+    # DICOM cannot leave a series' time out. Midnight stands in for it, and the series says so.
+    caveat = "" if zero else " The time of day is not known: all times count from a scan that starts at 00:00."
+    caveat += " Times are in GMT." * bool(zero and not zero.is_local)
+    injection = (zero or Instant(0)).on(day) + timedelta(seconds=facts.get("InjectionStart", 0.0))
     started, (units, scale) = injection + timedelta(seconds=frames.start_s[0]), _units(image)
     is_corrected = bool(units in ("BQML", "PROPCPS") and image.decay_corrected and image.nuclide)
     if units in ("BQML", "PROPCPS") and image.decay_corrected is not False and not is_corrected:
@@ -179,7 +169,7 @@ def write_series(folder: Path, image: DynamicImage, description: str, number: in
         Manufacturer="petrecon",
         SoftwareVersions=__version__,
         ImageType=["DERIVED", "PRIMARY"],
-        DerivationDescription="Made by petrecon. For research only, not for diagnosis.",
+        DerivationDescription=f"Made by petrecon. For research only, not for diagnosis.{caveat}",
         SeriesDescription=_plain(f"RESEARCH ONLY {description}"),
         SeriesInstanceUID=generate_uid(),
         SeriesNumber=9000 + number,
@@ -223,5 +213,10 @@ def write_series(folder: Path, image: DynamicImage, description: str, number: in
         one.ActualFrameDuration = max(round(1000 * lengths_s[t]), 1)
         one.FrameReferenceTime = _decimal(1000 * (mid_s[t, z] - frames.start_s[0]))
         if is_corrected and image.nuclide:
-            one.DecayFactor = _decimal(1 / image.nuclide.remaining(mid_s[t, z] - frames.start_s[0]))
+            one.DecayFactor = _decimal(
+                1
+                / image.nuclide.mean_decay(
+                    Frames([mid_s[t, z] - lengths_s[t] / 2 - frames.start_s[0]], [max(lengths_s[t], 1e-3)])
+                )[0]
+            )
         one.save_as(folder / f"{one.ImageIndex:05}.dcm", enforce_file_format=True)

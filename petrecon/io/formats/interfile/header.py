@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import Nuclide, nuclide
+from petrecon.data import Nuclide
+from petrecon.data.instants import Instant
+from petrecon.data.nuclides import stated_nuclide
 from petrecon.errors import InputError, about, warn
 from petrecon.files.inputs import not_as_input, note_input
 from petrecon.files.names import PathLike, check_interfile_name
@@ -35,12 +37,17 @@ class Header:
     """All keys of a header. Order, case, spacing, `!`, `%` and comments do not matter.
 
     A header that lies inside another file is given its `text`, and the `place` of its data, as `data_place` returns it.
+    `wall_clock` is the local time of the scan, if that file states it.
     """
 
     def __init__(
-        self, path: PathLike, text: str | None = None, place: tuple[Path, int, int | None] | None = None
+        self,
+        path: PathLike,
+        text: str | None = None,
+        place: tuple[Path, int, int | None] | None = None,
+        wall_clock: Instant | None = None,
     ) -> None:
-        self.path, self._place = Path(path), place
+        self.path, self._place, self._wall_clock = Path(path), place, wall_clock
         self._values: dict[str, str] = {}
         for line in re.sub(r"\\[ \t]*\n", "", read_text(path) if text is None else text).split("\n"):
             key, separator, value = line.partition(":=")
@@ -126,34 +133,44 @@ class Header:
     def frames(self) -> Frames | None:
         """The timing, if the header has it."""
         keys = [
-            [self.first_of(f"{key}[{t + 1}]", *[key] * (t == 0)) for t in range(self.n_frames)]
-            for key in ("image relative start time (sec)", "image duration (sec)")
+            [
+                self.first_of(f"{key} (sec)[{t + 1}]", f"{key}[{t + 1}]", *[f"{key} (sec)", key] * (t == 0))
+                for t in range(self.n_frames)
+            ]
+            for key in ("image relative start time", "image duration")
         ]
         if not any(self.number(key, 0) for key in keys[1]):
             return None
         starts = [self.number(key, 0.0 if self.n_frames == 1 else _REQUIRED) for key in keys[0]]
         return Frames(starts, [self.number(key) for key in keys[1]])
 
+    def instant(self, event: str) -> Instant | None:
+        """Of the "study" or the "tracer injection". Siemens names the zone in the key, and the order of the date."""
+        times, days = (self.keys_like(f"{event} {part}") for part in ("time", "date"))
+        zone = re.search(r"gmt([-+]\d\d:\d\d)", times[0]) if times else None
+        day = re.findall(r"\d+", self._values[days[0]]) if days else []
+        day = day[::-1] if days and "(dd" in days[0] else day
+        dated = f"{'-'.join(day)} " if len(day) == 3 and len(day[0]) == 4 else ""
+        found = Instant.parse(dated + self._values[times[0]] + (zone[1] if zone else "")) if times else None
+        if found is None or (found.day and found.day.year <= 1970):
+            return None
+        if found.zone_s != 0:
+            return found
+        # These headers are in GMT wherever the scanner stands.
+        started = found if event == "study" else self.instant("study")
+        if not (self._wall_clock and started):
+            return replace(found, is_local=False)
+        return found.in_zone((started.zone_s or 0) + 900 * round(self._wall_clock.since(started) / 900))
+
     def nuclide(self) -> Nuclide | None:
         """The nuclide, with the header's own half-life and branching factor where it gives them."""
-        name = self.text(self.first_of("radionuclide name[1]", "isotope name"), "")
+        name = self.text(self.first_of("radionuclide name[1]", "isotope name", "dose type"), "")
         half_life = self.number(self.first_of("radionuclide halflife (sec)[1]", "isotope gamma halflife (sec)"), 0)
         fraction = self.number(self.first_of("radionuclide branching factor[1]", "isotope branching factor"), 0)
-        try:
-            known = nuclide(name)
-        except InputError:
-            if half_life > 0 and fraction > 0:
-                return Nuclide(name, half_life, fraction)
-            if name.lower() not in ("", "unknown", "none"):
-                warn(f"{self.path.name}: the nuclide {name!r} is not known, so decay is not corrected; give --nuclide")
-            return None
-        if half_life > 0 and abs(half_life / known.half_life_s - 1) > 0.03:
-            raise InputError(
-                f"names {known.name}, whose half-life is {known.half_life_s:g} s, but states {half_life:g} s; "
-                "correct one of them"
-            )
-        known = replace(known, half_life_s=half_life) if half_life > 0 else known
-        return replace(known, positron_fraction=fraction) if fraction > 0 else known
+        found = stated_nuclide(name, half_life, fraction)
+        if found is None and name.lower() not in ("", "unknown", "none"):
+            warn(f"{self.path.name}: the nuclide {name!r} is not known, so decay is not corrected; give --nuclide")
+        return found
 
     def patient_position(self) -> str | None:
         orientation, rotation = (_plain(self.text(f"patient {key}", "")) for key in ("orientation", "rotation"))
@@ -297,6 +314,8 @@ def written_members(path: Path) -> list[Path]:
 def joined_frames(parts: list[Frames | None]) -> Frames | None:
     """The timing of a Multi header's members, if all have one."""
     timed = [part for part in parts if part]
-    if len(timed) < len(parts):
+    if timed and len(timed) < len(parts):
+        raise InputError(f"frame {parts.index(None) + 1} states no duration above 0, and the others do; correct it")
+    if not timed:
         return None
     return Frames(np.concatenate([part.start_s for part in timed]), np.concatenate([part.duration_s for part in timed]))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage
+from petrecon.data.timeline import SCAN_TIME
 from petrecon.errors import InputError, about
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.frames import MAX_FRAMES
@@ -61,6 +62,8 @@ def _read_one(header: Header) -> DynamicImage:
     metadata |= {"BedPosition": list(bed_mm)} if (bed_mm := header.bed_mm()) else {}
     if header.is_siemens or header.keys_like("$umap origin"):
         metadata[SIEMENS_KIND] = "hardware" if header.keys_like("$umap origin") else "patient"
+    if started := header.instant("study"):
+        metadata |= {"TimeZero": started.clock, SCAN_TIME: str(started)}
     unit = header.text("quantification units", "1")
     return DynamicImage(
         np.stack(frames),

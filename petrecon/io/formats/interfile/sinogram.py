@@ -144,6 +144,8 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
     return HeaderFacts(
         layout=layout,
         frames=header.frames(),
+        started=header.instant("study"),
+        injection=header.instant("tracer injection"),
         nuclide=header.nuclide(),
         patient_position=header.patient_position(),
         precorrected=tuple(each for each in corrections if not is_arc_correction(each)),
@@ -220,8 +222,8 @@ def _require_alike(first: HeaderFacts, other: HeaderFacts) -> None:
     """The members of a Multi header must be frames of one scan."""
     if first.bed_mm and other.bed_mm and (apart_mm := math.dist(first.bed_mm, other.bed_mm)) > 0.5:
         raise InputError(
-            f"its bed position is {apart_mm:.0f} mm from the first frame's, and beds cannot be joined; "
-            "reconstruct each bed by itself"
+            f"its bed position is {apart_mm:.0f} mm from the first frame's, so it is no frame of the same bed; "
+            "give each further bed's header as --bed"
         )
     names = {"layout": "geometry", "nuclide": "nuclide", "patient_position": "patient position"}
     for field, words in (names | {"precorrected": "list of applied corrections"}).items():

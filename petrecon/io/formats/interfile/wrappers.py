@@ -6,13 +6,18 @@ file holds its data in a private element, or has them beside it in a `.bf` file.
 
 import io
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from petrecon.data.instants import Instant
 from petrecon.errors import InputError
 from petrecon.files.names import PathLike
 from petrecon.files.text import decode
-from petrecon.io.formats.dicom.series import read_dataset
+from petrecon.io.formats.dicom.clock import instant
+from petrecon.io.formats.dicom.series import Slice, read_dataset, reading
 from petrecon.io.formats.format import Sample
 from petrecon.io.formats.interfile.header import Header
 
@@ -60,6 +65,14 @@ def wrapped_dataset(path: Path) -> tuple[Any, tuple[Path, int, int] | None]:
     return dataset, (path, inside.value_tell, inside.value_tell + inside.length) if has_data else None
 
 
+def _wall_clock(dataset: Any) -> Instant | None:
+    with suppress(InputError), reading():
+        own = Slice({key: dataset.get(key) for key in ("AcquisitionTime", "AcquisitionDate")}, np.zeros(0))
+        found = instant(own, "AcquisitionTime", "AcquisitionDate")
+        return found and Instant(found.seconds)  # its date may have been anonymised
+    return None
+
+
 def unwrapped(path: Path) -> Header:
     dataset, place = wrapped_dataset(path)
     try:
@@ -71,7 +84,7 @@ def unwrapped(path: Path) -> Header:
     if raw is None or (text := decode(raw.partition(b"\0")[0])) is None:
         raise InputError("is Siemens raw data without a readable Interfile header; export it again")
     beside = next((each for each in map(path.with_suffix, (".bf", ".BF")) if each.is_file()), path.with_suffix(".bf"))
-    return Header(path, text.replace("\r", "\n"), place or (beside, 0, None))
+    return Header(path, text.replace("\r", "\n"), place or (beside, 0, None), _wall_clock(dataset))
 
 
 def open_header(path: PathLike) -> Header:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import nuclide
+from petrecon.data.instants import Instant
 from petrecon.errors import InputError, about, missing_extra
 from petrecon.files.names import PathLike
 from petrecon.geometry import SinogramLayout, crystals
@@ -45,6 +46,11 @@ def _reading(path: PathLike) -> Iterator[tuple[Any, Any]]:
             raise InputError(f"is truncated or damaged ({str(error)[:60]!r}); copy it again") from None
 
 
+def _instant(moment: Any) -> Instant | None:
+    """PETSIRD's are in GMT."""
+    return Instant.parse(f"{str(moment.numpy_value)[:23]}Z")
+
+
 def _exam_facts(exam: Any) -> dict[str, Any]:
     """Arguments of `HeaderFacts`."""
     found: dict[str, Any] = {"facts": {}}
@@ -69,7 +75,7 @@ def _exam_facts(exam: Any) -> dict[str, Any]:
         found["facts"]["BodyWeight"] = float(exam.patient.patients_weight)
     started = exam.start_of_acquisition
     if started:
-        found["facts"]["TimeZero"] = str(started.numpy_value)[11:19]
+        found["started"] = _instant(started)
     for tracer in exam.radiopharmaceuticals[:1]:
         with suppress(InputError):
             found["nuclide"] = nuclide(tracer.radionuclide_code_sequence.code_meaning)
@@ -82,7 +88,7 @@ def _exam_facts(exam: Any) -> dict[str, Any]:
             }
         injected = tracer.radiopharmaceutical_start_date_time
         if started and injected and injected.numpy_value.astype(np.int64):
-            found["injection_s"] = float((injected.numpy_value - started.numpy_value) / np.timedelta64(1, "s"))
+            found["injection"] = _instant(injected)
     return found
 
 

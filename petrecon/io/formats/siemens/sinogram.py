@@ -1,14 +1,12 @@
 """Siemens' own Interfile headers, and their sinograms."""
 
 import math
-import re
-from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from petrecon.data.instants import Instant
 from petrecon.errors import InputError
 from petrecon.files.names import PathLike
 from petrecon.geometry import ScannerModel, SinogramLayout
@@ -39,27 +37,15 @@ def stored_tof_bins(layout: SinogramLayout) -> list[int]:
     return sorted(range(layout.n_tof_bins), key=lambda k: (abs(k - layout.n_tof_bins // 2), -k))
 
 
-def _moment(header: Header, event: str) -> datetime | None:
-    """The time's key names its zone, as in `study time (hh:mm:ss GMT+02:00)`."""
-    for key in header.keys_like(f"{event} time (hh:mm:ss"):
-        zone = re.search(r"gmt([-+]\d\d:\d\d)", key)
-        text = f"{header.text(f'{event} date (yyyy:mm:dd)', '')} {header.text(key, '')} {zone[1] if zone else '+00:00'}"
-        with suppress(ValueError, OverflowError):
-            moment = datetime.strptime(text, "%Y:%m:%d %H:%M:%S %z")
-            return moment if moment.year > 1970 else None
-    return None
-
-
-def _injection_s(header: Header, started: datetime | None, notes: list[str]) -> float | None:
+def _injection(header: Header, notes: list[str]) -> Instant | None:
     """The form on the scanner keeps the last patient's time when a phantom is scanned with no dose entered."""
-    injected = _moment(header, "tracer injection")
-    seconds = (injected - started).total_seconds() if started and injected else None
-    if seconds and header.number("tracer activity at time of injection (Bq)", None) == 0:
-        notes.append(f"the header's injection time, {seconds:+g} s from the start, is not trusted, since its dose is 0")
+    injected = header.instant("tracer injection")
+    if injected and header.number("tracer activity at time of injection (Bq)", None) == 0:
+        notes.append("the header's injection time is not trusted, since its dose is 0")
         return None
-    if seconds is None and header.number("relative time of tracer injection (sec)", 0):
+    if injected is None and header.number("relative time of tracer injection (sec)", 0):
         notes.append("the header's 'relative time of tracer injection' is not used, since its sign is not defined")
-    return seconds
+    return injected
 
 
 def read_header_facts(header: Header, model: ScannerModel | None = None) -> HeaderFacts:
@@ -85,12 +71,12 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         n_tof_bins=n_tof,
         tof_bin_ps=usual_ps if n_tof > 1 else None,
     ).rebinned(span=header.integer("axial compression"), max_ring_difference=header.integer("maximum ring difference"))
-    started, applied, notes = _moment(header, "study"), stated_corrections(header), unmodelled_keys(header)
+    started, applied, notes = header.instant("study"), stated_corrections(header), unmodelled_keys(header)
     if any(map(is_arc_correction, applied)):
         usual_cm = model.arc_bin_size_mm and model.arc_bin_size_mm / 10
         size_cm = header.number("bin size (cm)", usual_cm) if usual_cm else header.number("bin size (cm)")
         layout = replace(layout, bin_size_mm=round(10 * size_cm, 9))
-    facts: dict[str, Any] = {"TimeZero": started.strftime("%H:%M:%S")} if started else {}
+    facts: dict[str, Any] = {}
     if "radiopharmaceutical" in header:
         facts["TracerName"] = header.text("radiopharmaceutical")
     if (dose := header.number("tracer activity at time of injection (Bq)", 0)) > 0:
@@ -102,7 +88,8 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         frames=header.frames(),
         nuclide=header.nuclide(),
         patient_position=header.patient_position(),
-        injection_s=_injection_s(header, started, notes),
+        started=started,
+        injection=_injection(header, notes),
         facts=facts,
         bed_mm=header.bed_mm(),
         data_type=header.text("PET data type", "emission").lower(),
