@@ -27,6 +27,7 @@ nav:
   - simulating.md
   - kinetics.md
   - large-studies.md
+  - safety.md
   - proximal.md
   - conventions.md
   - method.md

@@ -15,6 +15,8 @@ from petrecon.io import load_blood
 
 STORED = ROOT / "tests/stored"
 SURFACES = sorted(STORED.glob("surface-*.json"))
+# Each is in CHANGELOG.md, with its upgrade step.
+CORRECTED_DEFAULTS = {("petrecon.kinetics.input_function", "tail='hold'"): "tail='auto'"}
 
 
 def still_accepted(old, new):
@@ -44,6 +46,7 @@ def test_released_names_parameters_and_flags_still_work(path):
         if " " in name:
             assert now[name][0] in (old[0], "values") and now[name][1] in (old[1], "optional"), name
         elif old is not None:
+            old = [CORRECTED_DEFAULTS.get((name, each), each) for each in old]
             assert still_accepted(old, now[name]), name
     commands = {name.split()[0] for name in released if " " in name}
     new_flags = {name: value for name, value in flags().items() if name not in released}

@@ -63,7 +63,7 @@ def command(
     dispersion: Annotated[
         float, option("--dispersion", "Time constant of the autosampler's tubing.", "Input", "S")
     ] = 0.0,
-    tail: options.Tail = "exponential",
+    tail: options.Tail = "auto",
     delay: options.Delay = None,
     t_star: options.TStar = None,
     vb: options.Vb = None,

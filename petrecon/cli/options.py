@@ -247,7 +247,9 @@ Reference = Annotated[
     str | None, option("--reference", "Regions' names or numbers, or for an image a mask.", "Input", "REGION")
 ]
 ParentFraction = Annotated[str, option("--parent-fraction", "linear (default), hill or exponential.", "Input")]
-Tail = Annotated[str, option("--tail", "After the last sample: exponential (default) or hold.", "Input")]
+Tail = Annotated[
+    str, option("--tail", "After the last blood sample: auto (default), slowing, exponential or hold.", "Input")
+]
 Delay = Annotated[
     str | None, option("--delay", "Move the blood later by this; 'fit'; or fit it for 'each' curve.", "Input", "S")
 ]

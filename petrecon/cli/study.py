@@ -26,7 +26,7 @@ def command(
     pvc: Annotated[str | None, option("--pvc", "gtm: correct the images' partial volume. Needs --psf.")] = None,
     psf: options.ImagePsf = None,
     parent_fraction: options.ParentFraction = "linear",
-    tail: options.Tail = "exponential",
+    tail: options.Tail = "auto",
     delay: options.Delay = None,
     t_star: options.TStar = None,
     vb: options.Vb = None,

@@ -228,6 +228,8 @@ def _reference_s(timing: Timing, by_factors: float | None, injection_s: float, n
             by_factors = each
             break
     if stated and min(abs(each - by_factors) for each in stated) > same_s:
+        if by_factors > max(timing.start_s.min(), injection_s) + same_s:
+            raise InputError("its frame times and its decay factors disagree; check the unit of the times")
         notes.append(f"the decay factors show a correction to {by_factors - stated[0]:+.0f} s from the stated time")
     return by_factors
 

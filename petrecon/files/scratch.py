@@ -52,6 +52,12 @@ class HiddenFolder:
             lock.acquire()
             self.path.mkdir(mode)
 
+    def __enter__(self) -> Path:
+        return self.path
+
+    def __exit__(self, *_: object) -> None:
+        self.remove()
+
 
 def abandoned(parent: Path) -> Iterator[Path]:
     """The hidden folders of runs that have died. Each is removed once the loop has had it.

@@ -16,6 +16,7 @@ from petrecon.kinetics.convolution import Curve
 
 _DENSE_STEP_S = 3.0  # samples this close come from an autosampler
 _PEAK_IS_OVER_S = 120.0  # by then a bolus has delivered a large part of the integral
+_TAILS = ("auto", "slowing", "exponential", "hold")
 _FAR_SHARE = 0.15  # of the scan, beyond which extrapolating the blood gets a warning
 
 
@@ -26,7 +27,7 @@ class InputFunction:
     plasma: Curve
     whole_blood: Curve
     unit: str | None
-    tail: str = "exponential"
+    tail: str = "auto"
     notes: tuple[str, ...] = ()
 
     def delayed(self, seconds: float) -> "InputFunction":
@@ -43,6 +44,11 @@ class InputFunction:
             notes += (f"the plasma ends at {last_min:.4g} min and the scan at {end_min:.4g}; tail: {self.tail}",)
             if last_min < 0.05 * end_min:
                 raise InputError(f"{notes[-1].partition(';')[0]}; check that both files' time units are stated rightly")
+            if self.tail == "auto" and last_min + 1 < end_min / 2:
+                raise InputError(
+                    f"{notes[-1].partition(';')[0]}, so the outcome would rest on a guess; "
+                    "fit only the earlier frames, or choose that guess with --tail"
+                )
             if end_min - last_min > _FAR_SHARE * end_min:
                 warn(f"{notes[-1]}. That is a long way to extrapolate")
         plasma, blood = (
@@ -63,12 +69,23 @@ def _final_rate(time: np.ndarray, values: np.ndarray) -> float:
     return min(float(np.polyfit(time, np.log(values), 1)[0]), 0.0) if len(time) > 1 else 0.0
 
 
+def _decay(time: np.ndarray, values: np.ndarray, later: np.ndarray, tail: str) -> np.ndarray:
+    """What is left of the last value at `later` times.
+
+    Real plasma is a sum of many exponentials, whose decay keeps slowing. So the rate goes on as 1 / √t: halfway between
+    a single exponential, which falls too fast on real blood, and a power law, which falls too slowly on a sum of three.
+    """
+    last, later = time[-1], np.maximum(later, time[-1])
+    rate = 0.0 if tail == "hold" else _final_rate(time, values)
+    return np.exp(rate * (later - last if tail == "exponential" else 2 * (np.sqrt(later * last) - last)))
+
+
 def _with_tail(curve: Curve, end_min: float, tail: str) -> Curve:
     time, values = curve.time_min, curve.values
     if tail == "hold" or time[-1] >= end_min:
         return curve
     more = np.linspace(time[-1], end_min, 60)[1:]
-    return Curve(np.r_[time, more], np.r_[values, values[-1] * np.exp(_final_rate(time, values) * (more - time[-1]))])
+    return Curve(np.r_[time, more], np.r_[values, values[-1] * _decay(time, values, more, tail)])
 
 
 def _without_dispersion(samples: Samples, tau_s: float) -> Samples:
@@ -89,8 +106,7 @@ def _parent_fraction(samples: Samples, kind: str, time_s: np.ndarray, tail: str)
         warn(f"the parent fraction is {fraction[t <= 0][-1]:g} at time 0, where 1 is expected; 1 is used")
     t, fraction, at = np.r_[0, t[t > 0]], np.r_[1, fraction[t > 0]], np.maximum(time_s / 60, 0)
     if kind == "linear":
-        rate = 0.0 if tail == "hold" else _final_rate(t, fraction)
-        return np.clip(np.interp(at, t, fraction) * np.exp(rate * np.maximum(at - t[-1], 0)), 0, 1)
+        return np.clip(np.interp(at, t, fraction) * _decay(t, fraction, at, tail), 0, 1)
     shapes: dict[str, tuple] = {
         "hill": (lambda t, a, b, c: 1 - (1 - a) * t**b / (c**b + t**b), [0.1, 1.2, 10], [0, 0.1, 1e-2], [1, 8, 1e4]),
         "exponential": (
@@ -115,7 +131,7 @@ def input_function(
     *,
     parent_fraction: str = "linear",
     dispersion_s: float = 0.0,
-    tail: str = "exponential",
+    tail: str = "auto",
     nuclide: Nuclide | str | None = None,
 ) -> InputFunction:
     """Process blood samples.
@@ -124,12 +140,13 @@ def input_function(
     ----------
     parent_fraction : how it is filled in between samples: "linear", "hill" or "exponential".
     dispersion_s : the time constant of the autosampler's tubing.
-    tail : after the last sample, follow an "exponential" that is fitted to the late ones, or "hold" its value.
+    tail : after the last sample, go on at its rate of decay, "slowing" or as an
+        "exponential"; or "hold" its value. "auto" is the first, but refuses blood that ends very early.
     nuclide : needed only for samples that are not decay-corrected.
     """
     require_non_negative(dispersion_s=dispersion_s)
-    if tail not in ("hold", "exponential"):
-        raise unknown("tail", tail, ["hold", "exponential"])
+    if tail not in _TAILS:
+        raise unknown("tail", tail, _TAILS)
     curves, notes = blood.curves, list(blood.notes)
     activities = [name for name in Blood.ACTIVITIES if name in curves]
     if not activities:

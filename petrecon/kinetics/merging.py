@@ -11,6 +11,8 @@ from petrecon.errors import InputError, unknown
 
 Groups = Mapping[str, Sequence[str | int]]
 
+_ALIKE = 0.15  # even volumes of 2 to 1 then move the mean by only 2.5 %
+
 
 def label_numbers(labels: Volume, parts: Sequence[str | int]) -> list[int]:
     """The labels that these names or numbers stand for."""
@@ -52,7 +54,10 @@ def rows_of(curves: Tacs, parts: Sequence[str | int]) -> list[int]:
 
 
 def merged_curves(curves: Tacs, groups: Groups, *, keeps_parts: bool = False) -> Tacs:
-    """Each group's mean by volume, in place of its parts. Groups may overlap. "NAME@3.2" gives a part's volume."""
+    """Each group's mean by volume, in place of its parts. Groups may overlap. "NAME@3.2" gives a part's volume.
+
+    Without volumes, parts count equally if their curves are so alike that it does not matter, as left and right are.
+    """
     sized = [re.fullmatch(r"(.+)@(\d+\.?\d*)", str(part)) for parts in groups.values() for part in parts]
     given = {curves.names[row]: float(each[2]) for each in sized if each for row in rows_of(curves, [each[1]])}
     groups = {name: [re.sub(r"@[\d.]+$", "", str(part)) for part in parts] for name, parts in groups.items()}
@@ -65,7 +70,7 @@ def merged_curves(curves: Tacs, groups: Groups, *, keeps_parts: bool = False) ->
         sizes = np.array([given.get(part, curves.volumes_ml.get(part, np.nan)) for part in parts])
         if (sizes > 0).all():
             volumes[name] = float(sizes.sum())
-        elif len(own) > 1:
+        elif np.ptp(areas := curves.values[own] @ curves.frames.duration_s) > _ALIKE * np.abs(areas).mean():
             raise InputError(
                 f"does not state the volumes of the parts of {name}; give them, or equal weights, as in "
                 f"--merge {name}={parts[0]}@1,{parts[1]}@1"

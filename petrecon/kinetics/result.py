@@ -102,5 +102,5 @@ class Fit(Plottable):
         shown = {name: table[name] for name in ("region", *self.parameters, "AIC", "flags")}
         for name in self.parameters:
             errors = table.get(f"{name}_se", np.full(len(self.regions), np.nan))
-            shown[name] = [f"{x:.4g}" + f" ± {error:.2g}" * (error > 0) for x, error in zip(table[name], errors)]
+            shown[name] = [f"{x:.4g}" + f" ± {error:.2g}" * bool(error > 0) for x, error in zip(table[name], errors)]
         return aligned(shown)

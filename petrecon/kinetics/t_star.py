@@ -1,7 +1,7 @@
 """The time t* from which a graphical model is fitted.
 
 Such a plot looks straight long before its slope has settled. So t* is the earliest start from which the outcome no
-longer changes with the start: every later start gives the same to within 1.5 %, or to within what noise explains.
+longer changes with the start: every later start gives the same to within 1 %, or to within what noise explains.
 """
 
 from dataclasses import replace
@@ -9,10 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.errors import InputError
-from petrecon.kinetics.noise import smooth_basis
 from petrecon.kinetics.problem import MIN_FRAMES, Array, Model, Problem
 
-_SAME, _SIGMAS = 0.015, 2.5
+_SAME, _SIGMAS = 0.01, 2.5
 _LEAST_OUTCOME = {"VT": 0.0, "BPND": 0.5, "Ki": 0.002}  # smaller ones are judged as if they were this large
 _LATEST = 2 / 3  # of the scan: in a map, whose voxels are far noisier than the means that choose t*
 _MOST_STARTS, _N_GROUPS, _N_DRAWS = 24, 4, 32
@@ -35,7 +34,9 @@ def kinds_of_curve(problem: Problem, curves: Array, *, is_image: bool) -> Array:
 
 def _with_noise(problem: Problem, curves: Array) -> Array:
     """(1 + draw, curve, frame): the curves, and copies with as much noise again as their late scatter shows."""
-    basis, late = smooth_basis(problem.frames, problem.used)
+    frames = problem.frames
+    late = problem.used & (frames.mid_s >= min(frames.end_s[-1] / 6, frames.mid_s[-min(8, len(frames))]))
+    basis = np.polynomial.legendre.legvander(np.sqrt(np.abs(frames.mid_s / frames.end_s[-1])), min(late.sum() // 2, 5))
     root = np.sqrt(problem.frames.duration_s)
     weighted, y = (basis * root[:, None])[late], (curves * root).T[late]
     residuals = y - weighted @ np.linalg.lstsq(weighted, y, rcond=None)[0]

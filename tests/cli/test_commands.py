@@ -77,7 +77,7 @@ def test_mistakes_get_one_line_and_lose_nothing(cli, brain, monkeypatch):
     monkeypatch.setattr(petrecon.io.sidecar, "write_json", fill_the_disk)
     cli("reconstruct", "scan.h5", "--method", "fbp", "--force", "-o", "kept.nii", fails="free some space")
     monkeypatch.setattr("shutil.disk_usage", lambda _: type("Usage", (), {"free": 1000}))
-    assert "Reconstructing" not in cli("reconstruct", "scan.h5", "-o", "new.nii", fails="the disk has").err
+    assert "Reconstructing" not in cli("reconstruct", "scan.h5", "-o", "new.nii", fails="its disk has").err
     assert sorted(os.listdir()) == ["kept.nii", "scan.h5"] and Path("kept.nii").read_text() == "mine"
 
 

@@ -181,6 +181,8 @@ def test_an_ecat_image():
     path = Path(nibabel.__file__).parent / "tests/data/tinypet.v"
     with pytest.warns(UserWarning):
         image, theirs = load_image(path), nibabel.ecat.load(path)
-    np.testing.assert_allclose(np.sort(image.values, None), np.sort(theirs.get_fdata(), None), rtol=1e-6)
+    # Its injection is dated six days after the scan, at a time of day 2713 s before it.
+    expected = np.sort(theirs.get_fdata(), None) * 2 ** (2713 / 6586.2)
+    np.testing.assert_allclose(np.sort(image.values, None), expected, rtol=1e-4)
     assert image.values.shape == (1, 3, 10, 10) and image.frames.duration_s == [300] and image.nuclide.name == "F18"
     assert np.abs(np.diag(image.affine)[:3]) == pytest.approx([2.2024198, 2.2024198, 3.125])

@@ -208,7 +208,7 @@ def test_a_siemens_sinogram_with_its_delayeds(tmp_path):
     found = import_scan(tmp_path / "a.s.hdr", scanner=scanner)
     assert same_counts(found.counts, scan.counts) and found.background[0].sum() == pytest.approx(prompts.size, rel=1e-4)
     assert (found.patient_position, found.frames) == ("HFP", Frames([1800], [60]))
-    assert import_scan(tmp_path / "a.s.hdr", scanner=scanner, injection_time="23:55:00").frames == Frames([900], [60])
+    assert import_scan(tmp_path / "a.s.hdr", scanner=scanner, injection_time="23:55:00Z").frames == Frames([900], [60])
 
 
 @needs_reference

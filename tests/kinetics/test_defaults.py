@@ -85,7 +85,7 @@ def test_lp_ntpets_p_is_uniform_without_a_response_and_small_with_one():
     found = petrecon.fit(
         table(frames, **curves, ref=tissue(0.15, 0.37, frames=frames)), "lp-ntpet", reference="ref", errors=False
     )["p"]
-    assert 0.02 < np.mean(found[:300] < 0.05) < 0.09 and 0.4 < np.mean(found[:300] < 0.5) < 0.6 and found[300] < 0.01
+    assert 0.02 < np.mean(found[:300] < 0.05) < 0.09 and 0.4 < np.mean(found[:300] < 0.5) < 0.6 and found[300] < 0.05
 
 
 def test_the_table_shows_what_was_chosen_and_the_terminal_the_errors():

@@ -177,7 +177,9 @@ def test_tails_and_population_curves():
     assert input_function(short, tail="exponential").prepared("Bq/mL", FRAMES).plasma(80.0) == pytest.approx(
         1000 * np.exp(-2.4), rel=1e-3
     )
-    assert input_function(short).prepared("Bq/mL", FRAMES).plasma(80.0) == pytest.approx(1000 * np.exp(-0.9))
+    assert input_function(short, tail="hold").prepared("Bq/mL", FRAMES).plasma(80.0) == pytest.approx(
+        1000 * np.exp(-0.9)
+    )
     samples = Blood(unit="kBq/mL", plasma=(np.array([1500.0, 3000.0]), 0.002 * SOURCE.plasma(np.array([25.0, 50.0]))))
     assert input_function(population_input(samples)).plasma.values.max() == pytest.approx(
         0.002 * SOURCE.plasma.values.max(), rel=1e-3

@@ -35,7 +35,7 @@ def test_pbr28(scan):
     assert curves.names == tuple(row["region"] for row in theirs)
 
     def ours(model, **options):
-        return fit(curves, model, input=blood, delay_s=float(scan["delay_s"]), **options)
+        return fit(curves, model, input=input_function(blood, tail="hold"), delay_s=float(scan["delay_s"]), **options)
 
     vB, late = {"fixed": {"vB": float(scan["vB"])}}, {"t_star_min": 30}
     assert ours("logan", **late)["VT"] == pytest.approx(column(theirs, "logan_VT"), rel=0.005)
@@ -106,7 +106,7 @@ def test_pib():
     curves, theirs = load_tacs(PIB / "AD06_man_fullROI.csv", time_unit="s"), read_rows(PIB / "reference_AD06.tsv")
     logan = {"model": "reference-logan", "reference": "cerebellum", "t_star_min": 20}
     ours = {
-        "DVR_no_k2prime": fit(curves, **logan)["DVR"],
+        "DVR_no_k2prime": fit(curves, **logan, fixed={"k2prime": 1e9})["DVR"],
         "DVR_k2prime_0p2": fit(curves, **logan, fixed={"k2prime": 0.2})["DVR"],
         "SUVR_50_70": fit(curves, "suvr", reference="cerebellum", window_min=(50, 70))["SUVR"],
     }
@@ -118,7 +118,7 @@ def test_pib():
 def test_pib_by_the_command_line(cli):
     theirs = read_rows(PIB / "reference_AD06.tsv")
     runs = {
-        "DVR_no_k2prime": ("DVR", "reference-logan", "--t-star", 20),
+        "DVR_no_k2prime": ("DVR", "reference-logan", "--t-star", 20, "--k2prime", 1e9),
         "DVR_k2prime_0p2": ("DVR", "reference-logan", "--t-star", 20, "--k2prime", 0.2),
         "SUVR_50_70": ("SUVR", "suvr", "--window", "50,70"),
     }
@@ -230,7 +230,7 @@ def test_the_bids_examples(cli):
         cli("info", next((BIDS / name).rglob("*_pet.json")), fails="end times")
     for path in (BIDS / "pet002").rglob("*_pet.json"):
         assert "warning" not in cli("info", path).err
-    assert "disagree" in cli("info", next((BIDS / "pet006").rglob("*_pet.json"))).err
+    cli("info", next((BIDS / "pet006").rglob("*_pet.json")), fails="disagree")
     merged = load_blood(next((BIDS / "pet001").rglob("*manual_blood.tsv")))
     frames = load_frames("10x600")
     assert len(merged.whole_blood[0]) > 900

@@ -109,8 +109,9 @@ def test_curves_merge_by_volume_with_their_covariance():
     curves = Tacs(Frames.parse("60"), tuple("abc"), np.array([[10.0], [2], [7]]), "Bq/mL", **known)
     merged = merged_curves(curves, {"ab": ["8", "B"]})
     assert (merged.names, merged["ab"], merged.covariance[0, 1, 1]) == (("c", "ab"), 4, (4 - 6 + 9) / 16)
-    with pytest.warns(UserWarning, match="count equally"):
-        assert merged_curves(curves, {"ac": "ac"})["ac"] == 8.5
+    with pytest.raises(InputError, match="a@1,c@1"):
+        merged_curves(curves, {"ac": "ac"})
+    assert merged_curves(curves, {"ac": ["a@1", "c@1"]})["ac"] == 8.5
     with pytest.raises(InputError, match="only a part"):
         merged_curves(curves, {"x": [8, 47]})
 

@@ -12,9 +12,9 @@ from helpers import small_model
 import petrecon
 from petrecon import DynamicImage, Frames, InputError, fit, load, save, tacs
 from petrecon.data import Tacs, Volume, nuclide
+from petrecon.data.instants import Instant
 from petrecon.errors import PetreconWarning
 from petrecon.io import load_blood, load_tacs
-from petrecon.io.formats.raw_data import clock_difference_s, seconds_of_day
 from petrecon.kinetics import feng_blood, input_function
 from petrecon.kinetics.prediction import tissue_curves
 
@@ -95,7 +95,7 @@ def test_5_a_late_scan_serves_patlak_alone():
 
 
 def test_6_runs_join_on_one_clock_and_one_decay_reference(tmp_path):
-    offset_s = clock_difference_s(seconds_of_day("00:06:00"), seconds_of_day("23:50:00"))
+    offset_s = Instant.parse("00:06:00").since(Instant.parse("23:50:00"))
     second = replace(
         CURVES,
         frames=FRAMES[12:].shifted(-offset_s),
@@ -110,9 +110,13 @@ def test_6_runs_join_on_one_clock_and_one_decay_reference(tmp_path):
 
 def test_7_decay_factors_are_checked_and_not_applied_again(tmp_path):
     assert nuclide("C11").mean_decay(Frames([0], [600]))[0] == pytest.approx(0.84776, abs=1e-4)
-    with pytest.warns(PetreconWarning, match="disagree"):
-        image = load(saved_with(tmp_path, DecayCorrectionFactor=(1.04 / nuclide("C11").mean_decay(FRAMES)).tolist()))
-    assert np.array_equal(image.values, IMAGE.values)
+    factors = 1 / nuclide("C11").mean_decay(FRAMES)
+    assert np.array_equal(
+        load(saved_with(tmp_path, petrecon={}, DecayCorrectionFactor=factors.tolist())).values, IMAGE.values
+    )
+    (tmp_path / "other").mkdir()
+    with pytest.raises(InputError, match="disagree"):
+        load(saved_with(tmp_path / "other", petrecon={}, DecayCorrectionFactor=np.square(factors).tolist()))
 
 
 @pytest.mark.parametrize(("voxel_mm", "frames", "isotope"), [(3.0, "30", "O15"), (6.0, "0x900,1200", "Ga68")])
@@ -205,7 +209,7 @@ def test_14_plasma_and_reference_models_refuse_each_others_input():
         fit(CURVES, "logan", reference="reference")
     with pytest.raises(InputError, match="--reference and no --input"):
         fit(CURVES, "reference-logan", input=BLOOD)
-    assert "VT" not in fit(CURVES, "reference-logan", reference="reference").parameters
+    assert "VT" not in fit(CURVES, "reference-logan", reference="reference", fixed={"k2prime": 0.1}).parameters
 
 
 def test_15_fbp_of_analytic_attenuated_data_in_uneven_bins():

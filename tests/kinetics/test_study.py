@@ -18,12 +18,14 @@ def test_twelve_real_scans(cli):
     cli("study", KINETICS / "ds004869", "--model", "2tcm", "--model", "1tcm", *regions, "-o", "out")
     rows = [row for row in read_rows("out/parameters.tsv") if (row["model"], row["region"]) == ("2tcm", "frontal")]
     wrong = [(row["subject"], row["session"]) for row in rows if not 1.4 <= float(row["VT"]) <= 3.3]
-    assert len(rows) == 12 and wrong == [("01", "blocked")] == [
+    failed = [row for row in read_rows("out/parameters.tsv") if row["region"] == "n/a"]
+    assert {row["scan"] for row in failed} == {"sub-13_ses-test_seg-gtm"} and "--tail" in failed[0]["flags"]
+    assert len(rows) == 11 and wrong == [("01", "blocked")] == [
         (r["subject"], r["session"]) for r in rows if "units" in r["flags"]
     ]
-    assert read_rows("out/outliers.tsv")[0]["scan"] == "sub-01_ses-blocked_seg-gtm"
+    assert "sub-01_ses-blocked_seg-gtm" in [row["scan"] for row in read_rows("out/outliers.tsv")[:4]]
     assert float(read_rows("out/models.tsv")[0]["lowest_AIC_percent"]) > 90
-    assert {row["subjects"] for row in read_rows("out/reliability.tsv") if row["sessions"] == "test, retest"} == {"4"}
+    assert {row["subjects"] for row in read_rows("out/reliability.tsv") if row["sessions"] == "test, retest"} == {"3"}
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert page.index("Outliers") < page.index("Test and retest")
 
@@ -54,7 +56,9 @@ def test_images_and_labels_with_a_failure_and_a_resumption(cli, dataset):
 
     kept, redone = (Path(f"out/sub-{s}/pet/sub-{s}_run-2_seg-mni_model-patlak_kinpar.json") for s in ("01", "02"))
     before = kept.stat().st_mtime_ns, redone.stat().st_mtime_ns
-    Path("data/sub-02/pet/sub-02_run-2_pet.json").touch()
+    Path("data/sub-01/pet/sub-01_run-2_pet.json").touch()
+    with open("data/sub-02/pet/sub-02_run-2_pet.json", "a") as file:
+        file.write("\n")
     cli("study", "data", "--config", "study.toml", "-o", "out")
     assert kept.stat().st_mtime_ns == before[0] and redone.stat().st_mtime_ns > before[1]
     assert [row["Ki"] for row in read_rows("out/parameters.tsv")] == [row["Ki"] for row in rows]

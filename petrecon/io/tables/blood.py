@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -84,8 +85,9 @@ def _timeline(path: Path, injection_time: InjectionTime) -> Timeline:
     scans = scans_beside(path) or (scans_beside(raw / path.name) if raw else {})
     if not scans and injection_time is None:
         return Timeline(0.0, True)
-    clock, timed = common_clock(scans), [each for each in scans.values() if "FrameDuration" in each]
-    frames = sidecar.read_frames(timed[0]) if timed else Frames([0], [3600])
+    clock, frames = common_clock(scans), Frames([0], [3600])
+    with suppress(InputError, StopIteration):  # they only help to place the injection, and are checked with the scan
+        frames = sidecar.read_frames(next(iter(scans.values())))
     timing = sidecar.timing_of(clock, frames)
     line = settle(replace(timing, is_corrected=True, references_s=(0.0,), decay_factors=None), injection_time)
     return line if line.is_known else Timeline(0.0, False)

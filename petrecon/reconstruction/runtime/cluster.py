@@ -39,11 +39,11 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     if (scheduler is None) == (workers is None) or (workers is not None and workers < 1):
         raise InputError("give either --scheduler ADDRESS or --workers N, with N of 1 or more")
     if scheduler is None:
-        folder = HiddenFolder(scratch_place())
         local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
         private: dict[str, Any] = {f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")}
         with (
-            dask.config.set(private | {"temporary-directory": str(folder.path)}),
+            HiddenFolder(scratch_place()) as folder,
+            dask.config.set(private | {"temporary-directory": str(folder)}),
             distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -57,7 +57,6 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         ):
             client.threads_per_task = max(thread_count() // (workers or 1), 1)
             yield client
-        folder.remove()
         return
     try:
         security = distributed.Security()

@@ -123,6 +123,4 @@ def _require_room(n_bytes: float) -> None:
 def scratch_folder(stack: ExitStack, n_bytes: float) -> Path:
     """A folder for streamed sinograms, which lasts as long as the stack."""
     _require_room(n_bytes)
-    folder = HiddenFolder(scratch_place())
-    stack.callback(folder.remove)
-    return folder.path
+    return stack.enter_context(HiddenFolder(scratch_place()))
