@@ -158,10 +158,14 @@ def fit(
         }
         if isinstance(data, DynamicImage):
             record |= {"patient_position": data.metadata.get("PatientPosition"), "image_warnings": warnings_of(data)}
-        averaged = sampling == "average"
+        averaged, covered = sampling == "average", np.ones(len(frames), bool)
         driver, blood, whole_blood = Curve(np.zeros(1), np.zeros(1)), np.zeros(len(frames)), None
         if input is not None:
-            source = as_input(input, data.nuclide).prepared(data.unit, frames)
+            source = as_input(input, data.nuclide)
+            covered, source = frames.mid_s <= source.trusted_s, source.prepared(data.unit, frames)
+            notes += [f"the last {(~covered).sum()} frames lie too far beyond the blood, and are left out (--tail)"] * (
+                not covered.all()
+            )
             fits_delay = delay_s == "fit" or (
                 delay_s is None and chosen.fits_delay and frames.start_s[0] < _LATE_START_S
             )
@@ -184,7 +188,7 @@ def fit(
             frame_weights, record["weight_scheme"] = chosen_weights(chosen, data, frames, weights, overall, trues)
         problem = Problem(
             frames=frames,
-            weights=frame_weights,
+            weights=frame_weights * covered,
             driver=driver,
             blood=blood,
             averaged=averaged,

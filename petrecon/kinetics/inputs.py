@@ -30,6 +30,11 @@ class InputFunction:
     tail: str = "auto"
     notes: tuple[str, ...] = ()
 
+    @property
+    def trusted_s(self) -> float:
+        """Until when frames are fitted: 1.5 times the last sample's time, unless a kind of tail was asked for."""
+        return 90 * float(self.plasma.time_min[-1]) if self.tail == "auto" else np.inf
+
     def delayed(self, seconds: float) -> "InputFunction":
         """A positive delay moves the blood later."""
         return replace(
@@ -44,11 +49,6 @@ class InputFunction:
             notes += (f"the plasma ends at {last_min:.4g} min and the scan at {end_min:.4g}; tail: {self.tail}",)
             if last_min < 0.05 * end_min:
                 raise InputError(f"{notes[-1].partition(';')[0]}; check that both files' time units are stated rightly")
-            if self.tail == "auto" and last_min + 1 < end_min / 2:
-                raise InputError(
-                    f"{notes[-1].partition(';')[0]}, so the outcome would rest on a guess; "
-                    "fit only the earlier frames, or choose that guess with --tail"
-                )
             if end_min - last_min > _FAR_SHARE * end_min:
                 warn(f"{notes[-1]}. That is a long way to extrapolate")
         plasma, blood = (
@@ -141,7 +141,7 @@ def input_function(
     parent_fraction : how it is filled in between samples: "linear", "hill" or "exponential".
     dispersion_s : the time constant of the autosampler's tubing.
     tail : after the last sample, go on at its rate of decay, "slowing" or as an
-        "exponential"; or "hold" its value. "auto" is the first, but refuses blood that ends very early.
+        "exponential"; or "hold" its value. "auto" is the first, and leaves out the frames that lie far beyond.
     nuclide : needed only for samples that are not decay-corrected.
     """
     require_non_negative(dispersion_s=dispersion_s)

@@ -18,14 +18,12 @@ def test_twelve_real_scans(cli):
     cli("study", KINETICS / "ds004869", "--model", "2tcm", "--model", "1tcm", *regions, "-o", "out")
     rows = [row for row in read_rows("out/parameters.tsv") if (row["model"], row["region"]) == ("2tcm", "frontal")]
     wrong = [(row["subject"], row["session"]) for row in rows if not 1.4 <= float(row["VT"]) <= 3.3]
-    failed = [row for row in read_rows("out/parameters.tsv") if row["region"] == "n/a"]
-    assert {row["scan"] for row in failed} == {"sub-13_ses-test_seg-gtm"} and "--tail" in failed[0]["flags"]
-    assert len(rows) == 11 and wrong == [("01", "blocked")] == [
+    assert len(rows) == 12 and wrong == [("01", "blocked")] == [
         (r["subject"], r["session"]) for r in rows if "units" in r["flags"]
     ]
-    assert "sub-01_ses-blocked_seg-gtm" in [row["scan"] for row in read_rows("out/outliers.tsv")[:4]]
+    assert read_rows("out/outliers.tsv")[0]["scan"] == "sub-01_ses-blocked_seg-gtm"
     assert float(read_rows("out/models.tsv")[0]["lowest_AIC_percent"]) > 90
-    assert {row["subjects"] for row in read_rows("out/reliability.tsv") if row["sessions"] == "test, retest"} == {"3"}
+    assert {row["subjects"] for row in read_rows("out/reliability.tsv") if row["sessions"] == "test, retest"} == {"4"}
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert page.index("Outliers") < page.index("Test and retest")
 
