@@ -1,17 +1,20 @@
-"""What was released keeps working. Release 4bf29cd wrote the files in tests/stored; they are never remade."""
+"""What was released keeps working. Earlier releases wrote the files in tests/stored; they are never remade."""
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, relative_error
+from helpers import ROOT, read_rows, relative_error
 from public_surface import flags, names
 
 import petrecon
 from petrecon import load
+from petrecon.corrections import load_motion
 from petrecon.geometry import load_scanner
 from petrecon.io import load_blood
+from petrecon.reconstruction import Choices
 
 STORED = ROOT / "tests/stored"
 SURFACES = sorted(STORED.glob("surface-*.json"))
@@ -89,9 +92,37 @@ def test_maps_and_blood_open(cli):
     cli("report", STORED / "tof-image-v1.nii.gz", STORED / "image-v1.nii.gz", STORED / "maps-v1", "-o", "report.html")
 
 
-def test_a_checkpoint_of_the_earlier_solver_is_left_intact(cli, tmp_path):
-    shutil.copy(STORED / "tof-scan-v1.checkpoint", "image.nii.checkpoint")
-    done = cli("reconstruct", STORED / "tof-scan-v1.h5", "--resume", "-o", "image.nii")
+@pytest.mark.parametrize("name", ["tof-scan-v1", "moving-scan-v2"])
+def test_a_checkpoint_of_an_earlier_solver_is_left_intact(cli, tmp_path, name):
+    shutil.copy(STORED / f"{name}.checkpoint", "image.nii.checkpoint")
+    done = cli("reconstruct", STORED / f"{name}.h5", "--resume", "-o", "image.nii")
     assert "starts afresh" in done.err
-    assert np.array_equal(load("image.nii").values, petrecon.reconstruct(load(STORED / "tof-scan-v1.h5")).values)
-    assert (tmp_path / "image.nii.checkpoint").read_bytes() == (STORED / "tof-scan-v1.checkpoint").read_bytes()
+    assert np.array_equal(load("image.nii").values, petrecon.reconstruct(load(STORED / f"{name}.h5")).values)
+    assert (tmp_path / "image.nii.checkpoint").read_bytes() == (STORED / f"{name}.checkpoint").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["moving", "beds"])
+def test_scans_with_poses_and_with_beds_give_the_images_that_they_gave(name):
+    scan, then = load(STORED / f"{name}-scan-v2.h5"), load(STORED / f"{name}-image-v1.nii.gz")
+    assert scan.acquisitions.poses[-1, 0, 3] or scan.acquisitions.bed_mm[-1]
+    assert relative_error(petrecon.reconstruct(scan, "osem").values, then.values) < 1e-4
+
+
+def test_a_table_of_poses_and_curves_with_their_covariance_open():
+    assert np.abs(load_motion(STORED / "moving-image-v1_motion.tsv").parameters[-1, 5]) == pytest.approx(0.05)
+    curves = load(STORED / "scan-tacs-v1.tsv")
+    assert curves.covariance.shape == (5, 2, 2) and np.all(np.linalg.eigvalsh(curves.covariance) > 0)
+
+
+def test_the_choices_of_an_earlier_image_are_taken():
+    choices = Choices.of(load(STORED / "default-image-v1.nii.gz"))
+    image = petrecon.reconstruct(load(STORED / "moving-scan-v2.h5"), choices=choices)
+    assert Choices.of(image).strength_factor == choices.strength_factor
+
+
+def test_a_study_goes_on_in_its_folder(cli):
+    shutil.copytree(STORED / "dataset", "data")
+    shutil.copytree(STORED / "study-v1", "out")
+    cli("study", "data", "--model", "patlak", "--t-star", "1", "-o", "out")
+    now, then = (read_rows(folder / "parameters.tsv") for folder in (Path("out"), STORED / "study-v1"))
+    assert [float(row["Ki"]) for row in now] == pytest.approx([float(row["Ki"]) for row in then], rel=1e-3)

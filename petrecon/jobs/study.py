@@ -110,9 +110,7 @@ class StudyJob:
         files, record = self._files, self._record()
         finish_interrupted(nearest_folder(files.folder))
         with about(path := files.part("study.json")), not_as_input():
-            is_ours = path.is_file() and _same_options(
-                sidecar.read_json(path).get("petrecon", {}).get("options"), record
-            )
+            is_ours = path.is_file() and _same_options(sidecar.read_json(path).get("petrecon", {}), record)
             if path.is_file() and not (is_ours or self.force):
                 raise InputError("is of a study with other options; redo it with --force, or choose another folder")
         earlier = files.earlier_parts()
@@ -320,9 +318,11 @@ class StudyJob:
         return table
 
 
-def _same_options(then: Any, now: dict[str, Any]) -> bool:
-    """Study folder 1 named the files of the labels and their names."""
-    return (
-        isinstance(then, dict)
-        and dict.fromkeys(now) | then | {name: bool(then.get(name)) for name in ("labels", "names")} == now
-    )
+def _same_options(stored: dict[str, Any], now: dict[str, Any]) -> bool:
+    """A study of version 0.1.0 named the files of its labels, and stated what was then the default tail."""
+    if not isinstance(then := stored.get("options"), dict):
+        return False
+    then = dict.fromkeys(now) | then | {name: bool(then.get(name)) for name in ("labels", "names")}
+    if stored.get("version") == "0.1.0" and then["input_options"] == now["input_options"] | {"tail": "hold"}:
+        then["input_options"] = now["input_options"]
+    return bool(then == now)

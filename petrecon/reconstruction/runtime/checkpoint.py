@@ -18,7 +18,7 @@ from petrecon.files.publishing import Result, published
 from petrecon.files.signals import Held, held
 
 FORMAT = "petrecon checkpoint"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 Arrays = Iterable[tuple[str, np.ndarray]]
 
 
