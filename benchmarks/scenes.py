@@ -87,8 +87,8 @@ def ball(name, centre_mm, diameter_mm, **values):
     return Region(name=name, shapes=(Shape("ellipsoid", tuple(centre_mm), (diameter_mm / 2,) * 3),), **values)
 
 
-def measured(phantom, model, counts, rng, *, hot=()):
-    """A scan whose trues are `counts`, without those from the regions `hot`. Its labels keep away from those."""
+def expected(phantom, model, counts, *, hot=()):
+    """The mean counts of a scan whose trues are `counts`, but for the regions `hot`. Its labels keep away from those."""
     sharp = replace(model, layout=replace(model.layout, scanner=replace(model.scanner, resolution_fwhm_mm=0.0)))
     scan = petrecon.simulate(replace(phantom, fov_mm=None), sharp, noise=False, randoms_fraction=0, counts=1e6)
     truth, blur_mm, labels = scan.truth, model.scanner.blur_fwhm_mm, scan.truth.labels
@@ -106,13 +106,18 @@ def measured(phantom, model, counts, rng, *, hot=()):
     return replace(
         scan,
         layout=model.layout,
-        counts=rng.poisson(trues + background),
+        counts=trues + background,
         background=background,
         calibration=float(scan.calibration / gain),
         psf_fwhm_mm=blur_mm,
         corrections=(*scan.corrections, "randoms"),
         truth=truth,
     )
+
+
+def measured(phantom, model, counts, rng, *, hot=()):
+    mean = expected(phantom, model, counts, hot=hot)
+    return replace(mean, counts=rng.poisson(np.asarray(mean.counts)))
 
 
 def _blurred(lines, layout, blur_mm):

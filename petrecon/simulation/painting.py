@@ -29,11 +29,10 @@ class Painting:
         voxel_mm = (dx, dy, dz if grid.shape[0] > 1 else dx)  # a single plane is a thin slice
 
         self._labelled = np.zeros(grid.shape, np.int32)
-        if phantom.label_map is not None:
-            labels = np.rint(phantom.label_map.resampled(affine, grid.shape, labels=True))
-            for index, region in enumerate(self.regions):
-                if region.label is not None:
-                    self._labelled[np.isin(labels, region.label)] = index + 1
+        labels = np.rint(phantom.label_map.resampled(affine, grid.shape, labels=True)) if phantom.label_map else 0
+        for index, region in enumerate(self.regions):
+            if region.label is not None and not region.dip_depth:
+                self._labelled[np.isin(labels, region.label)] = index + 1
         # A layer is painted at once. Neighbouring maps form one, since their fractions add up.
         self._layers: list[tuple[Box, dict[int, np.ndarray]]] = []
         for is_map, group in itertools.groupby(enumerate(self.regions), lambda pair: pair[1].fractions is not None):
@@ -43,6 +42,8 @@ class Painting:
                 )
                 continue
             for index, region in group:
+                if region.label is not None and region.dip_depth:
+                    self._layers.append((_WHOLE, {index: np.isin(labels, region.label).astype(np.float32)}))
                 found = (shape.coverage(self._axes_mm, voxel_mm) for shape in region.shapes)
                 self._layers += [(each[0], {index: each[1]}) for each in found if each]
 
