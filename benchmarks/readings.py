@@ -1,6 +1,5 @@
 """What a user reads from the images of a study's noise draws, beside the same reading of its true image."""
 
-from petrecon.kinetics.blood import blood_from_frames
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from studies import FALL, T_STAR_MIN, TASK
 
 import petrecon
 from petrecon.kernels.filters import gaussian_blur
+from petrecon.kinetics.blood import blood_from_frames
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 FILTERS_CELLS = (0.5, 0.75, 1.0, 1.3)  # of twice the scanner's blur: those among which OSEM's best is sought

@@ -88,7 +88,7 @@ def ball(name, centre_mm, diameter_mm, **values):
 
 
 def expected(phantom, model, counts, *, hot=()):
-    """The mean counts of a scan whose trues are `counts`, but for the regions `hot`. Its labels keep away from those."""
+    """The mean counts, with `counts` trues from all but the regions `hot`. The labels keep away from those."""
     sharp = replace(model, layout=replace(model.layout, scanner=replace(model.scanner, resolution_fwhm_mm=0.0)))
     scan = petrecon.simulate(replace(phantom, fov_mm=None), sharp, noise=False, randoms_fraction=0, counts=1e6)
     truth, blur_mm, labels = scan.truth, model.scanner.blur_fwhm_mm, scan.truth.labels

@@ -1,24 +1,19 @@
 """Least squares for the network's weights, on random crops of the examples."""
 
 import time
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import NamedTuple
 
-import numba
 import numpy as np
-from backpropagation import Tape
+import torch
 from crops import random_crop
 from guide_examples import Example
-from muon import Muon
-from symmetry import Ties, ties
+from scipy.linalg import hadamard
+from symmetry import ties
 
-from petrecon.reconstruction.guide.convolution import CHANNELS, TAPS, neighbours
-from petrecon.reconstruction.guide.network import Layers, blocks, compressed
+from petrecon.reconstruction.guide.convolution import CHANNELS, TAPS, Neighbours, mixed, neighbours
+from petrecon.reconstruction.guide.network import Layers, blocks, compressed, first_values, run_layers
 
 FIRST_WEIGHT, SECOND_WEIGHT = 0.6, 0.25  # the second component decides about a fifth of the frames
-THREADS = 2  # each draws its own crops, so the result depends on this number, and not on the machine's cores
 
 
 class Phase(NamedTuple):
@@ -53,76 +48,97 @@ def component_weights(whole: Example) -> np.ndarray:
     return np.array([FIRST_WEIGHT / (first + 0.01), SECOND_WEIGHT / (second + 0.02) * (second > 0)], np.float32)
 
 
-def gradients(layers: Layers, tape: Tape, crop: Example, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Of the weighted squared error, in the weights and biases. Then each component's error after and before."""
-    facts = np.broadcast_to(crop.facts.T[..., None, None], (crop.facts.shape[1], *crop.truth.shape[1:]))
-    shape = (crop.truth[0].size // layers.weights.shape[2], layers.weights.shape[2], -1)
-    iterate, truth, facts = (blocks(each).reshape(shape) for each in (crop.iterate, crop.truth, facts))
-    (inputs, factors), before = compressed(iterate), iterate - truth
-    after = before + factors * tape.forward(layers, np.dstack([inputs, facts]))[..., :2]
-    weights = weights * _pixel_weights(iterate) / np.float32(crop.truth[0].size)
-    errors = np.array([np.einsum("ijc,ijc->c", weights * each, each) for each in (after, before)])
-    return *tape.backward(layers, 2 * weights * factors * after), errors
+def _convolved(values: torch.Tensor, taps: np.ndarray, weights: torch.Tensor, biases: torch.Tensor) -> torch.Tensor:
+    inputs = values.reshape(-1, CHANNELS).index_select(0, torch.from_numpy(taps.ravel())).reshape(*taps.shape, -1)
+    out = mixed(inputs, weights, biases, torch.from_numpy(hadamard(len(taps), np.float32)))
+    return torch.nn.functional.pad(out, (0, 0, 0, 1))
 
 
-def first_layers(n_stages: int, of_weights: Ties, rng: np.random.Generator) -> Layers:
-    """Each stage starts by adding little, and the last layer by correcting nothing."""
-    gains = np.array([1, *[1, 0.2] * n_stages, 0])[:, None, None, None, None] / (TAPS * CHANNELS) ** 0.5
-    weights = gains * rng.uniform(-1, 1, of_weights.groups.size)[of_weights.groups]
-    return Layers(np.float32(weights), np.zeros((len(gains), CHANNELS), np.float32))
+class Network(torch.nn.Module):
+    """Each stage starts by adding little, and the last layer by correcting nothing.
+
+    A layer has one matrix for each parity, (tap and in, out), since Muon steps each matrix as a whole.
+    """
+
+    def __init__(self, n_stages: int, n_axes: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        self._ties = [torch.from_numpy(each) for each in ties(2 * n_stages + 2, n_axes)]
+        gains = np.array([1, *[1, 0.2] * n_stages, 0])[:, None, None, None, None] / (TAPS * CHANNELS) ** 0.5
+        weights = np.float32(gains * rng.uniform(-1, 1, self._ties[0].numel())[self._ties[0].numpy()])
+        self.matrices = torch.nn.ParameterList(
+            map(torch.tensor, weights.swapaxes(1, 2).reshape(-1, TAPS * CHANNELS, CHANNELS))
+        )
+        self.biases = torch.nn.Parameter(torch.zeros(len(gains), CHANNELS))
+
+    def layers(self) -> Layers:
+        """Each element is the mean of those that it is tied to."""
+        weights = (
+            torch.stack(list(self.matrices)).reshape(len(self.biases), -1, TAPS, CHANNELS, CHANNELS).swapaxes(1, 2)
+        )
+        means = []
+        for values, groups in zip((weights, self.biases), self._ties):
+            sums = torch.zeros(values.numel()).index_add(0, groups.ravel(), values.reshape(-1))
+            means.append(sums[groups] / torch.bincount(groups.ravel())[groups])
+        return Layers(*means)
 
 
-def _by_parity(weights: np.ndarray) -> np.ndarray:
-    """(layer, parity, tap and in, out): the blocks on the diagonal of each layer's matrix."""
-    return weights.swapaxes(1, 2).reshape(len(weights), weights.shape[2], -1, CHANNELS)
+def _side_by_side(phase: Phase) -> Neighbours:
+    """Of a batch of crops that follow each other along z, with an empty layer of blocks between them."""
+    depth = min(phase.crop[0], 2)
+    one = np.ones(np.floor_divide(phase.crop, (depth, 2, 2)), bool)
+    return neighbours(np.tile(np.pad(one, ((0, 1), (0, 0), (0, 0))), (phase.batch, 1, 1)), depth)
 
 
-def _batches(
-    layers: Layers, examples: list[Example], phases: list[Phase], rng: np.random.Generator
-) -> Iterator[list[np.ndarray]]:
-    """For each step, the means of `gradients` over a batch, at what `layers` then holds."""
-    weights, streams = [component_weights(each) for each in examples], rng.spawn(THREADS)
+def squared_errors(layers: Layers, near: Neighbours, crops: list[Example], weights: list[np.ndarray]) -> torch.Tensor:
+    """(2,): the weighted mean squared error of the crops after the network's correction, and before it."""
 
-    def share(phase: Phase, tape: Tape, stream: np.random.Generator) -> list[tuple[np.ndarray, ...]]:
-        deep_enough = [i for i, each in enumerate(examples) if len(each.facts) >= phase.crop[0]]
-        return [
-            gradients(layers, tape, random_crop(examples[i], phase.crop, stream, turned=phase.turned), weights[i])
-            for i in stream.choice(deep_enough, phase.batch // THREADS)
-        ]
+    def in_blocks(images: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([blocks(each).reshape(-1, *blocks(each).shape[3:]) for each in images])
 
-    with ThreadPoolExecutor(THREADS, initializer=numba.set_num_threads, initargs=(1,)) as pool:
-        for phase in phases:
-            depth = min(phase.crop[0], 2)
-            near = neighbours(np.ones(np.floor_divide(phase.crop, (depth, 2, 2)), bool), depth)
-            tapes = [Tape(near, len(layers.biases)) for _ in streams]
-            for _ in range(phase.n_steps):
-                found = [each for part in pool.map(partial(share, phase), tapes, streams) for each in part]
-                yield [sum(each) / np.float32(len(found)) for each in zip(*found)]
+    iterate, truth = in_blocks([each.iterate for each in crops]), in_blocks([each.truth for each in crops])
+    shape = crops[0].truth.shape[1:]
+    facts = in_blocks([np.broadcast_to(each.facts.T[..., None, None], (each.facts.shape[1], *shape)) for each in crops])
+    shares = in_blocks([np.broadcast_to(each[:, None, None, None], (2, *shape)) for each in weights])
+    inputs, factors = compressed(iterate)
+    change = run_layers(layers, near, torch.from_numpy(first_values(inputs, facts)), _convolved)[:, :-1, :2]
+    before, shares = torch.from_numpy(iterate - truth), torch.from_numpy(shares * _pixel_weights(iterate))
+    after = before + torch.from_numpy(factors) * change.swapaxes(0, 1).reshape(before.shape)
+    return torch.stack([2 * (shares * each**2).mean() for each in (after, before)])
 
 
 def train(examples: list[Example], recipe: Recipe, rng: np.random.Generator) -> Layers:
-    """The rate rises for 50 steps, and falls to 0 over the last four fifths. The last layer gets a twentieth of it.
+    """By Muon (Jordan et al. 2024), and Adam for the biases. The last layer gets a twentieth of the rate.
 
-    A gradient over twice the usual length is shortened to that.
+    The rate rises for 50 steps, and falls to 0 over the last four fifths.
     """
-    of_weights, of_biases = ties(2 * recipe.n_stages + 2, 2 + (recipe.phases[0].crop[0] > 1))
-    layers, n_steps = first_layers(recipe.n_stages, of_weights, rng), sum(each.n_steps for each in recipe.phases)
-    matrices = _by_parity(layers.weights).copy()
-    for_matrices, for_biases = Muon(matrices, recipe.decay), Muon(layers.biases[..., None], 0)
-    shares = np.array([1] * (len(matrices) - 1) + [0.05], np.float32)[:, None, None]
-    sums, start, usual = np.zeros((2, 2)), time.monotonic(), 0.0
-    for step, (in_weights, in_biases, errors) in enumerate(_batches(layers, examples, recipe.phases, rng), 1):
-        in_weights, in_biases = of_weights.mean(in_weights), of_biases.mean(in_biases)
-        length = float(np.linalg.norm(in_weights))
-        factor = min(2 * usual / length, 1) if step > 20 else 1
-        usual += (factor * length - usual) / min(step, 50)
-        rates = shares * np.float32(recipe.rate * min(step / 50, (1 - (step - 1) / n_steps) / 0.8, 1))
-        for_matrices.step(_by_parity(factor * in_weights), rates[..., None])
-        for_biases.step(factor * in_biases[..., None], rates)
-        layers.weights[:] = matrices.reshape(*matrices.shape[:2], -1, CHANNELS, CHANNELS).swapaxes(1, 2)
-        sums += errors
-        if step % max(n_steps // 20, 1) == 0:
-            seconds, ratios = time.monotonic() - start, (sums[0] / (sums[1] + 1e-30)).round(3)
-            print(f"step {step}, {seconds:.0f} s: {ratios} of the components' squared errors", flush=True)
-            sums[:] = 0
-    return layers._replace(weights=of_weights.mean(layers.weights), biases=of_biases.mean(layers.biases))
+    n_axes, n_steps = 2 + (recipe.phases[0].crop[0] > 1), sum(each.n_steps for each in recipe.phases)
+    network, weights = Network(recipe.n_stages, n_axes, rng), [component_weights(each) for each in examples]
+    matrices = list(network.matrices)
+    groups = [{"params": matrices[: -(2**n_axes)]}, {"params": matrices[-(2**n_axes) :], "lr": recipe.rate / 20}]
+    optimisers = [
+        torch.optim.Muon(groups, recipe.rate, weight_decay=recipe.decay, momentum=0.9),
+        torch.optim.Adam([network.biases], recipe.rate / 20),
+    ]
+    schedules = [
+        torch.optim.lr_scheduler.LambdaLR(each, lambda step: min((step + 1) / 50, (1 - step / n_steps) / 0.8, 1))
+        for each in optimisers
+    ]
+    step, sums, start = 0, np.zeros(2), time.monotonic()
+    for phase in recipe.phases:
+        near, deep_enough = _side_by_side(phase), [i for i, e in enumerate(examples) if len(e.facts) >= phase.crop[0]]
+        for _ in range(phase.n_steps):
+            chosen = rng.choice(deep_enough, phase.batch)
+            crops = [random_crop(examples[i], phase.crop, rng, turned=phase.turned) for i in chosen]
+            errors = squared_errors(network.layers(), near, crops, [weights[i] for i in chosen])
+            network.zero_grad()
+            errors[0].backward()
+            for optimiser, schedule in zip(optimisers, schedules):
+                optimiser.step()
+                schedule.step()
+            step, sums = step + 1, sums + errors.detach().numpy()
+            if step % max(n_steps // 20, 1) == 0:
+                print(
+                    f"step {step}, {time.monotonic() - start:.0f} s: {sums[0] / sums[1]:.3f} of the error", flush=True
+                )
+                sums[:] = 0
+    return Layers(*(each.detach().numpy() for each in network.layers()))

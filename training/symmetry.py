@@ -14,19 +14,11 @@ from petrecon.reconstruction.guide.convolution import CHANNELS, TAPS
 _AXIAL_SETS = {2: 5, 3: 3}  # sets of one channel per axis; the other channels are scalars
 
 
-class Ties:
-    """`groups` has, for each element of an array, the flat index of the first element that it is tied to."""
+def ties(n_layers: int, n_axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each element, the flat index of the first that it is tied to.
 
-    def __init__(self, groups: np.ndarray) -> None:
-        self.groups, self._sizes = groups, np.bincount(groups.ravel())[groups]
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Each element becomes the mean of its group."""
-        return (np.bincount(self.groups.ravel(), values.ravel())[self.groups] / self._sizes).astype(np.float32)
-
-
-def ties(n_layers: int, n_axes: int) -> tuple[Ties, Ties]:
-    """Of the weights, (layer, tap, parity, in, out), and of the biases, (layer, out)."""
+    The weights are (layer, tap, parity, in, out), and the biases (layer, out).
+    """
     shape = (n_layers, TAPS, 2**n_axes, CHANNELS, CHANNELS)
     weights, biases = np.arange(np.prod(shape)).reshape(shape), np.arange(n_layers * CHANNELS).reshape(n_layers, -1)
     n_axial, of_weights, of_biases = _AXIAL_SETS[n_axes] * n_axes, [], []
@@ -38,4 +30,4 @@ def ties(n_layers: int, n_axes: int) -> tuple[Ties, Ties]:
         swapped[:-1] = swapped[:-1].take(channels, axis=4)
         of_weights.append(swapped)
         of_biases.append(np.vstack([biases[:-1, channels], biases[-1]]))
-    return Ties(np.min(of_weights, axis=0)), Ties(np.min(of_biases, axis=0))
+    return np.min(of_weights, axis=0), np.min(of_biases, axis=0)

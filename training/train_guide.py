@@ -2,7 +2,7 @@
 
 python training/train_guide.py LABEL_FOLDER petrecon/reconstruction/guide
 
-It needs only petrecon, and under an hour on two cores. The folder holds FreeSurfer label maps of whole heads.
+It needs PyTorch, and some hours on two cores. The folder holds FreeSurfer label maps of whole heads.
 The shipped weights come from the first 8 of SynthSeg's training maps (Billot et al., Medical Image Analysis 2023;
 Apache-2.0).
 """
@@ -18,7 +18,6 @@ from pathlib import Path
 import numpy as np
 from fitting import Phase, Recipe, train
 from guide_examples import Example, example
-from threadpoolctl import threadpool_limits
 
 from petrecon.io import load_labels
 from petrecon.kernels.compiling import using_threads
@@ -34,7 +33,7 @@ _head = cache(load_labels)
 
 def numbered_example(paths: list[Path], seed: int, is_3d: bool, number: int) -> Example:
     """Each has its own random numbers, so that none depends on the number of processes."""
-    with using_threads(1), threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+    with using_threads(1), warnings.catch_warnings(action="ignore"):
         return example(_head(paths[number % len(paths)]), is_3d, np.random.default_rng([seed, is_3d, number]))
 
 
@@ -62,8 +61,7 @@ def main() -> None:
             examples = list(pool.map(make, range(round(options.effort * recipe.n_scans))))
         print(f"{len(examples)} scans in {n_axes}D, {time.monotonic() - start:.0f} s", flush=True)
         phases = [each._replace(n_steps=round(options.effort * each.n_steps)) for each in recipe.phases]
-        with threadpool_limits(1):
-            layers = train(examples, recipe._replace(phases=phases), np.random.default_rng(options.seed))
+        layers = train(examples, recipe._replace(phases=phases), np.random.default_rng(options.seed))
         write(layers, options.output / f"weights_{n_axes}d.npz")
 
 

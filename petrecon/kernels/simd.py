@@ -5,7 +5,6 @@ Kernels inline these. After an edit here, delete the cached kernels (`__pycache_
 
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 
-def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     """Float32, starting on a cache line. A vector that straddles two lines takes twice as long to load."""
     size = math.prod(shape)
-    room = allocate(size + 16, np.float32)
+    room = np.empty(size + 16, np.float32)
     start = -room.ctypes.data % 64 // 4
     return room[start : start + size].reshape(shape)
-
-
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    return _aligned(np.empty, shape)
-
-
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    return _aligned(np.zeros, shape)
 
 
 class Vector(types.Type):
@@ -114,17 +105,6 @@ def lane_sum(typing_context: Any, vector: Any) -> Any:
         return builder.extract_element(value, cgutils.int32_t(0))
 
     return types.float32(vector), build
-
-
-@intrinsic
-def where_positive(typing_context: Any, test: Any, vector: Any) -> Any:
-    """`vector` in the lanes where `test` is over 0, and 0 in the others."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero = ir.Constant(args[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], zero)
-
-    return vector(test, vector), build
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -12,7 +12,7 @@ from scipy import linalg, ndimage, signal
 
 import petrecon
 from petrecon.reconstruction import Choices
-from petrecon.reconstruction.guide.convolution import convolve, neighbours, new_values
+from petrecon.reconstruction.guide.convolution import convolved, neighbours
 from petrecon.reconstruction.guide.network import correction, shipped_layers
 from petrecon.reconstruction.guide.peaks import lost_peaks
 from petrecon.reconstruction.parameters import PARAMETERS
@@ -47,13 +47,14 @@ def test_the_convolutions_are_scipys(n_planes, depth, share):
         return channels.reshape(*channels.shape[:3], n, 16) + biases
 
     values, near = rng.normal(size=(*chosen.shape, n, 16)) * chosen[..., None, None], neighbours(chosen, depth)
-    at_blocks, at_corners = new_values(near.of_blocks), new_values(near.of_corners)
-    at_blocks[:-1] = values[chosen]
-    convolve(at_blocks, near.of_corners, weights, biases, at_corners, rectify=True)
-    convolve(at_corners, near.of_blocks, weights, biases, at_blocks, plus=at_blocks)
-    expected = values + scipys(np.maximum(scipys(values, "full"), 0), "valid")
-    np.testing.assert_allclose(at_blocks[:-1], expected[chosen], atol=1e-4)
-    assert not at_blocks[-1].any()
+    at_blocks, weights = (
+        np.pad(np.float32(values[chosen]).swapaxes(0, 1), ((0, 0), (0, 1), (0, 0))),
+        np.float32(weights),
+    )
+    at_corners = convolved(at_blocks, near.of_corners, weights, biases).clip(0)
+    found = convolved(at_corners, near.of_blocks, weights, biases).swapaxes(0, 1)
+    np.testing.assert_allclose(found[:-1], scipys(np.maximum(scipys(values, "full"), 0), "valid")[chosen], atol=1e-4)
+    assert not found[-1].any()
 
 
 def test_the_weights_are_small():

@@ -7,14 +7,14 @@ corners. A last convolution gives the pixels' corrections. A single plane has a 
 The weights are tied, so that it commutes with swapping two axes too (training/symmetry.py).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cache
 from importlib.resources import as_file, files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from petrecon.reconstruction.guide.convolution import Neighbours, convolve, neighbours, new_values
+from petrecon.reconstruction.guide.convolution import CHANNELS, Neighbours, convolved, neighbours
 
 WEIGHTS_VERSION = 4
 USUAL_VALUE = 0.7  # of the first component in a head, which is taken off the input
@@ -55,13 +55,21 @@ def blocks(images: np.ndarray) -> np.ndarray:
     return images.reshape(n, nz // depth, depth, ny // 2, 2, nx // 2, 2).transpose(1, 3, 5, 2, 4, 6, 0)
 
 
-def run_layers(layers: Layers, near: Neighbours, values: Sequence[np.ndarray]) -> None:
-    """Layer i reads `values[i]` and writes `values[i + 1]`. Even values are at blocks, and odd ones at corners."""
-    for i, layer in enumerate(zip(*layers)):
-        if i % 2:
-            convolve(values[i], near.of_blocks, *layer, values[i + 1], rectify=i < len(layers.biases) - 1)
-        else:
-            convolve(values[i], near.of_corners, *layer, values[i + 1], plus=values[i - 1] if i else None)
+def run_layers(layers: Layers, near: Neighbours, values: Any, convolve: Callable[..., Any] = convolved) -> Any:
+    """From the blocks' `values`, (octant, row, channel), to their corrections. Training gives its own `convolve`."""
+    (first, *hidden, last) = zip(*layers)
+    at_corners = convolve(values, near.of_corners, *first)
+    for to_blocks, to_corners in zip(hidden[::2], hidden[1::2]):
+        at_blocks = convolve(at_corners, near.of_blocks, *to_blocks).clip(0)
+        at_corners = at_corners + convolve(at_blocks, near.of_corners, *to_corners)
+    return convolve(at_corners, near.of_blocks, *last)
+
+
+def first_values(inputs: np.ndarray, facts: np.ndarray) -> np.ndarray:
+    """(octant, row, channel), from the `inputs` and the `facts` of each block's pixels, (block, dz, dy, dx, -1)."""
+    known = np.concatenate([inputs, np.broadcast_to(facts, (*inputs.shape[:-1], facts.shape[-1]))], axis=-1)
+    known = known.reshape(len(known), -1, known.shape[-1]).swapaxes(0, 1)
+    return np.pad(known, ((0, 0), (0, 1), (0, CHANNELS - known.shape[-1]))).astype(np.float32)
 
 
 def correction(layers: Layers, pair: np.ndarray, facts: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -71,11 +79,7 @@ def correction(layers: Layers, pair: np.ndarray, facts: np.ndarray, wanted: np.n
     """
     depth, chosen = min(pair.shape[1], 2), np.asarray(blocks(wanted[None]).any(axis=(3, 4, 5, 6)))
     near, (inputs, factors) = neighbours(chosen, depth), compressed(blocks(pair)[chosen])
-    at_blocks, at_corners = new_values(near.of_blocks), new_values(near.of_corners)
-    at_pixels = at_blocks[:-1].reshape(*inputs.shape[:-1], at_blocks.shape[-1])
-    at_pixels[..., :2] = inputs
-    at_pixels[..., 2 : 2 + facts.shape[1]] = facts.reshape(-1, depth, 1, 1, facts.shape[1])[np.nonzero(chosen)[0]]
-    run_layers(layers, near, [at_blocks, at_corners] * (len(layers.biases) // 2) + [at_blocks])
+    values = first_values(inputs, facts.reshape(-1, depth, 1, 1, facts.shape[1])[np.nonzero(chosen)[0]])
     change = np.zeros(pair.shape, np.float32)
-    blocks(change)[chosen] = factors * at_pixels[..., :2]
+    blocks(change)[chosen] = factors * run_layers(layers, near, values)[:, :-1, :2].swapaxes(0, 1).reshape(inputs.shape)
     return change
