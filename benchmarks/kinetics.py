@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 from petrecon import DynamicImage, Frames, fit, load, save
 from petrecon.files.tables import aligned
 from petrecon.kinetics import feng_blood, image_derived_input, input_function
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.prediction import tissue_curves
 from petrecon.reconstruction import reconstruct_patlak
 
 T_STAR_MIN = 9.0

@@ -8,7 +8,7 @@ from studies import FALL, T_STAR_MIN, TASK
 
 import petrecon
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.blood import blood_from_frames
+from petrecon.kinetics.inputs.blood import blood_from_frames
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 FILTERS_CELLS = (0.5, 0.75, 1.0, 1.3)  # of twice the scanner's blur: those among which OSEM's best is sought

@@ -18,7 +18,7 @@ from petrecon.data import Tacs, nuclide
 from petrecon.io import load_labels
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics import feng_blood, input_function
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.prediction import tissue_curves
 from petrecon.reconstruction import Choices, scan_tacs
 from petrecon.simulation import load_phantom
 from petrecon.simulation.painting import Painting

@@ -20,8 +20,8 @@ from petrecon.io.results import read_labels, table_files, write
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kernels.compiling import using_threads
-from petrecon.kinetics.merging import Groups, merged_labels
-from petrecon.kinetics.regions import CURVES_WARNING
+from petrecon.kinetics.regions.curves import CURVES_WARNING
+from petrecon.kinetics.regions.merging import Groups, merged_labels
 
 
 def aligned_labels(labels: Volume, mr: PathLike, image: DynamicImage) -> tuple[Volume, str]:

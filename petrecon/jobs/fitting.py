@@ -30,7 +30,7 @@ from petrecon.jobs.bootstrap import read_draws
 from petrecon.jobs.curves import aligned_labels
 from petrecon.jobs.provenance import provenance
 from petrecon.jobs.result import JobResult
-from petrecon.kinetics.merging import Groups, label_numbers, merged_labels, rows_of
+from petrecon.kinetics.regions.merging import Groups, label_numbers, merged_labels, rows_of
 from petrecon.report.fit_figures import save_fit_figures
 
 

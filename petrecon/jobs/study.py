@@ -34,9 +34,9 @@ from petrecon.jobs.curves import CurvesJob
 from petrecon.jobs.fitting import FitJob
 from petrecon.jobs.result import JobResult
 from petrecon.kinetics import agreement
-from petrecon.kinetics.fitting import MODELS, model_named
-from petrecon.kinetics.merging import Groups
-from petrecon.kinetics.options import options_for
+from petrecon.kinetics.fitter.fitting import MODELS, model_named
+from petrecon.kinetics.fitter.options import options_for
+from petrecon.kinetics.regions.merging import Groups
 from petrecon.progress import shown, track
 from petrecon.report.study import study_sections
 

@@ -1,11 +1,11 @@
-from .blood import blood_from_frames, population_input
-from .feng import feng_blood
-from .fitting import MODELS, fit
-from .image_input import image_derived_input
-from .inputs import InputFunction, input_function
-from .merging import merged_curves
-from .partial_volume import partial_volume_corrected
-from .regions import tacs
+from .fitter.fitting import MODELS, fit
+from .inputs.blood import blood_from_frames, population_input
+from .inputs.feng import feng_blood
+from .inputs.function import InputFunction, input_function
+from .regions.artery import image_derived_input
+from .regions.curves import tacs
+from .regions.merging import merged_curves
+from .regions.partial_volume import partial_volume_corrected
 from .result import Fit
 
 __all__ = [

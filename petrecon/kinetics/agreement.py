@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.kinetics.diagnostics import OUTCOMES
+from petrecon.kinetics.fitter.diagnostics import OUTCOMES
 
 Row = Mapping[str, Any]
 Columns = dict[str, list]

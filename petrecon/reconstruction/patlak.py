@@ -14,8 +14,8 @@ from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.kinetics import Fit, InputFunction, fit
-from petrecon.kinetics.inputs import as_input
-from petrecon.kinetics.problem import frames_from
+from petrecon.kinetics.inputs.function import as_input
+from petrecon.kinetics.models.problem import frames_from
 from petrecon.reconstruction.api import choose_grid, chosen_frames, resolve_resources
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.dispatch import run_method

@@ -26,7 +26,7 @@ from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import fwhm_text
 from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.region_basis import RegionBasis, inverse
+from petrecon.kinetics.regions.basis import RegionBasis, inverse
 from petrecon.progress import track
 from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.padding import padded_grid

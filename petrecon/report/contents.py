@@ -11,8 +11,8 @@ from petrecon.data import Blood, DynamicImage, Scan, Tacs, Volume
 from petrecon.errors import InputError
 from petrecon.kinetics import Fit
 from petrecon.kinetics.agreement import outcome_of
-from petrecon.kinetics.preparation import suv_scale
-from petrecon.kinetics.regions import CURVES_WARNING, warnings_of
+from petrecon.kinetics.fitter.preparation import suv_scale
+from petrecon.kinetics.regions.curves import CURVES_WARNING, warnings_of
 from petrecon.report.comparison_figures import comparison_figures
 from petrecon.report.drawing import knows_sides
 from petrecon.report.facts import as_text, facts_of, fit_facts, in_words

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from petrecon.geometry import Frames, ImageGrid
-from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.convolution import Curve
+from petrecon.kinetics.models.prediction import tissue_curves
 from petrecon.simulation.phantom import KINETICS, Phantom, Region
 from petrecon.simulation.shapes import Box
 

@@ -16,7 +16,7 @@ from petrecon.files.tables import plain, read_table, split_unit
 from petrecon.files.text import Fields, find_model, read_toml
 from petrecon.geometry import Frames
 from petrecon.geometry.grid import Triple
-from petrecon.kinetics.feng import FDG_AMPLITUDES, FDG_RATES_PER_MIN, feng_blood
+from petrecon.kinetics.inputs.feng import FDG_AMPLITUDES, FDG_RATES_PER_MIN, feng_blood
 from petrecon.simulation.shapes import Shape
 
 FORMAT_VERSION = 1

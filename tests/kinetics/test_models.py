@@ -15,9 +15,9 @@ from petrecon.kinetics import (
     input_function,
     population_input,
 )
-from petrecon.kinetics._compartment_kernels import REFERENCE
-from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models._compartment_kernels import REFERENCE
+from petrecon.kinetics.models.convolution import Curve
+from petrecon.kinetics.models.prediction import tissue_curves
 
 FRAMES, BLOOD = Frames.parse("6x10,4x30,4x60,4x120,15x300"), feng_blood(6000.0)
 SOURCE = input_function(BLOOD)

@@ -12,7 +12,7 @@ from petrecon import Frames
 from petrecon.data import Tacs
 from petrecon.io import load_blood
 from petrecon.kinetics import feng_blood, input_function
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.prediction import tissue_curves
 
 KNOWN = REFERENCE.parent / "faults/kinetics"
 

@@ -15,7 +15,7 @@ from petrecon import DynamicImage, Frames, InputError
 from petrecon.data import Motion, Tacs, Volume, nuclide
 from petrecon.geometry import ImageGrid
 from petrecon.kinetics import feng_blood, input_function, merged_curves, partial_volume_corrected
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.prediction import tissue_curves
 from petrecon.reconstruction import scan_tacs
 from petrecon.simulation import load_phantom
 from petrecon.simulation.painting import Painting

@@ -16,7 +16,7 @@ from petrecon.data.instants import Instant
 from petrecon.errors import PetreconWarning
 from petrecon.io import load_blood, load_tacs
 from petrecon.kinetics import feng_blood, input_function
-from petrecon.kinetics.prediction import tissue_curves
+from petrecon.kinetics.models.prediction import tissue_curves
 
 FRAMES, BLOOD = Frames.parse("6x20,4x60,8x300"), feng_blood(3600.0)
 _source = input_function(BLOOD)

@@ -28,7 +28,7 @@ from petrecon.io.tables.curves import (
     read_dft,
 )
 from petrecon.io.tables.writing import write_table
-from petrecon.kinetics.blood import blood_from_frames, merge_blood
+from petrecon.kinetics.inputs.blood import blood_from_frames, merge_blood
 
 _BIDS_COLUMNS = {
     "whole_blood": "whole_blood_radioactivity",

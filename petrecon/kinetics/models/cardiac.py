@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem
 
 WATER_PARTITION = 0.91  # mL of blood per mL of tissue (Iida et al. 1992)
 _RENKIN_CRONE = 0.77, 0.63  # a and b for Rb-82 (Lortie et al. 2007)

@@ -8,7 +8,7 @@ from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError
 from petrecon.geometry.blur import Fwhm, along_zyx, fwhm_text
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.region_basis import RegionBasis, inverse
+from petrecon.kinetics.regions.basis import RegionBasis, inverse
 from petrecon.progress import track
 
 _PARTS_AT_ONCE = 8

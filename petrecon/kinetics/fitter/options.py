@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from petrecon.errors import InputError, require_positive, unknown
-from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
-from petrecon.kinetics.problem import Model
-from petrecon.kinetics.uptake import Uptake
+from petrecon.kinetics.models.compartments import PlasmaCompartments, Srtm
+from petrecon.kinetics.models.problem import Model
+from petrecon.kinetics.models.uptake import Uptake
 
 
 def check_options(

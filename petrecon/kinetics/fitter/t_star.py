@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.errors import InputError
-from petrecon.kinetics.problem import MIN_FRAMES, Array, Model, Problem
+from petrecon.kinetics.models.problem import MIN_FRAMES, Array, Model, Problem
 
 _SAME, _SIGMAS = 0.01, 2.5
 _LEAST_OUTCOME = {"VT": 0.0, "BPND": 0.5, "Ki": 0.002}  # smaller ones are judged as if they were this large

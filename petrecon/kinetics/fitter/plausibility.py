@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.errors import warn
-from petrecon.kinetics.problem import Array, Model, Problem
+from petrecon.kinetics.models.problem import Array, Model, Problem
 from petrecon.kinetics.result import Fit
 
 # Several times the largest values in print: renal and stressed myocardial flow are about 5 mL/cm3/min, and the

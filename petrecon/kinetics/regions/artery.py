@@ -9,8 +9,8 @@ from petrecon.data import Blood, DynamicImage, Volume
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, require_positive
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.blood import blood_from_frames
-from petrecon.kinetics.regions import as_mask, require_quantitative
+from petrecon.kinetics.inputs.blood import blood_from_frames
+from petrecon.kinetics.regions.curves import as_mask, require_quantitative
 
 _EARLY_S = 150.0
 _REACH_MM = 6.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kinetics.problem import Array, Model, Problem
+from petrecon.kinetics.models.problem import Array, Model, Problem
 from petrecon.kinetics.result import CurveFit
 
 OUTCOMES = ("VT", "BPND", "Ki", "MBF")  # a model's outcome is the first of these that it has

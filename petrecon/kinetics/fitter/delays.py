@@ -1,12 +1,17 @@
-"""The delay of the blood: one of its own for each curve, and what a shared one adds to the errors."""
+"""The delay of the blood: one for all curves, with what it adds to their errors, or one for each."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from petrecon.kinetics.choices import MAX_DELAY_S, delay_model
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.errors import InputError
+from petrecon.geometry import Frames
+from petrecon.kinetics.inputs.function import InputFunction
+from petrecon.kinetics.models.compartments import PlasmaCompartments
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem
+
+_USUAL_DELAY_S, MAX_DELAY_S = 40.0, 240.0
 
 _STEP_S = 0.25
 _NEARBY_S = tuple(range(-4, 5))  # a second apart
@@ -85,3 +90,41 @@ def through_delay(model: Model, problem: Problem, curves: Array, shares: Array) 
         return -fine_s[parabolas.argmin(axis=0)][:, None, None] * slopes
 
     return further
+
+
+def delay_model(model: Model) -> PlasmaCompartments:
+    """The one with which the delay is fitted."""
+    is_irreversible = isinstance(model, PlasmaCompartments) and model.absent == ("k4",)
+    return PlasmaCompartments("2tcm", ("k4",) * is_irreversible)
+
+
+def fit_delay_s(source: InputFunction, frames: Frames, curve: Array, model: Model, averaged: bool) -> float:
+    """Search a grid on one low-noise curve, unweighted: weights often hide the rise, which is what fixes the delay."""
+    tissue = delay_model(model)
+    if frames.start_s[0] > 60 or len(frames) < 8:
+        raise InputError("the tracer's arrival was not scanned, so the delay cannot be fitted; give --delay")
+
+    def cost(delay_s: float) -> float:
+        moved = source.delayed(delay_s)
+        blood = moved.whole_blood.on_frames(frames, averaged=averaged)
+        problem = Problem(
+            frames=frames,
+            weights=np.ones(len(frames)),
+            driver=moved.plasma,
+            blood=blood,
+            averaged=averaged,
+            thorough=False,
+        )
+        return float(np.square(tissue.predict(problem, tissue.estimate(problem, curve[None])[0])[0] - curve).sum())
+
+    def nearest(centre: float, reach: float, step: float) -> float:
+        return float(min(centre + np.arange(-reach, reach + step / 2, step), key=cost))
+
+    best = nearest(0.0, _USUAL_DELAY_S, 2.0)
+    if abs(best) >= _USUAL_DELAY_S and abs(best := nearest(0.0, MAX_DELAY_S, 4.0)) >= MAX_DELAY_S:
+        raise InputError(
+            f"the blood fits no delay within {MAX_DELAY_S:g} s, so it is on another clock than the scan; "
+            "correct that with --injection-time or --time-unit, or give --delay"
+        )
+    best = nearest(nearest(best, 2.0, 0.5), 0.4, 0.1)
+    return round(float(best), 1) + 0.0

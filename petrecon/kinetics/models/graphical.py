@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem, is_vague
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem, is_vague
 
 _CURVES_AT_ONCE = 32768
 

@@ -11,7 +11,7 @@ from petrecon.data.curves import Samples
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
-from petrecon.kinetics.feng import feng_blood
+from petrecon.kinetics.inputs.feng import feng_blood
 
 _AUTOSAMPLER_STEP_S = 3.0
 _FAR_RATIO = 1.5

@@ -8,7 +8,7 @@ import scipy
 
 from petrecon.data import DynamicImage
 from petrecon.errors import InputError
-from petrecon.kinetics.problem import Array
+from petrecon.kinetics.models.problem import Array
 from petrecon.kinetics.result import Fit
 
 

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs
-from petrecon.kinetics.estimation import estimate
-from petrecon.kinetics.noise import NoiseModel, smooth_basis
-from petrecon.kinetics.problem import Array, Model, Problem
+from petrecon.kinetics.fitter.estimation import estimate
+from petrecon.kinetics.models.noise import NoiseModel, smooth_basis
+from petrecon.kinetics.models.problem import Array, Model, Problem
 
 Derive = Callable[[Problem, Array], dict[str, Array]]
 _MAP_REPLICATES = 16

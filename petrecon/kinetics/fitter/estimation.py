@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs
-from petrecon.kinetics.diagnostics import diagnose
-from petrecon.kinetics.graphical import Patlak
-from petrecon.kinetics.plausibility import is_impossible
-from petrecon.kinetics.problem import Array, Model, Problem
+from petrecon.errors import InputError
+from petrecon.kinetics.fitter.diagnostics import diagnose
+from petrecon.kinetics.fitter.plausibility import is_impossible
+from petrecon.kinetics.models.compartments import Srtm
+from petrecon.kinetics.models.graphical import Mrtm, Patlak
+from petrecon.kinetics.models.problem import Array, Model, Problem
+from petrecon.kinetics.models.uptake import Uptake
 from petrecon.kinetics.result import Fit
-from petrecon.kinetics.uptake import Uptake
 from petrecon.progress import track
 
 _VOXELS_AT_ONCE = 2**16
@@ -114,3 +116,27 @@ def fit_voxels(
     return replace(
         result, parameters=maps, settings=settings, affine=image.affine, voxel_flags=as_map(flags, rows, shape, 4)
     )
+
+
+def estimate_k2prime(model: Model, problem: Problem, curves: Array) -> float:
+    """The median of a first, unconstrained pass over the curves with the most binding.
+
+    Only curves that wash out count: k2a x the scan's length must reach 1, with k2a = R1 k2' / (1 + BPND). Scalp, bone
+    and glands that keep filling have much late activity, but say nothing of the reference region.
+    """
+    late = curves @ (problem.frames.duration_s * (problem.frames.mid_s > problem.frames.end_s[-1] / 3)).astype(
+        curves.dtype
+    )
+    late = np.nan_to_num(late, nan=-np.inf)
+    n = max(1, len(curves) // 3) if problem.thorough else min(max(len(curves) // 200, 1), 2000)
+    high = curves[np.argsort(-late)[: len(curves) if problem.thorough else 10 * n]].astype(float)
+    high = high[np.isfinite(high).all(axis=1) & (high != problem.blood).any(axis=1)]
+    first: Model = Mrtm("mrtm") if isinstance(model, Mrtm) else Srtm("srtm")
+    found = first.parameters(problem, first.estimate(problem, high)[0]) if len(high) else {}
+    if not np.any(found.get("k2prime", 0) > 0):
+        raise InputError("k2' could not be estimated from these curves; give --k2prime")
+    k2prime, k2a = found["k2prime"], found["R1"] * found["k2prime"] / (1 + found["BPND"])
+    washes_out = (k2prime > 0) & (found["BPND"] > -1) & (k2a * problem.frames.end_s[-1] / 60 >= 1)
+    if not washes_out.any():
+        raise InputError("no region washes out within the scan, so k2' cannot be estimated; give --k2prime")
+    return float(np.median(k2prime[washes_out][:n]))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from petrecon.errors import InputError
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem
 
 _RISES_MIN, _SHARPNESS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27), (0.25, 1.0, 4.0)
 _N_ONSETS, _SAMPLES_PER_FRAME = 48, 8

@@ -10,9 +10,9 @@ from petrecon.data.timeline import INJECTION_UNKNOWN
 from petrecon.errors import InputError, unknown, warn
 from petrecon.geometry import Frames
 from petrecon.geometry.blur import Fwhm, fwhm_text
-from petrecon.kinetics.partial_volume import part_values
-from petrecon.kinetics.region_basis import named_regions
-from petrecon.kinetics.slice_times import at_frame_times
+from petrecon.kinetics.regions.basis import named_regions
+from petrecon.kinetics.regions.partial_volume import part_values
+from petrecon.kinetics.regions.slice_times import at_frame_times
 
 _LEAST_PROBABILITY = 0.5
 _JOINT_METHODS = ("ppxa", "pca-em", "fb-dr")

@@ -9,9 +9,9 @@ from petrecon.data import DynamicImage
 from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError
 from petrecon.geometry import Frames
-from petrecon.kinetics.graphical import Patlak
-from petrecon.kinetics.inputs import InputFunction
-from petrecon.kinetics.problem import MIN_FRAMES, Array, Problem
+from petrecon.kinetics.inputs.function import InputFunction
+from petrecon.kinetics.models.graphical import Patlak
+from petrecon.kinetics.models.problem import MIN_FRAMES, Array, Problem
 
 
 def slice_times_s(data: object) -> Array | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem
 
 
 class Uptake(Model):

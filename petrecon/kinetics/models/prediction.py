@@ -3,8 +3,8 @@
 import numpy as np
 
 from petrecon.geometry import Frames
-from petrecon.kinetics._compartment_kernels import PLASMA, modes_of
-from petrecon.kinetics.convolution import Curve
+from petrecon.kinetics.models._compartment_kernels import PLASMA, modes_of
+from petrecon.kinetics.models.convolution import Curve
 
 
 def tissue_curves(

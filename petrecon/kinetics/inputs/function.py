@@ -11,8 +11,8 @@ from petrecon.data.nuclides import nuclide as find_nuclide
 from petrecon.data.units import conversion
 from petrecon.errors import InputError, require_non_negative, unknown, warn
 from petrecon.geometry import Frames
-from petrecon.kinetics.blood import plasma_ratio
-from petrecon.kinetics.convolution import Curve
+from petrecon.kinetics.inputs.blood import plasma_ratio
+from petrecon.kinetics.models.convolution import Curve
 
 _DENSE_STEP_S = 3.0  # samples this close come from an autosampler
 _PEAK_IS_OVER_S = 120.0  # by then a bolus has delivered a large part of the integral

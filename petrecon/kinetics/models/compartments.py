@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from petrecon.errors import InputError
-from petrecon.kinetics import _compartment_kernels as kernels
-from petrecon.kinetics.prediction import tissue_curves
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem, is_vague
+from petrecon.kinetics.models import _compartment_kernels as kernels
+from petrecon.kinetics.models.prediction import tissue_curves
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem, is_vague
 
 _BOUNDS = {"K1": (0.0, 5.0), "k2": (1e-4, 5.0), "k3": (0.0, 2.0), "k4": (1e-4, 2.0), "vB": (0.0, 0.99)}
 _BOUNDS |= {"R1": (1e-3, 10.0), "k2prime": (1e-3, 2.0), "BPND": (-0.95, 30.0)}

@@ -10,9 +10,9 @@ from petrecon.data.timeline import INJECTION_UNKNOWN
 from petrecon.data.units import bq_per_ml
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Frames
-from petrecon.kinetics import choices
-from petrecon.kinetics.problem import Array, Model
-from petrecon.kinetics.regions import as_mask, check_corrections, require_quantitative, tacs
+from petrecon.kinetics.fitter.weights import frame_weights
+from petrecon.kinetics.models.problem import Array, Model
+from petrecon.kinetics.regions.curves import as_mask, check_corrections, require_quantitative, tacs
 
 _LEAST_VARIANCE = 0.01  # of the median frame's: one before the tracer arrives must not decide the fit
 _WHOLE_BRAIN = ("wb", "wholebrain", "whole_brain", "whole-brain", "whole brain", "brain")
@@ -140,7 +140,7 @@ def chosen_weights(
             if trues is not None or isinstance(data, Tacs)
             else np.array(data.metadata.get("petrecon", {}).get("counts", []))
         )
-        found = choices.frame_weights(scheme, frames, data.nuclide, overall, trues)
+        found = frame_weights(scheme, frames, data.nuclide, overall, trues)
         return found / found.max(), scheme
     given = np.asarray(weights, float)
     if given.shape != (len(frames),) or not np.all(np.isfinite(given) & (given >= 0)):

@@ -11,21 +11,12 @@ from petrecon._version import __version__
 from petrecon.data import Blood, DynamicImage, Tacs, Volume
 from petrecon.errors import InputError, collected_warnings, require_positive, unknown, withheld_warnings
 from petrecon.kernels.compiling import using_threads
-from petrecon.kinetics import choices
-from petrecon.kinetics.bootstrap import with_bootstrap
-from petrecon.kinetics.cardiac import Rubidium, Water
-from petrecon.kinetics.compartments import PlasmaCompartments, Srtm
-from petrecon.kinetics.convolution import Curve
-from petrecon.kinetics.delays import OwnDelay, through_delay
-from petrecon.kinetics.errors import table_errors, voxel_errors
-from petrecon.kinetics.estimation import as_map, fit_regions, fit_voxels
-from petrecon.kinetics.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
-from petrecon.kinetics.inputs import InputFunction, as_input
-from petrecon.kinetics.ntpet import LpNtpet
-from petrecon.kinetics.ntpet_significance import p_values
-from petrecon.kinetics.options import check_options
-from petrecon.kinetics.plausibility import flag_impossible
-from petrecon.kinetics.preparation import (
+from petrecon.kinetics.fitter.bootstrap import with_bootstrap
+from petrecon.kinetics.fitter.delays import OwnDelay, fit_delay_s, through_delay
+from petrecon.kinetics.fitter.estimation import as_map, estimate_k2prime, fit_regions, fit_voxels
+from petrecon.kinetics.fitter.options import check_options
+from petrecon.kinetics.fitter.plausibility import flag_impossible
+from petrecon.kinetics.fitter.preparation import (
     chosen_weights,
     curves_of,
     decay_corrected,
@@ -35,13 +26,21 @@ from petrecon.kinetics.preparation import (
     typical_rows,
     window_weights,
 )
-from petrecon.kinetics.problem import Array, Model, Problem, frames_from
-from petrecon.kinetics.regions import shares_noise, warnings_of
+from petrecon.kinetics.fitter.standard_errors import table_errors, voxel_errors
+from petrecon.kinetics.fitter.t_star import automatic_t_star_min, kinds_of_curve
+from petrecon.kinetics.inputs.function import InputFunction, as_input
+from petrecon.kinetics.models.cardiac import Rubidium, Water
+from petrecon.kinetics.models.compartments import PlasmaCompartments, Srtm
+from petrecon.kinetics.models.convolution import Curve
+from petrecon.kinetics.models.graphical import Logan, Ma1, Mrtm, Patlak, ReferenceLogan
+from petrecon.kinetics.models.ntpet import LpNtpet
+from petrecon.kinetics.models.ntpet_significance import p_values
+from petrecon.kinetics.models.problem import Array, Model, Problem, frames_from
+from petrecon.kinetics.models.spectral import Spectral
+from petrecon.kinetics.models.uptake import Uptake
+from petrecon.kinetics.regions.curves import shares_noise, warnings_of
+from petrecon.kinetics.regions.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.result import Fit
-from petrecon.kinetics.slice_times import at_common_times, slice_times_s
-from petrecon.kinetics.spectral import Spectral
-from petrecon.kinetics.t_star import automatic_t_star_min, kinds_of_curve
-from petrecon.kinetics.uptake import Uptake
 
 _MODELS: dict[str, Model] = {
     model.name: model
@@ -169,9 +168,7 @@ def fit(
             fits_delay = delay_s == "fit" or (
                 delay_s is None and chosen.fits_delay and frames.start_s[0] < _LATE_START_S
             )
-            delay = (
-                choices.fit_delay_s(source, frames, overall, chosen, averaged) if fits_delay else float(delay_s or 0)
-            )
+            delay = fit_delay_s(source, frames, overall, chosen, averaged) if fits_delay else float(delay_s or 0)
             record |= {"delay_s": delay, "delay_fitted": fits_delay}
             source, notes = source.delayed(delay), [*notes, *source.notes]
             driver, whole_blood = source.plasma, source.whole_blood
@@ -235,7 +232,7 @@ def fit(
                 return moved
             with withheld_warnings(), suppress(InputError):
                 whole = every_frame if chosen.name == "reference-logan" else moved.weights
-                k2prime = choices.estimate_k2prime(chosen, replace(moved, fixed=fixed, weights=whole), own)
+                k2prime = estimate_k2prime(chosen, replace(moved, fixed=fixed, weights=whole), own)
                 return replace(moved, fixed=fixed | {"k2prime": k2prime})
             return moved
 
@@ -324,4 +321,4 @@ def _with_k2prime(model: Model, problem: Problem, curves: Array, record: dict[st
     if "k2prime" in problem.fixed:
         return problem
     record["k2prime_estimated"] = True
-    return replace(problem, fixed=problem.fixed | {"k2prime": choices.estimate_k2prime(model, problem, curves)})
+    return replace(problem, fixed=problem.fixed | {"k2prime": estimate_k2prime(model, problem, curves)})

@@ -4,7 +4,7 @@ import numpy as np
 
 from petrecon.data import Nuclide
 from petrecon.geometry import Frames
-from petrecon.kinetics.problem import Array
+from petrecon.kinetics.models.problem import Array
 
 _SMOOTH_FROM, _MOST_TERMS = 1 / 30, 6  # of the scan's end; and of the polynomial in ln t
 _LEAST_ACTIVITY = 0.02  # of the peak: randoms and scatter are noisy too

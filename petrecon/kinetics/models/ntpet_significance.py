@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs
-from petrecon.kinetics.noise import NoiseModel
-from petrecon.kinetics.ntpet import LpNtpet
-from petrecon.kinetics.problem import Array, Problem
+from petrecon.kinetics.models.noise import NoiseModel
+from petrecon.kinetics.models.ntpet import LpNtpet
+from petrecon.kinetics.models.problem import Array, Problem
 
 _NULL_CURVES, _MOST_KINDS, _FIRST_PASS_S = 999, 200, 180.0
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from petrecon.errors import InputError
 from petrecon.geometry import Frames
-from petrecon.kinetics.convolution import Curve
+from petrecon.kinetics.models.convolution import Curve
 
 Array = np.ndarray
 MIN_FRAMES = 3

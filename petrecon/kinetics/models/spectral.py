@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import scipy
 
-from petrecon.kinetics.problem import Array, Linearised, Model, Problem
+from petrecon.kinetics.models.problem import Array, Linearised, Model, Problem
 
 _N_RATES = 100
 _CLEARLY_BETTER = 4.0  # in χ²

@@ -1,0 +1,1 @@
+"""Input functions: from blood samples, from a population, or from the image."""

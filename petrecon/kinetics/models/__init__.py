@@ -1,0 +1,1 @@
+"""The kinetic models: what each predicts, and how its coefficients are estimated."""
