@@ -24,7 +24,7 @@ from petrecon.kernels.compiling import thread_count, using_threads
 from petrecon.projection import Projector
 from petrecon.reconstruction.likelihood.em import em_epochs, uniform_start
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 
 THREADS = thread_count()
 
@@ -55,7 +55,7 @@ def our_seconds(scan, repeats):
     projector = Projector(scan.layout, scan.grid, radius_mm=scan.grid.radius_mm)
     images = scan.truth.image.values
     sinograms = projector.forward(images)
-    data = PoissonData(SinogramModel(scan, scan.grid, psf_fwhm_mm=0.0), scan.counts, n_subsets=8)
+    data = PoissonData(SystemModel(scan, scan.grid, psf_fwhm_mm=0.0), scan.counts, n_subsets=8)
     epochs = em_epochs(data, uniform_start(data))
     work = {
         "forward": lambda: projector.forward(images),

@@ -7,7 +7,7 @@ import petrecon
 from petrecon.geometry import ImageGrid
 from petrecon.projection import Projector
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 
 
 def tiny_scan(rings=1, n_frames=4, **options):
@@ -31,7 +31,7 @@ def tiny_scan(rings=1, n_frames=4, **options):
 
 
 def data_term(scan, grid, psf_fwhm_mm):
-    return PoissonData(SinogramModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm), scan.counts)
+    return PoissonData(SystemModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm), scan.counts)
 
 
 def system_matrix(data):

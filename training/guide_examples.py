@@ -15,12 +15,12 @@ from petrecon.geometry.layout import span_segments
 from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
 from petrecon.reconstruction.guide.pixels import GuidePixels, leading_pair, pair_units
-from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
-from petrecon.reconstruction.priors.learned.prior import LearnedPrior
+from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 from petrecon.simulation.counting import coarsened, draw_counts
 
@@ -95,7 +95,7 @@ def example(head: Volume, is_3d: bool, rng: np.random.Generator) -> Example:
     data, _ = likelihood_of(scan, scan.grid, psf_fwhm_mm, voxel_means=True)
     pilot = pilot_image(data)
     whitening = whiten(data, pilot)
-    prior = LearnedPrior(learn_basis(pilot, whitening, scan.grid), whitening, scan.grid, strength, None)
+    prior = AdaptiveTv(learn_basis(pilot, whitening, scan.grid), whitening, scan.grid, strength, None)
     solver = CirculantPpxa(data, whitening, prior, pilot, None)
     solver.start()
     x, _ = next(itertools.islice(solver.steps(), PARAMETERS.guide_at - 1, None))

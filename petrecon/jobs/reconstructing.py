@@ -26,7 +26,7 @@ from petrecon.kinetics import Fit
 from petrecon.reconstruction import Choices, reconstruct, reconstruct_patlak
 from petrecon.reconstruction.api import choose_grid
 from petrecon.reconstruction.record import scan_facts
-from petrecon.reconstruction.runtime.spool import spooled
+from petrecon.reconstruction.runtime.frame_cache import with_frame_cache
 
 _NOT_DIRECT: dict[str, Any] = {"method": "ppxa", "prior": "learned", "solver": "circulant"}
 _NOT_DIRECT |= dict.fromkeys(("subsets", "filter_fwhm_mm", "max_activity"))
@@ -209,7 +209,7 @@ class ReconstructionJob:
         options |= {"anatomy": guide, "like": grid, "checkpoint": self.checkpoint, "resume": True}
         options |= {"finished_checkpoints": finished_checkpoints, "replaces_checkpoint": self.force}
         with about(self.data):
-            scan = spooled(stack, scan)
+            scan = with_frame_cache(stack, scan)
             if blood is not None:
                 own = {name: value for name, value in options.items() if name not in _NOT_DIRECT}
                 return reconstruct_patlak(scan, blood, **own), source

@@ -3,6 +3,6 @@ from .choices import Choices
 from .patlak import reconstruct_patlak
 from .priors.published import published_prior
 from .region_curves import scan_tacs
-from .scatter import estimate_scatter
+from .scatter.rounds import estimate_scatter
 
 __all__ = ["Choices", "estimate_scatter", "published_prior", "reconstruct", "reconstruct_patlak", "scan_tacs"]

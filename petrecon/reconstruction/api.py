@@ -11,8 +11,8 @@ from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.choices import Choices
-from petrecon.reconstruction.dispatch import run_method
-from petrecon.reconstruction.motion.correcting import motion_option
+from petrecon.reconstruction.motion.poses import motion_option
+from petrecon.reconstruction.pipeline import run_method
 from petrecon.reconstruction.settings import Callback, PriorTerms, Resources, Settings
 
 

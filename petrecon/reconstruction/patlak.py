@@ -18,8 +18,8 @@ from petrecon.kinetics.inputs.function import as_input
 from petrecon.kinetics.models.problem import frames_from
 from petrecon.reconstruction.api import choose_grid, chosen_frames, resolve_resources
 from petrecon.reconstruction.choices import Choices
-from petrecon.reconstruction.dispatch import run_method
-from petrecon.reconstruction.motion.correcting import motion_option
+from petrecon.reconstruction.motion.poses import motion_option
+from petrecon.reconstruction.pipeline import run_method
 from petrecon.reconstruction.settings import Settings
 
 _DEFAULT_T_STAR_SHARE = 1 / 3

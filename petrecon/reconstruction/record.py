@@ -9,10 +9,10 @@ from petrecon.data import Counts, Scan
 from petrecon.data.beds import has_beds, slice_times_s
 from petrecon.data.image import SLICE_TIMES
 from petrecon.data.timeline import INJECTION_UNKNOWN
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
-from petrecon.reconstruction.motion.correcting import RECORD
+from petrecon.reconstruction.motion.poses import RECORD
 from petrecon.reconstruction.settings import Settings
 
 _MAKERS = {"Siemens": "Siemens", "GE": "GE", "ECAT": "Siemens", "HRRT": "Siemens", "microPET": "Siemens"}
@@ -58,7 +58,7 @@ def _by_frame(poses: dict[str, list] | None, frames: list[int] | None) -> list[f
     return [float(sizes[numbers == t].max()) for t in frames or np.unique(numbers)]
 
 
-def profiles(model: SinogramModel, counts: Counts, images: np.ndarray) -> dict[str, Any]:
+def profiles(model: SystemModel, counts: Counts, images: np.ndarray) -> dict[str, Any]:
     """Measured and modelled counts across the sinogram, for quality control: a few views, all planes and frames."""
     layout, lines = model.layout, model.projector.without_tof()
     views = np.arange(max(layout.n_views // 36, 1))

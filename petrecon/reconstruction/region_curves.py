@@ -28,12 +28,11 @@ from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.kinetics.regions.basis import RegionBasis, inverse
 from petrecon.progress import track
-from petrecon.reconstruction.likelihood.building import likelihood_of
-from petrecon.reconstruction.likelihood.padding import padded_grid
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
-from petrecon.reconstruction.motion.correcting import RECORD, motion_option, with_motion
-from petrecon.reconstruction.pilot.extent import relative_activity
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
+from petrecon.reconstruction.motion.poses import RECORD, motion_option, with_motion
 from petrecon.reconstruction.pilot.image import pilot_image
+from petrecon.reconstruction.pilot.whitening import relative_activity
 
 _BINS_AT_ONCE, _SAMPLED_BINS = 2**25, 2**17
 _LEAST_MEAN = 0.02  # of the average bin's: a line that only grazes the patient must not decide alone
@@ -61,7 +60,7 @@ def _grid(scan: Scan, radius_mm: float) -> ImageGrid:
 class _Equations:
     """Each frame's s GᵀWG (`normal`) and GᵀW (counts - background) (`right`), and the bins that were sampled."""
 
-    def __init__(self, scan: Scan, model: SinogramModel, basis: RegionBasis, rough: np.ndarray) -> None:
+    def __init__(self, scan: Scan, model: SystemModel, basis: RegionBasis, rough: np.ndarray) -> None:
         self._scan, self._model, self._basis, self._rough = scan, model, basis, rough
         n_frames, n = len(model.scales), basis.n_parts
         self.normal, self.right = np.zeros((n_frames, n, n)), np.zeros((n_frames, n))
@@ -162,7 +161,7 @@ def scan_tacs(scan: Scan, labels: Volume, *, motion: Motion | PathLike = "auto",
         activity = gaussian_blur(rough.on_grid(grid, scan.to_ras), rough.voxel_size_mm[2], grid.voxel_size_mm)
         placed = replace(labels, affine=labels.grid.affine(scan.to_ras)) if labels.grid else labels
         basis = RegionBasis(placed, grid.affine(scan.to_ras), activity)
-        model = SinogramModel(scan, grid, psf_fwhm_mm=scan.psf_fwhm_mm, voxel_means=True)
+        model = SystemModel(scan, grid, psf_fwhm_mm=scan.psf_fwhm_mm, voxel_means=True)
         values, covariance = _Equations(scan, model, basis, activity).solved()
     assert scan.image_frames
     record = scan.metadata.get(RECORD, {})

@@ -9,9 +9,9 @@ import numpy as np
 from petrecon.data import DynamicImage, Scan, Truth
 from petrecon.kernels.filters import gaussian_blur, mix
 from petrecon.reconstruction import reconstruct
-from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.pca_em import WIDTHS_CELLS, filtered, principal_components
+from petrecon.reconstruction.resolution import Resolution
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 _STRENGTH_STEP, _MOST_STEPS = 1.7, 10

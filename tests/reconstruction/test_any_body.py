@@ -11,10 +11,9 @@ import petrecon
 from petrecon import reconstruct, simulate
 from petrecon.data.dispersion import dispersion
 from petrecon.kernels.filters import per_frame
-from petrecon.reconstruction.likelihood.building import likelihood_of
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
-from petrecon.reconstruction.pilot.extent import typical_value
-from petrecon.reconstruction.pilot.whitening import whiten
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.likelihood.system_model import SystemModel
+from petrecon.reconstruction.pilot.whitening import typical_value, whiten
 from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.simulation import load_phantom
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
@@ -104,7 +103,7 @@ def test_a_region_can_get_its_blood_later():
 def test_the_last_step_gives_a_region_half_its_loss_back_and_leaves_a_fitting_image_alone():
     scan = simulate("brain-fdg", small_model(), frames="0x1800,2x300", counts=1e6, noise=False)
     true = scan.truth.image.values
-    model = SinogramModel(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm)
+    model = SystemModel(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm)
     means = per_frame(model.scales) * scan.factors * model.project(true) + np.asarray(scan.background)
     data = likelihood_of(replace(scan, counts=means), scan.grid, scan.psf_fwhm_mm)[0]
     left = np.broadcast_to(scan.grid.axis_mm(2) < -30, scan.grid.shape)

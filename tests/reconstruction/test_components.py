@@ -15,12 +15,11 @@ from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
-from petrecon.reconstruction.pooling.choosing import choose_pools
-from petrecon.reconstruction.pooling.pools import Pools
+from petrecon.reconstruction.pooling import Pools, choose_pools
 from petrecon.reconstruction.runtime.memory import room_for_result
 from petrecon.reconstruction.solvers.cosines import CosineTransform
 from petrecon.simulation import load_phantom
@@ -51,7 +50,7 @@ def test_the_cosine_transform_at_awkward_sizes(shape):
 
 @pytest.mark.parametrize("n_subsets", [3, 4, 6, 12])
 def test_a_subset_or_a_part_is_every_nth_view(brain, n_subsets):
-    model = SinogramModel(brain, brain.grid, psf_fwhm_mm=0.0)
+    model = SystemModel(brain, brain.grid, psf_fwhm_mm=0.0)
     data, counts = PoissonData(model, brain.counts, n_subsets=n_subsets), np.asarray(brain.counts) * model.seen
     assert data.n_parts == (1 if n_subsets == 4 else 3)
     for kind, n in (("subset", n_subsets), ("part", data.n_parts)):
@@ -149,7 +148,7 @@ def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine, monkeypatch
     record = image.metadata["petrecon"]
     assert image.frames == scan.frames and len(record["pools"]) == 72 and record["pools"][-1] < 40
     assert len(record["motion"]["poses"]["time"]) == len(record["counts"]) == 72
-    monkeypatch.setattr("petrecon.reconstruction.preparing.wants_pools", lambda *_: False)
+    monkeypatch.setattr("petrecon.reconstruction.grouping.wants_pools", lambda *_: False)
     apart = reconstruct(scan)
     assert "pools" not in apart.metadata["petrecon"] and error(image, scan) < 1.03 * error(apart, scan)
     found, other, true = (region_curves(each, scan.truth)["artery"] for each in (image, apart, scan.truth.image))

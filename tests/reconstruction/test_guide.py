@@ -144,7 +144,7 @@ def test_it_is_refused_at_a_plastic_phantoms_strength():
 
 
 def test_a_lead_that_may_be_chance_is_not_enough(late_brain, monkeypatch):
-    monkeypatch.setattr("petrecon.reconstruction.priors.guide_verdict.PARAMETERS", replace(PARAMETERS, guide_lead=100))
+    monkeypatch.setattr("petrecon.reconstruction.strength.guide_test.PARAMETERS", replace(PARAMETERS, guide_lead=100))
     found = verdict(petrecon.reconstruct(late_brain, anatomy="learned"))
     assert found["lead"] > 0 and not found["used"] and "may be chance" in found["reason"]
 
@@ -160,7 +160,7 @@ def test_a_rejected_guide_leaves_the_defaults_image(late_brain, monkeypatch):
     def folds(data, whitening, components, strength):
         return components * 2 * np.random.default_rng(0).random(components.shape, np.float32)
 
-    monkeypatch.setattr("petrecon.reconstruction.priors.guide_verdict.learned_guide", folds)
+    monkeypatch.setattr("petrecon.reconstruction.strength.guide_test.learned_guide", folds)
     image = petrecon.reconstruct(late_brain, anatomy="learned")
     notes = image.metadata["petrecon"]["notes"]
     assert any("guide was not used: held-out counts prefer the unguided" in note for note in notes)

@@ -5,7 +5,7 @@ import pytest
 from helpers import relative_error
 
 from petrecon.proximal import Gradient
-from petrecon.reconstruction.priors.learned.local_tv import LocalTv
+from petrecon.reconstruction.priors.adaptive_tv.local_tv import LocalTv
 
 
 @pytest.mark.parametrize("is_guided", [False, True])

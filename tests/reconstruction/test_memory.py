@@ -13,12 +13,12 @@ import petrecon
 from petrecon import InputError
 from petrecon.data import Counts
 from petrecon.data.sinograms import held_bytes
-from petrecon.reconstruction.dispatch import memory_needs
-from petrecon.reconstruction.likelihood.short_floats import shortened, widened
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.kernels.bfloat16 import shortened, widened
+from petrecon.reconstruction.likelihood.system_model import SystemModel
+from petrecon.reconstruction.pipeline import memory_needs
 from petrecon.reconstruction.runtime import spool
 from petrecon.reconstruction.runtime.memory import Plan
-from petrecon.reconstruction.runtime.needs import Needs
+from petrecon.reconstruction.runtime.memory_estimate import Needs
 from petrecon.reconstruction.settings import Settings
 
 
@@ -33,7 +33,7 @@ def test_entries_keep_every_count_in_the_fewest_bytes(brain, largest, n_bytes):
     counts = np.minimum(np.asarray(brain.counts), 5)
     counts[-1, 0, 3, 40] = largest
     scan, views = replace(brain, counts=counts), np.arange(brain.layout.n_views)
-    model = SinogramModel(scan, scan.grid, psf_fwhm_mm=0.0)
+    model = SystemModel(scan, scan.grid, psf_fwhm_mm=0.0)
     kept = model.entries(scan.counts, slice(0, scan.n_frames), views)[0]["counts"]
     assert kept.itemsize == n_bytes and kept.max() == largest
     assert kept.sum(dtype=float) == (counts * model.seen).sum(dtype=float)
@@ -48,7 +48,7 @@ def test_a_spooled_scan_is_the_same_however_full_the_disk(brain, tmp_path, monke
     scan = replace(brain, counts=counts, background=background)
     source = weakref.ref(scan.counts)
     with ExitStack() as stack:
-        scan = spool.spooled(stack, scan, tmp_path)
+        scan = spool.with_frame_cache(stack, scan, tmp_path)
         for _ in range(2):
             assert np.array_equal(scan.counts, counts) and np.array_equal(scan.background, background)
         assert np.array_equal(scan.factors, brain.factors)

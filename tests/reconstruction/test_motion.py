@@ -14,7 +14,7 @@ from petrecon.data import Motion
 from petrecon.errors import PetreconWarning
 from petrecon.geometry.poses import distance_mm, moments_of
 from petrecon.reconstruction import Choices, estimate_scatter, reconstruct_patlak
-from petrecon.reconstruction.motion.correcting import RECORD, with_motion
+from petrecon.reconstruction.motion.poses import RECORD, with_motion
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 IN_PLANE = Motion([[0] * 6, [4, -3, 0, 0, 0, 0.05], [-2, -5, 0, 0, 0, 0.09]], [0, 540, 1260])

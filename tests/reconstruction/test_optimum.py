@@ -11,7 +11,7 @@ import petrecon.proximal as px
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
-from petrecon.reconstruction.priors.learned.prior import LearnedPrior
+from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.priors.published import space_time_wavelets
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 from petrecon.reconstruction.solvers.row_groups import partition, row_norms_squared
@@ -80,7 +80,7 @@ def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
     pilot = pilot_image(data, 10.0)
     whitening = whiten(data, pilot)
     basis = learn_basis(pilot, whitening, grid)
-    prior = LearnedPrior(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
+    prior = AdaptiveTv(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
     local, sparse = (each.block for each in prior.blocks)
     if has_guide:
         prior.expect_guide(lambda components, strength: np.roll(components, 1, axis=-1) * data.support)

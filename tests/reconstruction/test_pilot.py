@@ -6,7 +6,7 @@ from helpers import small_model
 
 from petrecon import simulate
 from petrecon.corrections import frame_motion_mm
-from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.outlier_curves import OutlierCurves
 from petrecon.reconstruction.pilot.time_basis import learn_basis

@@ -17,9 +17,9 @@ import petrecon
 import petrecon.proximal as px
 from petrecon import InputError, reconstruct
 from petrecon.reconstruction import Choices
-from petrecon.reconstruction.dispatch import memory_needs
-from petrecon.reconstruction.likelihood.building import likelihood_of
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.likelihood.system_model import SystemModel
+from petrecon.reconstruction.pipeline import memory_needs
 from petrecon.reconstruction.settings import Settings
 
 
@@ -45,7 +45,7 @@ def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
 @pytest.mark.parametrize("fov_mm", [120, 256])
 def test_the_estimate_covers_the_entries_however_few_lie_beside_the_image(brain, fov_mm):
     grid, views = brain.grid.resized(fov_mm=fov_mm), np.arange(brain.layout.n_views)
-    entries = SinogramModel(brain, grid, psf_fwhm_mm=0.0).entries(brain.counts, slice(0, brain.n_frames), views)[0]
+    entries = SystemModel(brain, grid, psf_fwhm_mm=0.0).entries(brain.counts, slice(0, brain.n_frames), views)[0]
     needs = memory_needs(brain, Settings(method="ppxa", grid=grid, psf_fwhm_mm=0.0))
     assert 1 <= needs.disk / (sum(each.nbytes for each in entries.values()) + 6 * len(entries["counts"])) < 1.3
 

@@ -17,7 +17,7 @@ from petrecon.geometry import Frames, ImageGrid
 from petrecon.projection import Projector
 from petrecon.projection.warp import Warp
 from petrecon.proximal import Operator
-from petrecon.reconstruction.likelihood.building import likelihood_of
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
 
 
 def pose(shift_mm=(0, 0, 0), degrees=(0, 0, 0)):

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from petrecon.corrections.motion.judging import Verdict, judge
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
+from petrecon.corrections.motion.significance import Verdict, judge
 from petrecon.data import DynamicImage, Motion
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid

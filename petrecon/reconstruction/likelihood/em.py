@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from petrecon.kernels.bfloat16 import widened
 from petrecon.kernels.compiling import in_runs, kernel
 from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
-from petrecon.reconstruction.likelihood.short_floats import widened
 
 TINY_MEAN = np.float32(1e-6)  # counts; keeps a ratio finite where the image has gone to zero
 

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import Counts
+from petrecon.data import Counts, Scan
 from petrecon.errors import InputError, warn
-from petrecon.reconstruction.likelihood.model import SystemModel
+from petrecon.geometry import ImageGrid
+from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.likelihood.shard import SOLVER_ARRAYS, BinOperation, Pass, Shard
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.parameters import PARAMETERS
 
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
@@ -149,3 +151,24 @@ class PoissonData:
         """Per frame, the counts that the images would give without background."""
         pairs = zip(images, itertools.cycle(self.sensitivity))
         return self.scales * np.array([(frame * sensitivity).sum(dtype=float) for frame, sensitivity in pairs])
+
+
+SURVEYED_ENTRIES = 2e7  # that the search for motion holds at once
+
+
+def pilot_subsets(n_views: int) -> int:
+    return min(PARAMETERS.pilot_subsets, n_views)
+
+
+def likelihood_of(
+    scan: Scan,
+    grid: ImageGrid,
+    psf_fwhm_mm: Fwhm,
+    rays: int | None = None,
+    folder: Path | None = None,
+    *,
+    voxel_means: bool = False,
+) -> tuple[PoissonData, SystemModel]:
+    """A scan's data term, in memory or in `folder`, with the pilot's subsets; and its system model."""
+    model = SystemModel(scan, grid, psf_fwhm_mm=psf_fwhm_mm, rays=rays, voxel_means=voxel_means)
+    return PoissonData(model, scan.counts, n_subsets=pilot_subsets(model.n_views), folder=folder), model

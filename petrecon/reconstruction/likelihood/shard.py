@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from petrecon.kernels.bfloat16 import SHORT_FLOAT
 from petrecon.kernels.compiling import on_threads, thread_count
-from petrecon.reconstruction.likelihood.model import Projection, Views
-from petrecon.reconstruction.likelihood.short_floats import SHORT_FLOAT
+from petrecon.reconstruction.likelihood.projection import Projection, Views
 
 Bins = dict[str, np.ndarray]
 AtBins = Callable[[int, np.ndarray, Bins], None]

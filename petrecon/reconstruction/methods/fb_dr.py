@@ -5,13 +5,13 @@ import numpy as np
 from petrecon.kernels.filters import per_frame
 from petrecon.proximal import Box, Composed, Operator, QuadraticExtension, fb_dr, fit_subband_prior
 from petrecon.proximal.driver import Solver
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.reconstruction.priors.published import reference_image, space_time_wavelets
 from petrecon.reconstruction.runtime.loop import iterate
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 
 _CURVATURE_OVER_TYPICAL = 4.0
 
@@ -19,7 +19,7 @@ _CURVATURE_OVER_TYPICAL = 4.0
 class _System(Operator):
     """A, with each frame scaled by its own factor, and only the bins that see the image."""
 
-    def __init__(self, model: SinogramModel, scales: np.ndarray) -> None:
+    def __init__(self, model: SystemModel, scales: np.ndarray) -> None:
         self.model, self.scales = model, per_frame(scales)
         self.input_shape = (len(scales), *model.grid.shape)
         self.output_shape = (len(model.frame_of), *model.layout.shape)

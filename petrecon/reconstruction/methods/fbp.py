@@ -9,9 +9,9 @@ from petrecon.data.rebinning import direct_planes
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.progress import track
 from petrecon.projection import Projector
-from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods.em import FILTER_CELLS
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
+from petrecon.reconstruction.resolution import Resolution
 
 
 def _ramp(n_bins: int, bin_mm: float) -> np.ndarray:

@@ -11,12 +11,11 @@ from scipy import sparse
 from petrecon.data.rebinning import summed_frames
 from petrecon.kernels.compiling import kernel
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.em import EM_RATIO, em_image, em_update
-from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.poisson import PoissonData, likelihood_of
 from petrecon.reconstruction.methods.em import run_em
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 
 N_COMPOSITES = 3
 N_NEIGHBOURS = 48

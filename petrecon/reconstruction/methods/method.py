@@ -9,10 +9,10 @@ import numpy as np
 
 from petrecon.data import Scan
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 from petrecon.reconstruction.settings import Settings
 
 THESIS = (
@@ -27,15 +27,15 @@ class Problem:
 
     scan: Scan
     settings: Settings
-    load: Callable[[SinogramModel], PoissonData]
+    load: Callable[[SystemModel], PoissonData]
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
-    voxel_means: bool = False  # see `SinogramModel`
+    voxel_means: bool = False  # see `SystemModel`
     admit: Callable[[int, float], None] = lambda n_components, unused_bytes: None  # see `memory.Plan.admit`
 
     @cached_property
-    def model(self) -> SinogramModel:
+    def model(self) -> SystemModel:
         settings = self.settings
-        return SinogramModel(
+        return SystemModel(
             self.scan, settings.grid, psf_fwhm_mm=settings.psf_fwhm_mm, rays=settings.rays, voxel_means=self.voxel_means
         )
 

@@ -11,7 +11,7 @@ from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix
 from petrecon.reconstruction.likelihood.em import em_epochs
 from petrecon.reconstruction.methods.em import FILTER_CELLS, MLEM, run_em
 from petrecon.reconstruction.methods.method import Method, Outcome, Problem
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 
 WIDTHS_CELLS = np.r_[0, np.geomspace(0.25, 8, 16), np.inf]  # the filters on offer; the last drops a component
 _FRAMES_TO_SEE_NOISE = 6

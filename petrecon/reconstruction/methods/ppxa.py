@@ -22,15 +22,15 @@ from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.priors import PRIORS
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
-from petrecon.reconstruction.priors.strength import choose_strength
 from petrecon.reconstruction.priors.terms import recipe_of_terms
 from petrecon.reconstruction.runtime.loop import iterate
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa, suits_parts
 from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
+from petrecon.reconstruction.strength.search import choose_strength
 
 SOLVERS = ("circulant", "row-groups")
 

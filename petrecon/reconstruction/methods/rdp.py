@@ -16,7 +16,7 @@ from petrecon.reconstruction.methods.method import Method, Outcome, Problem
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.runtime.loop import iterate
-from petrecon.reconstruction.runtime.needs import Work
+from petrecon.reconstruction.runtime.memory_estimate import Work
 
 GAMMA = 2.0  # how much large differences are spared; the value of clinical use
 _WEIGHT = 0.346  # at a strength of 1, in whitened units

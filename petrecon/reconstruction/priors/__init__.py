@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 PRIORS: "Registry[PriorRecipe]" = Registry(
     "prior",
     {
-        "learned": "petrecon.reconstruction.priors.learned.prior:LEARNED",
+        "learned": "petrecon.reconstruction.priors.adaptive_tv.prior:ADAPTIVE_TV",
         "published": "petrecon.reconstruction.priors.published:PUBLISHED",
     },
 )

@@ -16,7 +16,7 @@ from petrecon.errors import InputError, about
 from petrecon.files.scratch import HiddenFolder, scratch_place
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
-from petrecon.reconstruction.runtime.needs import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs
+from petrecon.reconstruction.runtime.memory_estimate import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs
 
 USUAL_COMPONENTS, _FEWEST_COMPONENTS = 8, 2  # all but a pelvis or a bolus on its way have 8 or fewer
 

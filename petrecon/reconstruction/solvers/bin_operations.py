@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from petrecon.kernels.bfloat16 import shortened, widened
 from petrecon.kernels.compiling import kernel
 from petrecon.reconstruction.likelihood.em import TINY_MEAN
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
-from petrecon.reconstruction.likelihood.short_floats import shortened, widened
 from petrecon.reconstruction.parameters import PARAMETERS
 
 

@@ -10,14 +10,14 @@ from petrecon.proximal import Gradient
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
-from petrecon.reconstruction.priors.learned.centred import Centred
-from petrecon.reconstruction.priors.learned.local_tv import LocalTv
-from petrecon.reconstruction.priors.learned.sparsity import FirstSparsity
+from petrecon.reconstruction.priors.adaptive_tv.centred import Centred
+from petrecon.reconstruction.priors.adaptive_tv.local_tv import LocalTv
+from petrecon.reconstruction.priors.adaptive_tv.sparsity import FirstSparsity
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.solvers.prior import GuideEstimate, Prior
 
 
-class LearnedPrior(Prior):
+class AdaptiveTv(Prior):
     """Spatial penalties on the temporal components c = Vᵀ(x / σ), with V the time basis and σ each frame's noise.
 
         R(c) = Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, c⟩      TV of each component, in a local basis (`LocalTv`)
@@ -165,12 +165,12 @@ class LearnedPrior(Prior):
         return {"tv_weights": self._signal.tolist(), "wavelet_weights": [float(self._sparsity.weight)]}
 
 
-def _build(inputs: PriorInputs) -> LearnedPrior:
+def _build(inputs: PriorInputs) -> AdaptiveTv:
     assert inputs.basis
-    return LearnedPrior(inputs.basis, inputs.whitening, inputs.data.grid, inputs.strength, inputs.anatomy)
+    return AdaptiveTv(inputs.basis, inputs.whitening, inputs.data.grid, inputs.strength, inputs.anatomy)
 
 
-LEARNED = PriorRecipe(
+ADAPTIVE_TV = PriorRecipe(
     build=_build,
     description=(
         "total variation and wavelet sparsity of the components of an orthonormal time basis learned from the scan, "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.corrections.motion.judging import Verdict
+from petrecon.corrections.motion.significance import Verdict
 from petrecon.data import Scan
 from petrecon.errors import warn
 from petrecon.geometry.poses import distance_mm

@@ -10,8 +10,8 @@ from petrecon.progress import task
 from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.priors.recipe import PriorRecipe
-from petrecon.reconstruction.priors.trials import TRIALS_END, State, Trials, sample_of
 from petrecon.reconstruction.settings import Settings
+from petrecon.reconstruction.strength.trials import TRIALS_END, State, Trials, sample_of
 
 UNTESTED = {"used": False, "reason": "no counts could be held out to test it"}
 TOO_SMOOTH = {

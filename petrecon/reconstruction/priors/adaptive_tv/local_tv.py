@@ -7,7 +7,7 @@ import numpy as np
 
 from petrecon.kernels.filters import per_frame
 from petrecon.proximal import Gradient
-from petrecon.reconstruction.priors.learned import _tv_kernels
+from petrecon.reconstruction.priors.adaptive_tv import _tv_kernels
 
 Filter = Callable[[np.ndarray], np.ndarray]
 _UNUSED = np.zeros((0, 1, 1, 1), np.float32)

@@ -18,15 +18,14 @@ from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.poses import pose_parameters
 from petrecon.kernels.compiling import using_threads
 from petrecon.progress import track
-from petrecon.reconstruction.likelihood.building import likelihood_of, pilot_subsets
-from petrecon.reconstruction.likelihood.padding import padded_grid
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
-from petrecon.reconstruction.likelihood.sinogram_projection import placement
-from petrecon.reconstruction.motion.correcting import motion_option, with_motion
+from petrecon.reconstruction.likelihood.poisson import likelihood_of, pilot_subsets
+from petrecon.reconstruction.likelihood.projection import placement
+from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
+from petrecon.reconstruction.motion.poses import motion_option, with_motion
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.runtime.memory import Plan, allowed_bytes, scratch_folder
-from petrecon.reconstruction.runtime.needs import Work, estimate
-from petrecon.reconstruction.scatter_group import ScatterGroup
+from petrecon.reconstruction.runtime.memory_estimate import Work, estimate
+from petrecon.reconstruction.scatter.group import ScatterGroup
 
 _SINOGRAMS_HELD = 5
 _EPOCHS = 4  # per round, each of which goes on from the last one's image
@@ -66,7 +65,7 @@ def estimate_scatter(
         scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm, allowed_bytes(memory))
         lines = summed_tof_bins(scan)
         grid, randoms = padded_grid(scan, _coarse_grid(scan))[0], lines.expected_background
-        model, current = SinogramModel(lines, grid, psf_fwhm_mm=0.0), lines
+        model, current = SystemModel(lines, grid, psf_fwhm_mm=0.0), lines
         groups = [ScatterGroup(lines, model, members) for members in _alike(model)]
         trues = scan.counts.totals - ([frame.sum(dtype=float) for frame in randoms] if randoms else 0)
         fraction, activity = 0.0, None
@@ -94,7 +93,7 @@ def estimate_scatter(
     return replace(scan, background=background, corrections=corrections, notes=(*scan.notes, note), metadata=facts)
 
 
-def _alike(model: SinogramModel) -> list[np.ndarray]:
+def _alike(model: SystemModel) -> list[np.ndarray]:
     """Runs of acquisitions whose poses are so near that they scatter alike, scatter being smooth."""
     poses = np.array([placement(model.acquisitions, a) for a in range(len(model.frame_of))])
     metric = np.diag([1, 1, 1, *[(0.4 * model.grid.radius_mm) ** 2] * 3])

@@ -15,7 +15,7 @@ from petrecon.data.beds import has_beds
 from petrecon.data.sinograms import ray_major
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 
 _TAIL_SURVIVAL = 0.98
 _BEYOND_MM = 100.0  # from farther beyond the end rings, little scatters into the scanner
@@ -38,7 +38,7 @@ class ScatterGroup:
         that over all lines.
     """
 
-    def __init__(self, scan: Scan, model: SinogramModel, members: np.ndarray) -> None:
+    def __init__(self, scan: Scan, model: SystemModel, members: np.ndarray) -> None:
         self._scan, self._model, self.members = scan, model, members
         self._slab, self._reach_mm = Cells.of(scan.layout).of_plane, scan.layout.plane_z_mm.max() + _BEYOND_MM
         mu_map = model.mu_map_in(members[len(members) // 2])

@@ -1,7 +1,8 @@
 """Frames of an image to the bins of a cylindrical scanner's sinograms."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +11,18 @@ from petrecon.geometry import ImageGrid
 from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
 from petrecon.projection.warp import Warp
-from petrecon.reconstruction.likelihood.model import Entries, Views
+
+# Arrays with a value per entry: "counts" y, "factors" f, "offsets" b / f, and "columns"; and "pointers" into them, by
+# (acquisition, ray + 1), as `Projector.forward_at` takes them. The factors only scale step sizes, and are bfloat16.
+Entries = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Views:
+    """Some of the views that entries were made for: `numbers`, which start at place `first` of that list."""
+
+    numbers: np.ndarray
+    first: int = 0
 
 
 def placement(acquisitions: Acquisitions, index: int) -> np.ndarray:
@@ -20,8 +32,8 @@ def placement(acquisitions: Acquisitions, index: int) -> np.ndarray:
     return matrix
 
 
-class SinogramProjection:
-    """A `Projection`. Its entries have "pointers", (acquisition, ray + 1), and "columns", as `Projector.forward_at`.
+class Projection:
+    """A Mₐ at the entries, and its transpose. It holds nothing of a sinogram's size, and travels to workers.
 
     Images are moved before they are projected, so acquisitions in different poses still share one tracing of the rays.
     Where more acquisitions share a pose than there are components, the components are projected in their place.
@@ -72,12 +84,18 @@ class SinogramProjection:
         return self._warped((images[self.acquisitions.frame[a]] for a in batch), batch)
 
     def spans(self, frames: slice, entries: Entries, views: Views) -> list[tuple[int, slice]]:
+        """For each acquisition of these frames: its image frame, and the range of its entries in these views."""
         measured = self.acquisitions.frame[self.acquisitions.of_frames(frames)].tolist()
         return [(t, slice(*ends)) for t, ends in zip(measured, self._pointers(entries, views)[:, [0, -1]].tolist())]
 
     def forward(
         self, images: np.ndarray, weights: np.ndarray, frames: slice, entries: Entries, views: Views, out: np.ndarray
     ) -> None:
+        """Add A Mₐ xₜ to `out`, which has a value per entry.
+
+        With `weights` (frame,), xₜ = weights[t] images[t]. With (frame, image), the images are components, and
+        xₜ = Σₖ weights[t, k] images[k].
+        """
         are_components = weights.ndim == 2
         for batch, pointers, is_shared in self._batches(
             frames, entries, views, len(images) if are_components else np.inf
@@ -101,6 +119,7 @@ class SinogramProjection:
         views: Views,
         out: np.ndarray,
     ) -> None:
+        """Set out[t] to gₜ = Σₐ Mₐᵀ Aᵀ values; or, with `mixing`, add Σₜ mixing[t, k] gₜ to out[k]."""
         if mixing is None and not self.is_still:
             out[frames] = 0
         for batch, pointers, is_shared in self._batches(frames, entries, views, np.inf if mixing is None else len(out)):

@@ -20,22 +20,20 @@ from petrecon.kernels.filters import mix
 from petrecon.kernels.heap import release_freed_memory
 from petrecon.progress import task
 from petrecon.reconstruction import record
-from petrecon.reconstruction.likelihood.model import SystemModel
-from petrecon.reconstruction.likelihood.padding import padded_grid
+from petrecon.reconstruction.goodness_of_fit import misfit, warn_of_misfit
+from petrecon.reconstruction.grouping import prepared, wants_pools
 from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome, Problem
-from petrecon.reconstruction.misfit import misfit, warn_of_misfit
+from petrecon.reconstruction.outside_fov import is_shorter_than_scanner, with_surroundings
 from petrecon.reconstruction.parameters import PARAMETERS
-from petrecon.reconstruction.pooling.pools import Pools
-from petrecon.reconstruction.pooling.unpooling import frame_mixing
-from petrecon.reconstruction.preparing import prepared, wants_pools
+from petrecon.reconstruction.pooling import Pools, frame_mixing
 from petrecon.reconstruction.priors.terms import fingerprint_of_terms
 from petrecon.reconstruction.runtime import cluster, memory
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint, fingerprint
-from petrecon.reconstruction.runtime.needs import Needs, estimate
+from petrecon.reconstruction.runtime.memory_estimate import Needs, estimate
 from petrecon.reconstruction.settings import Resources, Settings
-from petrecon.reconstruction.surroundings import is_shorter_than_scanner, with_surroundings
 from petrecon.reconstruction.validation import check_settings
 
 _MAX_WORKER_LOSSES = 10

@@ -8,7 +8,7 @@ from petrecon.data import Scan
 from petrecon.data.dispersion import dispersion
 from petrecon.data.scan import applied_and_missing
 from petrecon.errors import warn
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.system_model import SystemModel
 
 _VIEWS = 12
 _BINS_AT_ONCE = 2**22  # or one view
@@ -16,7 +16,7 @@ _BLOCK_CELLS = 3  # within a block, the prior's own blur makes no misfit
 _MOST_MISFIT = 0.05
 
 
-def _in_blocks(scan: Scan, model: SinogramModel, images: np.ndarray, a: int, views: np.ndarray) -> np.ndarray:
+def _in_blocks(scan: Scan, model: SystemModel, images: np.ndarray, a: int, views: np.ndarray) -> np.ndarray:
     """(2, block): the counts of acquisition `a` in some views, and their means."""
     layout = scan.layout
     mean = model.projector.forward(model.in_scanner(images, a), views) * model.factors(a)[:, views]
@@ -32,7 +32,7 @@ def _in_blocks(scan: Scan, model: SinogramModel, images: np.ndarray, a: int, vie
     return np.array([np.bincount(blocks, (each * model.seen[:, views]).ravel()) for each in (measured, mean)])
 
 
-def misfit(scan: Scan, model: SinogramModel, images: np.ndarray) -> float:
+def misfit(scan: Scan, model: SystemModel, images: np.ndarray) -> float:
     """The share of the busiest frame's counts that the image puts in the wrong place, beyond their noise.
 
     Counts y and their means ȳ are added up in blocks of some views. It is Σ √max((y - ȳ)² - 4 variance, 0) / Σ y.

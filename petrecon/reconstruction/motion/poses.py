@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from petrecon.corrections.motion.grouping import held_within
-from petrecon.corrections.motion.judging import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.mu_map import mu_map_from_survival
 from petrecon.corrections.motion.registration import object_mask
+from petrecon.corrections.motion.significance import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.table import load_motion
 from petrecon.data import Motion, Scan
 from petrecon.data.acquisitions import Acquisitions
@@ -22,9 +22,9 @@ from petrecon.geometry import Frames, ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.progress import task
-from petrecon.reconstruction.likelihood.model import Resolution
-from petrecon.reconstruction.motion import cautions
-from petrecon.reconstruction.motion.survey import Survey
+from petrecon.reconstruction.motion import warnings
+from petrecon.reconstruction.motion.coarse_images import CoarseImages
+from petrecon.reconstruction.resolution import Resolution
 
 RECORD = "MotionCorrection"  # the entry of a scan's metadata that tells how its poses came about
 _SPAN_COUNTS, _MAX_SPANS = 1e5, 100  # list mode is cut into spans of at least so many prompts, and at most so many
@@ -71,7 +71,7 @@ def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float)
     if not (scan.counts.events and scan.frames):
         by_frame = parameters.reshape(scan.n_frames, -1, 6)
         spread_mm = np.sqrt(by_frame.var(axis=1) @ np.diag(metric))
-        cautions.warn_of_motion_within(np.arange(scan.n_frames), spread_mm, cell_mm)
+        warnings.warn_of_motion_within(np.arange(scan.n_frames), spread_mm, cell_mm)
         return equal_spans(np.ones(scan.n_frames, int))
     tolerance_mm = _SAME_POSE_CELLS * cell_mm
     while len(spans := joined_spans(parts, held_within(parameters, metric, tolerance_mm))[0]) > 2 * _max_poses(scan):
@@ -88,16 +88,16 @@ def _with_mu_map(scan: Scan, cell_mm: float) -> Scan:
 
 
 def _in_mu_maps_pose(
-    survey: Survey, verdict: Verdict, poses: np.ndarray, members: np.ndarray, covariance: np.ndarray
+    coarse: CoarseImages, verdict: Verdict, poses: np.ndarray, members: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, str | None]:
     """Poses (span, 4, 4) that count from the scan's start, counted from the μ-map; and how far apart those two are.
 
     `members` are the spans in the commonest pose, which has `covariance`. The outline measures that pose too. If the
     two agree, their weighted mean is taken; if not, the outline holds.
     """
-    estimates, pose, cell_mm = survey.estimates, poses[members[0]], survey.cell_mm
+    estimates, pose, cell_mm = coarse.estimates, poses[members[0]], coarse.cell_mm
     assert estimates
-    found = survey.outline_fit(members, pose, verdict.moments)
+    found = coarse.outline_fit(members, pose, verdict.moments)
     if not found or found.misfit_mm > _MOST_MISFIT_CELLS * cell_mm:
         return poses, None
     per_mm2, centre = np.linalg.inv(parameter_metric(verdict.moments)) / len(estimates.free), estimates.centre_mm
@@ -149,54 +149,54 @@ def with_motion(
     if not table and len(spans) == 1 and scan.mu_map is None and scan.survival is None:
         return _recorded(scan, {"corrected": False, "reason": "one frame, without a μ-map, cannot show any"})
     with task("Estimating motion"):
-        survey = Survey(
+        coarse = CoarseImages(
             _with_mu_map(scan, cell_mm), spans, min(grid.radius_mm, scan.layout.fov_radius_mm), cell_mm, memory_bytes
         )
-        if not table and survey.estimates is None:
+        if not table and coarse.estimates is None:
             return _recorded(scan, {"corrected": False, "reason": "there are too few counts to look for any"})
-        return _posed(scan, survey, spans, table, as_given)
+        return _posed(scan, coarse, spans, table, as_given)
 
 
-def _posed(scan: Scan, survey: Survey, spans: np.ndarray, table: Motion | None, as_given: bool) -> Scan:
-    cell_mm, counts, times = survey.cell_mm, span_counts(scan, spans), span_times(_scanner_frames(scan), spans)
-    estimates = None if as_given else survey.estimates
-    verdict = judge(estimates, survey.counts, cell_mm, _max_poses(scan)) if estimates else None
-    body = object_mask(survey.images[survey.counts.argmax()])
-    points_mm = survey.grid.points_mm(body if body.any() else ~body)
+def _posed(scan: Scan, coarse: CoarseImages, spans: np.ndarray, table: Motion | None, as_given: bool) -> Scan:
+    cell_mm, counts, times = coarse.cell_mm, span_counts(scan, spans), span_times(_scanner_frames(scan), spans)
+    estimates = None if as_given else coarse.estimates
+    verdict = judge(estimates, coarse.counts, cell_mm, _max_poses(scan)) if estimates else None
+    body = object_mask(coarse.images[coarse.counts.argmax()])
+    points_mm = coarse.grid.points_mm(body if body.any() else ~body)
     moments = verdict.moments if verdict else moments_of(points_mm)
     if table:
-        poses = table.in_scanner(table.mean_parameters(*times), scan.to_ras, survey.centre_mm())
-        if survey.grid.shape[0] == 1:
+        poses = table.in_scanner(table.mean_parameters(*times), scan.to_ras, coarse.centre_mm())
+        if coarse.grid.shape[0] == 1:
             poses = pose_matrices(pose_parameters(poses) * [1, 1, 0, 0, 0, 1])
         groups, reason = (
             np.r_[0, np.cumsum(np.abs(np.diff(poses, axis=0)).max(axis=(1, 2)) > 1e-7)],
             "its poses were given",
         )
         if verdict:
-            cautions.warn_if_counts_disagree(spans[:, 0], poses, verdict, survey.counts, cell_mm)
+            warnings.warn_if_counts_disagree(spans[:, 0], poses, verdict, coarse.counts, cell_mm)
     else:
         assert verdict
         poses, groups, reason = verdict.poses[verdict.groups], verdict.groups, verdict.reason
-        cautions.warn_of_estimates(scan, spans[:, 0], survey.counts, verdict, cell_mm)
+        warnings.warn_of_estimates(scan, spans[:, 0], coarse.counts, verdict, cell_mm)
     usual = int(np.bincount(groups, counts).argmax())
     members = np.flatnonzero(groups == usual)
-    if verdict and verdict.is_rigid and survey.scan.mu_map:
+    if verdict and verdict.is_rigid and coarse.scan.mu_map:
         covariance = np.zeros((6, 6))
         if estimates and usual and not table:
             from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0))
             poses, covariance = from_start[groups], covariance + verdict.covariances[usual]
-        poses, offset = _in_mu_maps_pose(survey, verdict, poses, members, covariance)
+        poses, offset = _in_mu_maps_pose(coarse, verdict, poses, members, covariance)
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
             reason = f"{reason}; {offset}"
     joined, first = joined_spans(spans, groups)
     has_moved = not np.allclose(poses, np.eye(4), atol=1e-7)
     if has_moved:
-        hardware = survey.hardware(members, poses[members[0]])
-        scan = in_spans(survey.scan, joined)
+        hardware = coarse.hardware(members, poses[members[0]])
+        scan = in_spans(coarse.scan, joined)
         assert scan.acquisitions
         scan = replace(scan, acquisitions=replace(scan.acquisitions, poses=poses[first], hardware=hardware))
-        cautions.warn_of_applied(scan, (points_mm - poses[members[0], :3, 3]) @ poses[members[0], :3, :3])
+        warnings.warn_of_applied(scan, (points_mm - poses[members[0], :3, 3]) @ poses[members[0], :3, :3])
     columns: dict[str, Any] = {"frame": (spans[:, 0] + 1).tolist()} | Motion.of_poses(
         poses, times[0], scan.to_ras
     ).table()

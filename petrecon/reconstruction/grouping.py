@@ -10,11 +10,11 @@ from petrecon.data.beds import has_beds
 from petrecon.data.resampling import bootstrapped
 from petrecon.errors import InputError, warn, withheld_warnings
 from petrecon.progress import task
-from petrecon.reconstruction.likelihood.model import Resolution
 from petrecon.reconstruction.methods import METHODS
-from petrecon.reconstruction.motion.correcting import RECORD, with_motion
+from petrecon.reconstruction.motion.poses import RECORD, with_motion
 from petrecon.reconstruction.parameters import PARAMETERS
-from petrecon.reconstruction.pooling.pools import Pools
+from petrecon.reconstruction.pooling import Pools
+from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.validation import follows_motion
 

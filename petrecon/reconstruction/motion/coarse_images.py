@@ -18,8 +18,8 @@ from petrecon.geometry.blur import across_axis
 from petrecon.geometry.poses import distance_mm
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.projection.warp import Warp
-from petrecon.reconstruction.likelihood.building import SURVEYED_ENTRIES, likelihood_of
 from petrecon.reconstruction.likelihood.em import em_image
+from petrecon.reconstruction.likelihood.poisson import SURVEYED_ENTRIES, likelihood_of
 
 _EPOCHS = 2
 _MARGIN_CELLS = 4  # around the object, for it to move into
@@ -27,7 +27,7 @@ _ACTIVE_LEVEL = 0.08  # of the typical activity: the face and the neck are above
 _OUTLINE_VIEWS, _OUTLINE_COUNTS = 24, 5e7  # more would not lower its error; half the counts take twice the views
 
 
-class Survey:
+class CoarseImages:
     """Each span's image without attenuation correction. Such images move with the head; corrected ones do not.
 
     `images` are (span, z, y, x) on `grid`, which covers the object with three voxels per cell. `counts` are the spans'

@@ -9,10 +9,10 @@ from petrecon.data import Scan
 from petrecon.data.dispersion import dispersion
 from petrecon.progress import track
 from petrecon.reconstruction.parameters import PARAMETERS
-from petrecon.reconstruction.priors.guide_verdict import TOO_SMOOTH, UNTESTED, verdict_of, verdict_on_direct_lines
 from petrecon.reconstruction.priors.recipe import PriorRecipe
-from petrecon.reconstruction.priors.trials import TRIALS_END, Trials, sample_of
 from petrecon.reconstruction.settings import Settings
+from petrecon.reconstruction.strength.guide_test import TOO_SMOOTH, UNTESTED, verdict_of, verdict_on_direct_lines
+from petrecon.reconstruction.strength.trials import TRIALS_END, Trials, sample_of
 
 
 def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray) -> dict[str, Any]:

@@ -1,4 +1,12 @@
-"""The system model of a scan whose counts are a cylindrical scanner's sinograms."""
+"""The mean counts of a scan, as a function of its image.
+
+The counts of acquisition a, which measures frame t of the image x, are Poisson with mean
+
+    ȳₐ = scales[t] fₐ (A Mₐ xₜ) + bₐ,      fₐ = shareₐ x efficiency x survivalₐ
+
+Mₐ moves the image into the acquisition's pose and bed position, A integrates along the lines of response, shareₐ is the
+acquisition's part of its frame, and bₐ is the background. Only bins that counted are evaluated; they are the entries.
+"""
 
 import math
 from dataclasses import replace
@@ -9,18 +17,19 @@ import numpy as np
 from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.data import Counts, Scan, Volume
 from petrecon.data.acquisitions import Acquisitions
+from petrecon.data.beds import has_beds
 from petrecon.data.sinograms import in_ray_order, largest_count, ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.blur import Fwhm, across_axis, narrowed
+from petrecon.kernels.bfloat16 import SHORT_FLOAT, shortened
 from petrecon.kernels.compiling import kernel
 from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.projection import Projector
 from petrecon.projection.projector import column_type
 from petrecon.projection.warp import Warp
-from petrecon.reconstruction.likelihood.model import Projection, Resolution
-from petrecon.reconstruction.likelihood.short_floats import SHORT_FLOAT, shortened
-from petrecon.reconstruction.likelihood.sinogram_projection import SinogramProjection, placement
+from petrecon.reconstruction.likelihood.projection import Projection, placement
+from petrecon.reconstruction.resolution import Resolution
 
 MAX_DENSE_BINS = 2**27
 _SEEN_MM = 1e-2  # a line that crosses less of the image than this says nothing about it
@@ -66,12 +75,19 @@ def _warp_variances_mm2(scan: Scan, grid: ImageGrid, projected: ImageGrid) -> np
     return variances[:, int(grid.shape[0] == 1) :].mean(axis=1)
 
 
-class SinogramModel:
-    """A `SystemModel`. It keeps no counts.
+class SystemModel:
+    """For images (frame, z, y, x) on `grid`. It keeps no counts.
 
-    Beyond that protocol it gives whole sinograms, for the methods that hold every bin and for quality control. `seen`
-    marks the (plane, view, bin) whose lines meet the image and whose efficiency is not 0.
+    Attributes
+    ----------
+    scales : (frame,), duration x decay x live fraction / calibration.
+    frame_of : (acquisition,), the image frame that each measures.
+    field : (z, y, x), True where the model holds.
+    air : (y, x), True where the μ-map, if there is one, has air in every plane.
+    seen : (plane, view, bin), the lines that meet the image and whose efficiency is not 0.
 
+    Notes
+    -----
     Variances of blurs add up, so the projector gets only what is left of the PSF once moving the image has blurred it.
     With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too.
     Deconvolving either a second time would make small hot spots overshoot.
@@ -100,8 +116,7 @@ class SinogramModel:
             self.resolution, warp_mm2=float(np.average(self._warps_mm2, weights=scan.counts.totals + 1e-9))
         )
         self.projector = self._projector_after(self.resolution.warp_mm2)
-        self._projection = SinogramProjection(self.projector, grid, self.acquisitions)
-        self.projection: Projection = self._projection
+        self.projection = Projection(self.projector, grid, self.acquisitions)
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)
         self.air = _air(scan.mu_map, grid, scan.to_ras) if scan.mu_map else None
 
@@ -167,11 +182,12 @@ class SinogramModel:
 
     def _seen_in(self, acquisition: int) -> np.ndarray:
         """Without a background, nothing explains the counts on lines that the image has moved away from."""
-        if self.background or self._projection.is_still:
+        if self.background or self.projection.is_still:
             return self.seen
-        return self.seen & (self._lines.forward(self._projection.warps[acquisition].forward(self.field)) > _SEEN_MM)
+        return self.seen & (self._lines.forward(self.projection.warps[acquisition].forward(self.field)) > _SEEN_MM)
 
     def entries(self, counts: Counts, frames: slice, views: np.ndarray) -> tuple[dict[str, np.ndarray], float]:
+        """The entries of a group of frames, in the order of `views`; and the counts there that nothing can explain."""
         rays = (views[:, None] * self.layout.n_bins + np.arange(self.layout.n_bins)).ravel()
         own = range(len(counts))[self.acquisitions.of_frames(frames)]
         # There is room for every counted bin. The pages that stay unused never take memory.
@@ -195,22 +211,24 @@ class SinogramModel:
         return self._lines.adjoint(factors[:, views] * self.seen[:, views], views)
 
     def sensitivity(self, views: np.ndarray) -> np.ndarray:
-        if self._projection.is_still:
+        """Σₐ Mₐᵀ Aᵀ fₐ over these views: (frame, z, y, x), or (1, z, y, x) if all frames have the same."""
+        if self.projection.is_still:
             return self._back_projected(self._unmoved_factors, views)[None]
         out = np.zeros((len(self.scales), *self.grid.shape), np.float32)
         for first in dict.fromkeys(self.first_alike):
-            image = self._projection.warps[first].adjoint(self._back_projected(self.factors(first), views))
+            image = self.projection.warps[first].adjoint(self._back_projected(self.factors(first), views))
             for a in np.flatnonzero(np.equal(self.first_alike, first)):
                 out[self.frame_of[a]] += np.float32(self.shares[a]) * image
         return out
 
     def squared_factors(self) -> np.ndarray:
-        if self._projection.is_still:
+        """(z, y, x): Aᵀ f² of a typical frame."""
+        if self.projection.is_still:
             return self._back_projected(self._unmoved_factors**2, np.arange(self.n_views))
         # One pose is typical of all. Every bed position is needed, to cover the image.
         beds, first = np.unique(self.acquisitions.bed_mm, return_index=True)
         squares = (self._back_projected(self.factors(a) ** 2, np.arange(self.n_views)) for a in first)
-        return np.sum([self._projection.warps[a].adjoint(each) for a, each in zip(first, squares)], axis=0) / len(beds)
+        return np.sum([self.projection.warps[a].adjoint(each) for a, each in zip(first, squares)], axis=0) / len(beds)
 
     def counts_in_dead_bins(self, counts: Counts) -> float:
         dead = self._unmoved_factors == 0
@@ -219,29 +237,29 @@ class SinogramModel:
 
     def in_scanner(self, images: np.ndarray, acquisition: int) -> np.ndarray:
         """Mₐ xₜ, on the grid of `projector`."""
-        return self._projection.moved(images, range(acquisition, acquisition + 1))[0]
+        return self.projection.moved(images, range(acquisition, acquisition + 1))[0]
 
     def placed(self, images: np.ndarray, acquisition: int) -> np.ndarray:
         """Mₐ of each of any images."""
-        warp = self._projection.warps[acquisition]
-        return images if self._projection.is_still else np.stack([warp.forward(each) for each in images])
+        warp = self.projection.warps[acquisition]
+        return images if self.projection.is_still else np.stack([warp.forward(each) for each in images])
 
     def unplaced(self, images: np.ndarray, acquisition: int) -> np.ndarray:
         """The transpose of `placed`."""
-        warp = self._projection.warps[acquisition]
-        return images if self._projection.is_still else np.stack([warp.adjoint(each) for each in images])
+        warp = self.projection.warps[acquisition]
+        return images if self.projection.is_still else np.stack([warp.adjoint(each) for each in images])
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """A Mₐ xₜ in every bin: (acquisition, [TOF,] plane, view, bin)."""
-        return self.projector.forward(self._projection.moved(images, range(len(self.frame_of))))
+        return self.projector.forward(self.projection.moved(images, range(len(self.frame_of))))
 
     def back_project(self, sinograms: np.ndarray) -> np.ndarray:
         """The transpose of `project`."""
         back = self.projector.adjoint(sinograms)
-        if self._projection.is_still:
+        if self.projection.is_still:
             return back
         out = np.zeros((len(self.scales), *self.grid.shape), np.float32)
-        for t, warp, image in zip(self.frame_of, self._projection.warps, back):
+        for t, warp, image in zip(self.frame_of, self.projection.warps, back):
             warp.adjoint(image, out[t])
         return out
 
@@ -292,3 +310,19 @@ def _select(
                 lost += counts[i]
         ends[r + 1] = n
     return lost
+
+
+_HEAD_SHARE = 0.7  # of the grid's radius, within which tilts are followed
+
+
+def padded_grid(scan: Scan, grid: ImageGrid) -> tuple[ImageGrid, slice]:
+    """The grid with the planes beyond its ends that some pose brings into view; and where the grid's own planes are."""
+    if not scan.acquisitions or has_beds(scan) or grid.shape[0] == 1:
+        return grid, slice(None)
+    to_image, z_mm, dz = np.linalg.inv(scan.acquisitions.poses)[:, 2], grid.axis_mm(0), grid.voxel_size_mm[0]
+    tilt_mm = _HEAD_SHARE * grid.radius_mm * np.hypot(to_image[:, 0], to_image[:, 1])
+    low, high = (to_image[:, 2] * z_mm[end] + to_image[:, 3] for end in (0, -1))
+    before, after = (
+        max(math.ceil(each.max() / dz - 0.2), 0) for each in (z_mm[0] - low + tilt_mm, high + tilt_mm - z_mm[-1])
+    )
+    return grid.padded(before, after), slice(before, before + grid.shape[0])

@@ -15,11 +15,11 @@ from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import is_on_disk, thread_count
 from petrecon.projection.projector import frames_per_group
 from petrecon.reconstruction.guide.pixels import PIXELS_PER_CELL
-from petrecon.reconstruction.likelihood.building import SURVEYED_ENTRIES
-from petrecon.reconstruction.likelihood.model import Resolution
+from petrecon.reconstruction.likelihood.poisson import SURVEYED_ENTRIES
 from petrecon.reconstruction.likelihood.shard import SOLVER_ARRAYS
-from petrecon.reconstruction.likelihood.sinogram_model import CACHED_FACTORS_BYTES, entry_types
+from petrecon.reconstruction.likelihood.system_model import CACHED_FACTORS_BYTES, entry_types
 from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.solvers.bin_operations import prox_at_bins
 
 LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory there is

@@ -13,15 +13,14 @@ from petrecon.data.beds import has_beds
 from petrecon.data.rebinning import direct_planes
 from petrecon.data.resampling import thinned
 from petrecon.geometry import ImageGrid
-from petrecon.reconstruction.likelihood.building import likelihood_of
-from petrecon.reconstruction.likelihood.model import Resolution
-from petrecon.reconstruction.likelihood.padding import padded_grid
-from petrecon.reconstruction.likelihood.sinogram_model import SinogramModel
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
 from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
+from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
@@ -76,7 +75,7 @@ class _HeldOut:
     The others would judge how far the solver has got around the object, or how well the model fits that organ's edge.
     """
 
-    def __init__(self, scan: Scan, share: float, model: SinogramModel, whitening: Whitening) -> None:
+    def __init__(self, scan: Scan, share: float, model: SystemModel, whitening: Whitening) -> None:
         self._scan, self._model, totals = scan, model, model.acquisitions.summed(scan.counts.totals)
 
         def projected(image: np.ndarray) -> np.ndarray:

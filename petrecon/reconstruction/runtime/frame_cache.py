@@ -24,7 +24,7 @@ _LEAST_BINS = 2**22  # in all frames; fewer take no memory to speak of
 _DISK_SHARE = 0.25  # of what is free: the rest is left for streamed bins, checkpoints and the result
 
 
-class _Spool:
+class _FrameCache:
     """Frames of arrays from a `source`. Each is written when it is first read, while the file is under `room_bytes`."""
 
     def __init__(self, file: IO[bytes], room_bytes: float, n_frames: int, source: Callable[[int], Arrays]) -> None:
@@ -60,7 +60,7 @@ class _Spool:
         return np.fromfile(self._file, dtype, math.prod(shape)).reshape(shape)
 
 
-def spooled(stack: ExitStack, scan: Scan) -> Scan:
+def with_frame_cache(stack: ExitStack, scan: Scan) -> Scan:
     """The same counts and background, for as long as the stack lasts. A simulated scan's truth is left out."""
     counts, background = scan.counts, scan.expected_background
     if math.prod(counts.shape) < _LEAST_BINS:
@@ -71,12 +71,12 @@ def spooled(stack: ExitStack, scan: Scan) -> Scan:
     except OSError:
         return scan
     room_bytes = min(_DISK_SHARE * free_bytes, psutil.virtual_memory().available)
-    frames = _Spool(file, room_bytes, len(counts), lambda t: tuple(vars(counts.sparse(t)).values()))
+    frames = _FrameCache(file, room_bytes, len(counts), lambda t: tuple(vars(counts.sparse(t)).values()))
     for t in range(len(counts)):
         frames(t)
     kind = StoredCounts if frames.is_complete or isinstance(counts, StoredCounts) else Counts
     if background:
-        background = background.with_parts(len(counts), _Spool(file, room_bytes, len(counts), background.parts))
+        background = background.with_parts(len(counts), _FrameCache(file, room_bytes, len(counts), background.parts))
     in_file = kind(counts.shape, lambda t: SparseSinogram(*frames(t)), counts.events)
     factors = None if scan.factors is None else in_ray_order(scan.factors)  # so that the model needs no copy
     return replace(scan, counts=in_file, background=background, factors=factors, truth=None)

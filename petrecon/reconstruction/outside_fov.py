@@ -15,8 +15,8 @@ from petrecon.geometry import ImageGrid
 from petrecon.geometry.models import default_grid
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.progress import task
-from petrecon.reconstruction.likelihood.building import likelihood_of
 from petrecon.reconstruction.likelihood.em import em_image
+from petrecon.reconstruction.likelihood.poisson import likelihood_of
 
 _EPOCHS = 8
 _BINS_PER_PIXEL = 2

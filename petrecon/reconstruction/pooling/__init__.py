@@ -1,1 +1,0 @@
-"""Many short frames: neighbours that look alike are reconstructed as one pool, and then told apart again."""

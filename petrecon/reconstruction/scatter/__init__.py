@@ -1,0 +1,1 @@
+"""Estimating a scan's scatter from its own emission data."""

@@ -1,0 +1,1 @@
+"""How strong the prior should be, and whether to follow a learned guide, by counts that are held out."""
