@@ -5,7 +5,6 @@ python benchmarks/motion.py WORK_DIR [heads] [offset] [sudden] [mmr] [time]    (
 The estimator was developed on heads 1 to 4. These cases use others.
 """
 
-import json
 import sys
 import warnings
 from dataclasses import replace
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from heads import PUBLIC, head_scan
-from measuring import ROOT, as_version_1, checked_out, run_from
+from measuring import ROOT, run_measured
 
 import petrecon
 from petrecon.corrections import load_motion, realign
@@ -127,7 +126,7 @@ def mmr(work):
     for rings in (0, 1, 2, -3):
         header = shifted_mmr_events(PUBLIC / "stir/mmr_listmode", work, rings)
         options = ("--method", "osem", "--iterations", 1, "--voxel-size", 6, "--fov", 360, "--force")
-        run_from(ROOT, work, "reconstruct", header, *options, "-o", "mmr.nii")
+        run_measured("reconstruct", header, *options, "-o", work / "mmr.nii")
         last = load_motion(work / "mmr_motion.tsv").parameters[-1]
         print(
             f"mMR events moved by {-4.0625 * rings:.2f} mm along S: found {np.round(last[:3], 2).tolist()} mm",
@@ -136,21 +135,11 @@ def mmr(work):
 
 
 def time(work):
-    release, (tracer, number, _, trace) = checked_out("4bf29cd", work), CASES[0]
-    still, moved = (head_scan(work, tracer, number, tof=False, trace=each) for each in (None, trace))
-    jobs = {"then": (release, as_version_1(still)), "still": (ROOT, still), "moved": (ROOT, moved)}
-    runs = [
-        [
-            run_from(code, work, "reconstruct", scan, "-o", f"{name}.nii", "--force")
-            for name, (code, scan) in jobs.items()
-        ]
-        for _ in range(2)
-    ]
-    seconds, truth = np.min(runs, axis=0), petrecon.load(still).truth
-    ratio = mse(petrecon.load(work / "still.nii"), truth) / mse(petrecon.load(work / "then.nii"), truth)
-    print(
-        json.dumps(dict(zip(jobs, seconds.round(1)))), f"seconds; the still scan's MSE is {ratio:.3f} of the release's"
-    )
+    tracer, number, _, trace = CASES[0]
+    scans = [head_scan(work, tracer, number, tof=False, trace=each) for each in (None, trace)]
+    runs = [[run_measured("reconstruct", each, "-o", work / "time.nii", "--force")[0] for each in scans] for _ in "12"]
+    still, moved = np.min(runs, axis=0)
+    print(f"a moving head takes {moved:.1f} s, which is {moved / still:.2f} times a still one's")
 
 
 if __name__ == "__main__":

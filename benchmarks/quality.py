@@ -1,6 +1,6 @@
 """The default against baselines that are tuned on the truth, on the scenes that it was not tuned on.
 
-python benchmarks/quality.py CACHE_DIR [baselines] [scenes] [organ] [scaled] [lesions]
+python benchmarks/quality.py CACHE_DIR [baselines] [scenes] [organ] [scaled] [lesions] [rate_constants]
 
 It takes about 40 minutes on two cores. Scans and the baselines' errors are kept in CACHE_DIR.
 """
@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from rate_constants import rate_constants
 from scenes import KINDS, STATIC, USUAL, lesion_scene, measured, scanner, scene, with_bladder_at
 from scipy import ndimage
 
@@ -142,7 +143,10 @@ def lesions(_):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    folder, parts = Path(sys.argv[1]), {each.__name__: each for each in (baselines, scenes, organ, scaled, lesions)}
+    folder, parts = (
+        Path(sys.argv[1]),
+        {each.__name__: each for each in (baselines, scenes, organ, scaled, lesions, rate_constants)},
+    )
     folder.mkdir(parents=True, exist_ok=True)
     for part in sys.argv[2:] or parts:
         parts[part](folder)

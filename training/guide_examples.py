@@ -16,7 +16,7 @@ from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
 from petrecon.reconstruction.guide.pixels import GuidePixels, leading_pair, pair_units
 from petrecon.reconstruction.likelihood.poisson import likelihood_of
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import DEFAULTS
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
@@ -95,10 +95,10 @@ def example(head: Volume, is_3d: bool, rng: np.random.Generator) -> Example:
     data, _ = likelihood_of(scan, scan.grid, psf_fwhm_mm, voxel_means=True)
     pilot = pilot_image(data)
     whitening = whiten(data, pilot)
-    prior = AdaptiveTv(learn_basis(pilot, whitening, scan.grid), whitening, scan.grid, strength, None)
+    prior = AdaptiveTv(learn_basis(pilot, whitening), whitening, scan.grid, strength, None, DEFAULTS)
     solver = CirculantPpxa(data, whitening, prior, pilot, None)
     solver.start()
-    x, _ = next(itertools.islice(solver.steps(), PARAMETERS.guide_at - 1, None))
+    x, _ = next(itertools.islice(solver.steps(), DEFAULTS.guide_at - 1, None))
     pixels = GuidePixels(scan.grid, whitening, data.sensitivity.mean(axis=0))
     pairs = leading_pair(x), leading_pair(mix(prior.basis.T / whitening.noise, np.float32(truth)))
     units = pair_units(pairs[0], whitening)

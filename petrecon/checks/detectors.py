@@ -1,14 +1,19 @@
-"""Crystals that count far less than the norm says."""
+"""Crystals that count far less than the norm says, and the model without them."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from petrecon.checks.overview import box_sums
+from petrecon.checks.coarse_fit import CoarseFit
+from petrecon.checks.overview import LEAST_EFFECT, Overview, box_sums
 from petrecon.data import Scan
+from petrecon.errors import warn
 from petrecon.geometry import crystals
 
 _WEAK = 0.6  # of what the crystals around it count. Mashing and span mix a dead crystal with live ones
 _SIGNIFICANCE = 6.0
-_MOST_NAMED = 6
+_DEAD = 0.1  # an efficiency below it is taken as 0
+_ROUNDS, _MOST_NAMED = 6, 6
 
 
 def _running_median(values: np.ndarray, axis: int, reach: int, mode: str) -> np.ndarray:
@@ -17,13 +22,12 @@ def _running_median(values: np.ndarray, axis: int, reach: int, mode: str) -> np.
     return np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis), axis=-1)
 
 
-def weak_crystals(scan: Scan, counts: np.ndarray, noise: float) -> str | None:
-    """A message that names them, if there are any. `counts` are (plane, view, bin).
+def _suspects(overview: Overview) -> np.ndarray:
+    """(ring, crystal): those whose counts, divided by their factors, lie far under the median of a third of the ring.
 
-    A crystal's fan of lines sees nearly what its neighbours' do, whatever the patient. So its counts over its factors
-    are compared with their median over a third of the ring.
+    This is quick, but two legs or a hot spot near the ring can do the same.
     """
-    layout = scan.layout.without_tof()
+    scan, counts, noise, layout = overview.scan, overview.whole, overview.noise, overview.scan.layout.without_tof()
     real = crystals.real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
     factors = np.ones(counts.shape, np.float32) if scan.factors is None else scan.factors
     pairs = crystals.pair_counts(layout)
@@ -36,25 +40,63 @@ def weak_crystals(scan: Scan, counts: np.ndarray, noise: float) -> str | None:
     )
     # Sums over a few crystals keep the median from being 0 in a scan of few counts.
     usual = _running_median(box_sums(rates, 1, 5, wraps=True) / 5, 1, max(layout.scanner.n_detectors // 6, 2), "wrap")
-    expected, measured, weak = alive * usual * efficiency, alive * measured, np.zeros(real.shape, bool)
+    return _far_under(alive * measured, alive * usual * efficiency, noise)
+
+
+def _far_under(measured: np.ndarray, expected: np.ndarray, noise: float) -> np.ndarray:
+    """(ring, crystal), from their fan sums: alone, or as a part of a block."""
+    weak = np.zeros(measured.shape, bool)
     for width in (1, 3, 7):
         seen, due = (box_sums(box_sums(each, 1, width, wraps=True), 0, width) for each in (measured, expected))
-        weak |= alive & (seen < _WEAK * due) & (due - seen > _SIGNIFICANCE * np.sqrt(due) * noise)
-    weak &= expected > 0.05 * expected.max()
+        weak |= (seen < _WEAK * due) & (due - seen > _SIGNIFICANCE * np.sqrt(due) * noise)
+    return weak & (expected > 0.05 * expected.max())
+
+
+def without_dead_crystals(scan: Scan, overview: Overview, *, insist: bool) -> Scan:
+    """The scan whose model holds each weak crystal's own efficiency, unless the user would `insist` on the norm.
+
+    A rough image is fitted to the lines of all other crystals. It explains any anatomy, so a suspect that counts far
+    less than that image predicts is really weak. Its efficiency e is then found by maximum likelihood:
+    e ← e x (its fan's counts) / (their mean).
+    """
+    if not (suspects := _suspects(overview)).any():
+        return scan
+    layout, fit = scan.layout.without_tof(), CoarseFit(overview)
+    real = crystals.real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
+    per_pair = 1 / np.maximum(crystals.pair_counts(layout), 1)
+    near = real & (box_sums(box_sums(suspects, 1, 5, wraps=True), 0, 3) > 0)
+    image = fit.image(fit.factors * (crystals.pair_sums(layout, real & ~near) * per_pair > 0.999), fit.background)
+    mean, efficiency = fit.mean_counts(image), real.astype(float)
+    for _ in range(_ROUNDS):
+        left = crystals.pair_sums(layout, efficiency) * per_pair
+        shares = (overview.whole * per_pair / np.maximum(left, 1e-3), mean * per_pair)
+        measured, expected = (crystals.fan_sums(layout, each, efficiency) for each in shares)
+        efficiency = np.where(near & (expected > 0), np.minimum(efficiency * measured / expected.clip(1e-30), 1), real)
+    weak = (efficiency < _WEAK) & _far_under(efficiency * expected, real * expected, overview.noise)
     if not weak.any():
-        return None
+        return scan
+    left = crystals.pair_sums(layout, np.where(weak, efficiency * (efficiency > _DEAD), real)) * per_pair
+    said = f"{_named(weak)} count {efficiency[weak].mean():.0%} of what the norm says"
+    is_notable = (lost := 1 - np.vdot(left, mean) / mean.sum()) > LEAST_EFFECT
+    if insist:
+        if is_notable:
+            warn(f"{said}, so the image has stripes and reads about {lost:.0%} low; drop --insist")
+        return scan
+    if is_notable:
+        warn(f"{said}, which loses {lost:.0%} of the counts; the model was given their own efficiency")
+    left = left.astype(np.float32)
+    background = scan.expected_background and scan.expected_background.mapped(lambda each: each * left)
+    return replace(scan, factors=left if scan.factors is None else scan.factors * left, background=background)
+
+
+def _named(weak: np.ndarray) -> str:
     columns = np.flatnonzero(weak.any(axis=0))
     runs = np.split(columns, np.flatnonzero(np.diff(columns) > 2) + 1)
     named = []
     for run in runs[:_MOST_NAMED]:
         rings = np.flatnonzero(weak[:, run].any(axis=1))
         named.append(_span(run) + f" of ring{'s' * (len(rings) > 1)} {_span(rings)}" * (len(weak) > 1))
-    return (
-        f"crystals {', '.join(named)}{', ...' * (len(runs) > _MOST_NAMED)} (from 0) count "
-        f"{measured[weak].sum() / expected[weak].sum():.0%} of what the norm says, so the image has stripes and reads "
-        f"about {2 * (expected - measured)[weak].sum() / expected.sum():.1%} low; give a norm in which these "
-        "detectors are dead"
-    )
+    return f"crystals {', '.join(named)}{', ...' * (len(runs) > _MOST_NAMED)} (from 0)"
 
 
 def _span(numbers: np.ndarray) -> str:

@@ -34,6 +34,8 @@ def argument(metavar: str, text: str) -> Any:
 def _repeated(context: typer.Context, path: Path, record: dict[str, Any]) -> dict[str, Any]:
     """A sidecar's options. Unless other data are named, they mean the very files of its run, wherever we are now."""
     table, inputs = dict(record["command"]), dict(record.get("inputs", {}))
+    if context.command.name == "reconstruct" and not table.get("estimate-scatter") and _predates_scatter(record):
+        table["no-scatter"] = True
     if not inputs or "data" in context.meta.get(TYPED, ()):
         return table
     places = [Path(), Path(record["folder"]), path.parent]
@@ -50,6 +52,11 @@ def _repeated(context: typer.Context, path: Path, record: dict[str, Any]) -> dic
         return f"{quantity}{equals}{folder / name}" if is_file and folder != Path() else value
 
     return {name: value if name in _NO_FILES else found(value) for name, value in table.items()}
+
+
+def _predates_scatter(record: dict[str, Any]) -> bool:
+    """Whether its run is of the release that estimated scatter only on request."""
+    return record.get("version") == "0.1.0"
 
 
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:
@@ -258,3 +265,9 @@ K2prime = Annotated[float | None, option("--k2prime", "Fix the reference region'
 Fix = Annotated[list[str] | None, option("--fix", "Fix any parameter.", "Model", "NAME=VALUE")]
 Window = Annotated[str | None, option("--window", "For SUV and SUVR, in minutes.", "Model", "START,END")]
 Regions = Annotated[list[str] | None, option("--regions", "Fit only these columns.", "Model", "A,B,...")]
+
+
+NoScatter = Annotated[bool, switch("--no-scatter", "Do not estimate scatter from the μ-map.", "Corrections")]
+Insist = Annotated[
+    bool, switch("--insist", "Keep a norm, μ-map or background that the counts contradict.", "Corrections")
+]

@@ -55,6 +55,8 @@ def command(
     bootstrap: Annotated[
         int | None, option("--bootstrap", "Also make N images of resampled counts, for error maps.", "Method", "N")
     ] = None,
+    no_scatter: options.NoScatter = False,
+    insist: options.Insist = False,
     like: Annotated[Path | None, option("--like", "Use this image's grid.", "Grid", "IMAGE")] = None,
     voxel_size: options.VoxelSize = None,
     fov: options.Fov = None,
@@ -112,6 +114,7 @@ def command(
         "select_frames": options.frame_numbers(",".join(select_frames) if select_frames else None)
     }
     renamed |= {"voxel_size_mm": voxel_size, "fov_mm": fov, "t_star_min": t_star, "delay_s": delay}
+    renamed |= {"scatter": not no_scatter, "insist": insist}
     job = ReconstructionJob(
         data=data,
         output=output,

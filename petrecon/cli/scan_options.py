@@ -70,7 +70,7 @@ def scan_arguments(
         float | None, option("--calibration", "From petrecon calibrate; gives Bq/mL.", "Corrections")
     ] = None,
     estimate_scatter: Annotated[
-        bool, switch("--estimate-scatter", "Simulate scatter from the data and the μ-map.", "Corrections")
+        bool, switch("--estimate-scatter", "Estimate scatter on reading, so that a scan file keeps it.", "Corrections")
     ] = False,
 ) -> dict[str, Any]:
     """The options as keywords for `read_scan`."""

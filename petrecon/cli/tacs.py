@@ -23,6 +23,8 @@ def command(
     motion: Annotated[
         str | None, option("--motion", "auto (default), none, or a table of poses.", "Scan", "auto|none|TSV")
     ] = None,
+    no_scatter: options.NoScatter = False,
+    insist: options.Insist = False,
     series: options.Series = None,
     scratch: options.Scratch = None,
     force: options.Force = False,
@@ -45,6 +47,8 @@ def command(
         pvc=pvc,
         scan_options=scan_options,
         motion=motion,
+        scatter=not no_scatter,
+        insist=insist,
         series=series,
         threads=threads,
         force=force,

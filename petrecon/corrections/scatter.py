@@ -16,6 +16,7 @@ from petrecon.errors import InputError, warn
 from petrecon.geometry import ImageGrid, Scanner, SinogramLayout, crystals
 from petrecon.geometry.grid import scanner_to_ras
 
+BEYOND_MM = 100.0  # from farther beyond the end rings, little scatters into the scanner
 _N_POINTS = 2500
 _CELLS_ACROSS = 56  # of the images that the legs are integrated through
 _RING_SPACING_RADII = 0.11
@@ -35,6 +36,12 @@ def single_scatter(
     """
     simulation = ScatterSimulation(activity, mu_map, layout, to_ras)
     return simulation.on_lines(simulation.between_crystals())
+
+
+def all_scatter(activity: DynamicImage | Volume, mu_map: Volume, layout: SinogramLayout) -> Sinograms:
+    """As `single_scatter`, with the coincidences that scattered more than once."""
+    simulation = ScatterSimulation(activity, mu_map, layout)
+    return simulation.on_lines(simulation.with_multiple_scatter())
 
 
 class ScatterSimulation:

@@ -5,19 +5,36 @@ import scipy
 
 _TAIL_PRIOR = 0.05  # how much a frame's scale is expected to differ from the scan's
 _SCALE_SPREAD = 0.2  # how much the scan's scale is expected to differ from 1
-_BEYOND_SPREAD, _MODEL_ERROR = 0.7, 0.02
+_BEYOND_SPREAD = 0.7
+_MODEL_ERROR = 0.02  # of the simulated scatter in one slab's tails
 
 
-def shares_beyond(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """(1, a, b): how much activity lies beyond each end of the image, against its end planes going on unchanged.
+def fitted_parts(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray, flat: np.ndarray | None) -> np.ndarray:
+    """(4,): the factors on the scatter of the image, on that of its two continuations, and on a flat background.
 
-    The arguments are sums over the tails, by slab along the axis; `simulated`, (3, slab), is for the image and for its
-    two continuations. s (1, a, b) is fitted by least squares, not below 0, and a and b are drawn towards 1.
+    The arguments are sums over the tails by (slab, distance from the axis); `simulated` has one for each of the three.
+    Their course along the axis tells how much activity lies beyond each end. Scatter falls with the distance, and
+    prompt gammas hardly do, which tells those apart. The fit is least squares, not below 0. The first factor is drawn
+    towards 1, and the next two towards the first.
     """
-    sigma = np.sqrt(np.maximum(variance, 1.0) + (_MODEL_ERROR * net) ** 2)
-    priors = np.array([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]]) / [[_SCALE_SPREAD], [_BEYOND_SPREAD], [_BEYOND_SPREAD]]
-    fitted = scipy.optimize.nnls(np.r_[(simulated / sigma).T, priors], np.r_[net / sigma, 1 / _SCALE_SPREAD, 0, 0])[0]
-    return fitted / fitted[0] if fitted[0] > 0.1 else np.ones(3)
+    if flat is None:
+        net, variance, simulated = (each.sum(axis=-1, keepdims=True) for each in (net, variance, simulated))
+    columns = np.array([*simulated, 0 * net if flat is None else flat]).reshape(4, -1)
+    sigma = np.sqrt(np.maximum(variance, 1.0) + net.shape[-1] * (_MODEL_ERROR * net) ** 2).ravel()
+    priors = np.array([[1, 0, 0, 0], [-1, 1, 0, 0], [-1, 0, 1, 0]]) / [
+        [_SCALE_SPREAD],
+        [_BEYOND_SPREAD],
+        [_BEYOND_SPREAD],
+    ]
+    return scipy.optimize.nnls(np.r_[(columns / sigma).T, priors], np.r_[net.ravel() / sigma, 1 / _SCALE_SPREAD, 0, 0])[
+        0
+    ]
+
+
+def shows_no_scatter(net: float, variance: float, simulated: float) -> bool:
+    """Whether the tails, given by their sums, are as good as empty where scatter would have shown."""
+    noise = 3 * np.sqrt(max(variance, 1.0))
+    return bool(net < noise + 0.05 * simulated and simulated > net + noise)
 
 
 def tail_scales(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Images with their place in the patient."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -99,6 +100,15 @@ class Volume(Plottable):
         return f"Volume({grid.describe()}, unit {self.unit or 'not stated'}{labels})"
 
 
+def checksum_of(values: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values, np.float32).data)
+
+
+class _Debiased(NamedTuple):
+    values: np.ndarray
+    belongs_to: int  # the checksum of the image's own values
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class DynamicImage(Plottable):
     """Activity indexed [frame, z, y, x], with `affine` from voxel (x, y, z) indices to RAS mm.
@@ -117,6 +127,7 @@ class DynamicImage(Plottable):
     grid: ImageGrid | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     guide: Volume | None = None
+    _debiased: _Debiased | None = None
 
     def __post_init__(self) -> None:
         _check_affine(self.affine)
@@ -131,6 +142,22 @@ class DynamicImage(Plottable):
     @property
     def voxel_size_mm(self) -> tuple[float, float, float]:
         return _voxel_size_mm(self.affine)
+
+    @property
+    def debiased(self) -> "DynamicImage | None":
+        """The frames without the prior's bias, from which regional curves are taken. They are too noisy to look at.
+
+        It is None if the method keeps none, and once `values` have been changed.
+        """
+        kept = self._debiased
+        if kept is None or kept.values.shape != self.values.shape or kept.belongs_to != checksum_of(self.values):
+            return None
+        record = self.metadata.get("petrecon", {}) | {"is_debiased": True}
+        return replace(self, values=kept.values, metadata=self.metadata | {"petrecon": record}, _debiased=None)
+
+    def with_debiased(self, values: np.ndarray) -> "DynamicImage":
+        """The image, with these as its `debiased` values."""
+        return replace(self, _debiased=_Debiased(values, checksum_of(self.values)))
 
     def volume(self, frame: int) -> Volume:
         """One frame."""

@@ -6,14 +6,16 @@ from typing import Any
 
 from petrecon._version import __version__
 from petrecon.data import DynamicImage
+from petrecon.data.image import checksum_of
 from petrecon.data.instants import Instant
 from petrecon.errors import InputError, about
 from petrecon.files.identifiers import without_identifiers
 from petrecon.files.names import PathLike
 from petrecon.files.nifti import write_nifti
-from petrecon.files.publishing import PARTS, Result, published
+from petrecon.files.publishing import PARTS, Result, published, publishing
 from petrecon.io import outputs, sidecar
 from petrecon.io.fits import write_fit
+from petrecon.io.images import DEBIASED_CHECKSUM
 from petrecon.io.inheritance import entities_of
 from petrecon.io.sharing import shareable
 from petrecon.kinetics import Fit
@@ -96,8 +98,23 @@ def write_raw_image(path: Path, image: DynamicImage, facts: dict[str, Any]) -> N
     content = _UNKNOWN | sidecar.describe(shareable(image)) | without_identifiers(facts)
     is_timed = "InjectionStart" in image.metadata | facts
     require_facts({key: value for key, value in content.items() if is_timed or key != "InjectionStart"})
+    content.get("petrecon", {}).pop(DEBIASED_CHECKSUM, None)
+    if debiased := image.debiased:
+        content["petrecon"] = content.get("petrecon", {}) | {DEBIASED_CHECKSUM: checksum_of(debiased.values)}
     write_nifti(path, image.values, image.affine)
     sidecar.write_json(sidecar.sidecar_path(path), content)
+
+
+def debiased_file(image_file: Path) -> Result:
+    """Raw data have no place for debiased frames, so they are a derivative."""
+    return outputs.single_file(outputs.shared_debiased(image_file) or "")
+
+
+def write_debiased(path: Path, image: DynamicImage, root: PathLike) -> None:
+    debiased = image.debiased
+    assert debiased
+    write_nifti(path, debiased.values, image.affine)
+    describe_dataset(Path(root, "derivatives", "petrecon"), "derivative")
 
 
 def write_bids(
@@ -112,9 +129,14 @@ def write_bids(
     """Add a reconstruction to a PET-BIDS dataset, new or existing. `facts` supplies sidecar entries by name."""
     with about(root):
         path = image_path(root, subject, session)
-        with published(outputs.with_sidecar(path), force=force) as target:
-            write_raw_image(target, image, facts or {})
-            describe_dataset(Path(root), "raw")
+        raw, derived = outputs.with_sidecar(path), [debiased_file(path)] * bool(image.debiased)
+        with publishing(raw, *derived, force=force) as out:
+            with out.writing(raw) as target:
+                write_raw_image(target, image, facts or {})
+                describe_dataset(Path(root), "raw")
+            for each in derived:
+                with out.writing(each) as target:
+                    write_debiased(target, image, root)
     return path
 
 

@@ -98,5 +98,7 @@ def on_injection_clock(image: DynamicImage, content: dict[str, Any], given: Inje
             exponent = np.log(2) / image.nuclide.half_life_s * duration_s
             factor = (exponent / -np.expm1(-exponent) / image.nuclide.remaining(start_s))[..., None, None]
     if np.any(factor != 1):
+        debiased = image.debiased
         values *= np.asarray(factor, np.float32)
+        image = image.with_debiased(debiased.values * np.asarray(factor, np.float32)) if debiased else image
     return replace(image, metadata=facts)

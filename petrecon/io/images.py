@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from petrecon.data import DynamicImage, Volume
+from petrecon.data.image import checksum_of
 from petrecon.data.timeline import InjectionTime
 from petrecon.errors import InputError, about, warn
 from petrecon.files.inputs import noted_inputs
 from petrecon.files.names import PathLike, stem_of
-from petrecon.files.nifti import write_nifti
+from petrecon.files.nifti import read_nifti, write_nifti
 from petrecon.files.tables import plain, read_table
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
@@ -24,12 +25,13 @@ from petrecon.io.formats.interfile.image import SIEMENS_KIND
 from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.image_times import on_injection_clock, with_facts
 from petrecon.io.inheritance import metadata_of, sidecars_of
-from petrecon.io.outputs import GUIDE, is_part
+from petrecon.io.outputs import DEBIASED, GUIDE, is_part, shared_debiased
 from petrecon.io.tables.writing import write_table
 
 _NUMBER_COLUMNS = ("index", "label", "id", "mapping", "number", "value", "labelid")
 _NAME_COLUMNS = ("name", "label", "labelname", "region", "structname", "abbreviation")
-_TIES = ("has_guide", "bootstrap")
+DEBIASED_CHECKSUM = "debiased_checksum"
+_TIES = ("has_guide", "bootstrap", DEBIASED_CHECKSUM)
 _COLOUR_TABLE = "FreeSurferColorLUT.txt"
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
@@ -41,6 +43,7 @@ def load_image(path: PathLike, series: str | None = None, *, injection_time: Inj
     `injection_time` replaces the file's: seconds after the start of the scan, "hh:mm:ss" or "YYYY-MM-DD hh:mm:ss".
     """
     image, content = _read(path, series)
+    image = _with_debiased(image, path, content.get("petrecon", {}))
     with about(sidecars_of(path)[-1] if content and sidecars_of(path) else path):
         return on_injection_clock(image, content, injection_time)
 
@@ -78,6 +81,19 @@ def _read(path: PathLike, series: str | None) -> tuple[DynamicImage, dict[str, A
         record["is_altered"] = True
     has_guide = record.get("has_guide") and is_part(_guide_path(path), record)
     return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image, content
+
+
+def _with_debiased(image: DynamicImage, path: PathLike, record: dict[str, Any]) -> DynamicImage:
+    """Only frames with the content that the sidecar records are taken."""
+    for place in (
+        (Path(path).with_name(stem_of(path) + DEBIASED), shared_debiased(path)) if DEBIASED_CHECKSUM in record else ()
+    ):
+        if place and place.is_file():
+            with about(place):
+                values = read_nifti(place)[0]
+            if checksum_of(values) == record[DEBIASED_CHECKSUM]:
+                return image.with_debiased(values)
+    return image
 
 
 def _guide_path(image: PathLike) -> Path:
@@ -177,7 +193,10 @@ def write_image(path: Path, image: DynamicImage) -> None:
     centre = (image.affine @ np.linalg.inv(image.grid.affine(np.eye(4))))[:3, 3] if image.grid else np.zeros(3)
     record = {name: value for name, value in content.get("petrecon", {}).items() if name != _CENTRE}
     record |= {_CENTRE: np.round(centre, 6)} if np.abs(centre).max() > 1e-6 else {}
-    record.pop("has_guide", None)
+    record = {name: value for name, value in record.items() if name not in ("has_guide", DEBIASED_CHECKSUM)}
+    if debiased := image.debiased:
+        write_nifti(path.with_name(stem_of(path) + DEBIASED), debiased.values, image.affine)
+        record[DEBIASED_CHECKSUM] = checksum_of(debiased.values)
     if image.guide:
         write_nifti(_guide_path(path), image.guide.values, image.guide.affine)
         record["has_guide"] = True

@@ -15,7 +15,7 @@ from petrecon.kinetics.result import UNITS
 
 MOTION = ("_motion.tsv", "_motion.json")
 DRAWS = "_bootstrap/draw-[0-9][0-9][0-9].*"
-GUIDE = "_guide.nii.gz"
+GUIDE, DEBIASED = "_guide.nii.gz", "_debiased.nii.gz"
 _WITH_SIDECAR = (".nii", ".nii.gz", ".hv", ".tsv", ".csv")
 _TABLES = ("parameters.json", "parameters.tsv", "curves.tsv", "fits.png", "fits-[0-9]*.png")
 _MAPS: tuple[str, ...] = ("parameters.json", "flags.nii.gz", "flags.json", "maps.png", "maps-[0-9]*.png", "report.html")
@@ -26,6 +26,16 @@ _MAPS += tuple(
 
 def _ending(path: Path) -> str:
     return path.name[len(stem_of(path)) :]
+
+
+def shared_debiased(image: PathLike) -> Path | None:
+    """Where the debiased frames of an image in a BIDS dataset lie: among its derivatives."""
+    path = Path(image).absolute()
+    subject = next((each for each in path.parents[:3] if each.name.startswith("sub-")), None)
+    if subject is None or not stem_of(path).endswith("_pet"):
+        return None
+    name = stem_of(path).removesuffix("_pet") + "_desc-debiased_pet.nii.gz"
+    return subject.parent / "derivatives" / "petrecon" / path.relative_to(subject.parent).with_name(name)
 
 
 def single_file(path: PathLike) -> Result:

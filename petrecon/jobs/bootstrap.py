@@ -39,7 +39,7 @@ def write_draws(scan: Scan, image: DynamicImage, options: dict[str, Any], paths:
     for k, path in enumerate(track(paths, "Bootstrap")):
         with withheld_warnings(), shown(False):
             draw = reconstruct(scan, choices=replace(held, bootstrap_seed=options.get("seed", 0) * 10**4 + k), **own)
-        write_image(path, replace(draw, metadata={}, guide=None))
+        write_image(path, replace(draw, metadata={}, guide=None, _debiased=None))
 
 
 def read_draws(path: PathLike, image: DynamicImage) -> Iterator[DynamicImage] | None:

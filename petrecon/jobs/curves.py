@@ -46,7 +46,7 @@ class CurvesJob:
     merge : new regions, each from names or label numbers.
     align : the MR image that the labels were drawn on, to register to the PET.
     pvc : "gtm", for an image. Its resolution is `psf_fwhm_mm` among the `scan_options`.
-    scan_options, motion : for a scan, as in `ReconstructionJob`.
+    scan_options, motion, scatter, insist : for a scan, as in `ReconstructionJob`.
     series : which one, in a DICOM folder that holds several.
     """
 
@@ -63,6 +63,8 @@ class CurvesJob:
     threads: int | None = None
     force: bool = False
     scratch: PathLike | None = None
+    scatter: bool = True
+    insist: bool = False
 
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
@@ -108,11 +110,13 @@ class CurvesJob:
         if self.align:
             if not is_image:
                 with withheld_warnings():
-                    image = reconstruction.reconstruct(scan, "osem", iterations=2, motion=motion)
+                    image = reconstruction.reconstruct(
+                        scan, "osem", iterations=2, motion=motion, scatter=False, insist=True
+                    )
             labels, note = aligned_labels(labels, self.align, image)
             notes.append(note)
         if is_image:
             curves = kinetics.tacs(image, labels, pvc=self.pvc, psf_fwhm_mm=self.scan_options.get("psf_fwhm_mm"))
         else:
-            curves = reconstruction.scan_tacs(scan, labels, motion=motion)
+            curves = reconstruction.scan_tacs(scan, labels, motion=motion, scatter=self.scatter, insist=self.insist)
         return replace(curves, notes=(*curves.notes, *notes))

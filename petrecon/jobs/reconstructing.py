@@ -108,6 +108,10 @@ class ReconstructionJob:
         return bool(self.direct and not is_image_name(str(self._output)))
 
     @property
+    def _is_debiased(self) -> bool:
+        return (self.options.get("method") or "ppxa").lower() == "ppxa" and not self.direct
+
+    @property
     def _targets(self) -> list[Path]:
         own = [self._output / "Ki.nii.gz" if self._is_into_folder else self._output] if self._output else []
         return own + ([bids.image_path(self.bids, self.subject or "", self.session)] if self.bids else [])
@@ -116,6 +120,7 @@ class ReconstructionJob:
     def _results(self) -> list[Result]:
         """The local one first. A raw BIDS dataset has no place for a table of poses, but its sidecar holds them."""
         shared = [outputs.with_sidecar(self._targets[-1])] if self.bids else []
+        shared += [bids.debiased_file(each.path) for each in shared if self._is_debiased]
         if self._output is None:
             return shared
         if self._is_into_folder:
@@ -123,6 +128,7 @@ class ReconstructionJob:
         check_image_name(self._output)
         companions = [*outputs.MOTION * (self.options.get("motion") != "none" or bool(self.scan_options.get("beds")))]
         companions += [outputs.DRAWS] * bool(self.bootstrap) + [outputs.GUIDE] * (str(self.anatomy) == "learned")
+        companions += [outputs.DEBIASED] * self._is_debiased
         return [outputs.with_sidecar(self._output, *companions, *["_intercept.*"] * bool(self.direct)), *shared]
 
     @property
@@ -202,7 +208,9 @@ class ReconstructionJob:
             options.pop("motion", None)  # the scan has its poses now
         grid = choose_grid(scan, like, options.pop("voxel_size_mm", None), options.pop("fov_mm", None))
         n_frames = len(scan.image_frames or [None])
-        out.require_room(self._results[0], 4 * (1 + (self.bootstrap or 0)) * n_frames * math.prod(grid.shape))
+        out.require_room(
+            self._results[0], 4 * (1 + self._is_debiased + (self.bootstrap or 0)) * n_frames * math.prod(grid.shape)
+        )
         if isinstance(guide, Volume) and self.anatomy:
             with about(self.anatomy):
                 guide.on_grid(grid, scan.to_ras)
@@ -238,9 +246,12 @@ class ReconstructionJob:
     def _write(self, out: Publication, result: DynamicImage | Fit, motion: dict[str, Any]) -> list[Path]:
         """Returns the further files of the local result."""
         if self.bids and isinstance(result, DynamicImage):
-            with out.writing(self._results[-1]) as path:
+            with out.writing(self._results[bool(self._output)]) as path:
                 bids.write_raw_image(path, result, dict(self.facts))
                 bids.describe_dataset(Path(self.bids), "raw")
+            if self._is_debiased:
+                with out.writing(self._results[-1]) as path:
+                    bids.write_debiased(path, result, self.bids)
         if self._output is None:
             return []
         poses, files = motion.get("poses"), []

@@ -11,7 +11,7 @@ from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.blur import Fwhm, along_zyx
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.kernels.compiling import in_runs, thread_count, using_threads
-from petrecon.kernels.filters import gaussian_blur, mix
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix
 from petrecon.kernels.simd import aligned_empty
 from petrecon.projection import _kernels
 from petrecon.projection.plan import make_plan
@@ -37,6 +37,22 @@ def _in_vectors(mixing: np.ndarray | None) -> np.ndarray:
     if mixing is None:
         return np.zeros((0, 0), np.float32)
     return np.ascontiguousarray(np.pad(mixing, ((0, 0), (0, -mixing.shape[1] % _kernels.LANES))), np.float32)
+
+
+def _rays_needed(layout: SinogramLayout, grid: ImageGrid) -> int:
+    return min(max(math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15), 1), MAX_RAYS)
+
+
+def psf_left(fwhm_mm: Fwhm, layout: SinogramLayout, grid: ImageGrid, rays: int | None = None) -> Fwhm:
+    """The Gaussian with which the projector's whole blur is `fwhm_mm`.
+
+    Across the axis it blurs by itself. Linear interpolation has the variance (Δx cos θ)² / 6, which is 0.136 Δx² on
+    average, and n rays across a bin add Δs² (1 - 1 / n²) / 12.
+    """
+    n = rays or _rays_needed(layout, grid)
+    own_mm2 = 0.136 * grid.voxel_size_mm[2] ** 2 + layout.central_bin_mm**2 * (1 - n**-2) / 12
+    z, y, x = np.sqrt(np.maximum(along_zyx(fwhm_mm) ** 2 - FWHM_PER_SIGMA**2 * own_mm2 * np.array([0, 1, 1]), 0))
+    return float(x), float(y), float(z)
 
 
 class Projector(Operator):
@@ -66,8 +82,7 @@ class Projector(Operator):
         self._fwhm_zyx_mm = along_zyx(psf_fwhm_mm)
         self.layout, self.grid, self.psf_fwhm_mm = layout, grid, psf_fwhm_mm
         self.input_shape, self.output_shape = grid.shape, layout.shape
-        needed = math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15)
-        self.rays = rays or min(max(needed, 1), MAX_RAYS)
+        self.rays = rays or _rays_needed(layout, grid)
         self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, float(self._fwhm_zyx_mm[0]), rays != 1)
         self._options: dict = {"rays": rays, "psf_fwhm_mm": psf_fwhm_mm, "radius_mm": radius_mm}
         self._all_columns = np.zeros(0, column_type(layout.shape))

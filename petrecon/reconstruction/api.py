@@ -12,7 +12,8 @@ from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.motion.poses import motion_option
-from petrecon.reconstruction.pipeline import run_method
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
+from petrecon.reconstruction.pipeline import reconstructed
 from petrecon.reconstruction.settings import Callback, PriorTerms, Resources, Settings
 
 
@@ -40,6 +41,9 @@ def reconstruct(
     motion: Motion | PathLike = "auto",
     select_frames: Sequence[int] | None = None,
     component_filters_mm: Sequence[float] | None = None,
+    scatter: bool = True,
+    insist: bool = False,
+    parameters: Parameters = DEFAULTS,
     **resources: Any,
 ) -> DynamicImage:
     """Reconstruct all frames of a scan. The defaults need no tuning.
@@ -66,6 +70,9 @@ def reconstruct(
         leaves them; a `Motion`, or the file of its table, gives them. The image is in the μ-map's pose.
     select_frames : the only frames to reconstruct, counted from 0. All frames still help to find the poses.
     component_filters_mm : for "pca-em", the FWHM for each component that is kept, in place of its own choice.
+    scatter : whether to estimate scatter and prompt gammas, where there is a μ-map and the background lacks them.
+    insist : keep the norm, the μ-map and the background as they were given, although the counts contradict them.
+    parameters : the default method's constants, for research on the method. Their names may change between releases.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
         a Dask address, or `workers`.
@@ -99,11 +106,14 @@ def reconstruct(
         filter_fwhm_mm=filter_fwhm_mm,
         component_filters_mm=None if component_filters_mm is None else tuple(map(float, component_filters_mm)),
         seed=seed,
+        scatter=scatter,
+        insist=insist,
+        parameters=parameters,
         callback=callback,
         choices=choices or Choices(),
         motion=motion_option(motion, scan),
     )
-    return run_method(scan, settings, resolve_resources(resources), chosen_frames(scan, select_frames))
+    return reconstructed(scan, settings, resolve_resources(resources), chosen_frames(scan, select_frames))
 
 
 def chosen_frames(scan: Scan, selected: Sequence[int] | None) -> list[int] | None:

@@ -12,6 +12,24 @@ from petrecon.geometry.poses import PARAMETER_NAMES
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 
 
+@dataclass(frozen=True)
+class Strength:
+    """The `factor` on a prior's weights, and what it was chosen `by`.
+
+    The `trials` are the strengths whose `held_out_divergence` was measured. `guide` says whether a learned guide is
+    `used`, and gives the `reason`.
+    """
+
+    factor: float
+    by: str
+    trials: list[float] | None = None
+    held_out_divergence: list[float] | None = None
+    guide: dict[str, Any] | None = None
+
+    def record(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
 @dataclass(frozen=True, eq=False)
 class Choices:
     """The time basis, the factor on the prior's weights, the poses, each frame's pool, and any guide's verdict.
@@ -66,7 +84,6 @@ def basis_record(basis: TimeBasis) -> dict[str, Any]:
         "rank": basis.rank,
         "amplitudes": basis.amplitudes.tolist(),
         "components": np.round(basis.vectors[:, : basis.n_solved].T, 7).tolist(),
-        "spots": [[list(voxel), list(shares)] for voxel, shares in basis.spots],
     }
 
 
@@ -78,5 +95,4 @@ def basis_from_record(record: dict[str, Any]) -> TimeBasis:
         raise ValueError
     vectors, triangle = np.linalg.qr(signal, mode="complete")
     vectors[:, : signal.shape[1]] *= np.sign(np.diag(triangle))
-    spots = [([int(i) for i in voxel], [float(s) for s in shares]) for voxel, shares in record.get("spots", [])]
-    return TimeBasis(vectors[:, : len(amplitudes)], amplitudes, record["rank"], spots)
+    return TimeBasis(vectors[:, : len(amplitudes)], amplitudes, record["rank"])

@@ -43,7 +43,12 @@ def misfit(scan: Scan, model: SystemModel, images: np.ndarray) -> float:
     parts = [_in_blocks(scan, model, images, a, each) for each in np.array_split(views, n_parts)]
     y, expected = np.concatenate(parts, axis=1)
     variance = np.maximum(expected, 1) * max(dispersion(scan.counts, scan.factors), 1)
-    return float(np.sqrt(np.maximum(np.square(y - expected) - 4 * variance, 0)).sum() / max(y.sum(), 1e-30))
+    return min(
+        float(
+            np.sqrt(np.maximum(np.square(y - expected) - 4 * variance, 0)).sum() / max(y.sum(), expected.sum(), 1e-30)
+        ),
+        1.0,
+    )
 
 
 def warn_of_misfit(scan: Scan, share: float, *, is_cut_short: bool) -> None:

@@ -1,8 +1,8 @@
 """Activity beside a zoomed or off-centre image, modelled coarsely as a part of the background."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
@@ -11,12 +11,14 @@ from petrecon.corrections.attenuation import WATER_PER_MM
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.data import Scan, Sinograms
 from petrecon.errors import warn
+from petrecon.files.scratch import HiddenFolder
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.models import default_grid
 from petrecon.kernels.filters import gaussian_blur
 from petrecon.progress import task
 from petrecon.reconstruction.likelihood.em import em_image
 from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.runtime.storage import Storage
 
 _EPOCHS = 8
 _BINS_PER_PIXEL = 2
@@ -41,7 +43,7 @@ def _covered(coarse: ImageGrid, grid: ImageGrid, radius_mm: float, along_z: bool
     return ((within(0) if along_z else np.ones(coarse.shape[0]))[:, None, None] * in_plane).astype(np.float32)
 
 
-def with_surroundings(scan: Scan, grid: ImageGrid, folder: Path | None) -> Scan:
+def with_surroundings(scan: Scan, grid: ImageGrid, storage: Storage) -> Scan:
     """The scan with the counts from outside `grid` in its background.
 
     The whole field of view is reconstructed on coarse voxels. Only what belongs to the patient is kept of it: a haze
@@ -49,7 +51,8 @@ def with_surroundings(scan: Scan, grid: ImageGrid, folder: Path | None) -> Scan:
     """
     layout, size = scan.layout, _BINS_PER_PIXEL * scan.layout.central_bin_mm
     coarse = default_grid(layout).resized(voxel_size_mm=size, fov_mm=2 * (layout.fov_radius_mm + size))
-    with task("Modelling what lies beside the image"):
+    with task("Modelling what lies beside the image"), ExitStack() as stack:
+        folder = stack.enter_context(HiddenFolder(storage.folder)) if storage.folder and storage.plan.streams else None
         data, model = likelihood_of(scan, coarse, 0.0, folder=folder)
         images = em_image(data, _EPOCHS)
     total = np.tensordot(data.scales, images, 1)

@@ -1,11 +1,15 @@
-"""Every number that shapes the default method's image. docs/method.md has the formulas that their symbols stand in.
+"""The numbers that shape the default method's image. docs/method.md has the formulas that their symbols stand in.
 
 Units: σ is a frame's noise level, in which the whitened image is measured; a cell is the resolution element ℓ; and "1"
 is a pure number. In these units one value serves every scanner, voxel size and count level.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
+
+from petrecon.corrections.motion.parameters import MOTION_DEFAULTS, MotionParameters
+from petrecon.geometry import Scanner
 
 
 def _parameter(origin: str, default: Any, symbol: str, unit: str) -> Any:
@@ -24,12 +28,15 @@ def derived(default: Any, symbol: str, unit: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """Each field's `metadata` holds its symbol, unit and origin. Results record the values in their sidecars."""
+    """Each field's `metadata` holds its symbol, unit and origin. Results record the values in their sidecars.
 
-    # The resolution element: ℓ is the largest of these.
-    cell_bins: float = tuned(4, "ℓ/Δs", "radial bins")
-    cell_psf: float = tuned(2, "ℓ/FWHM", "PSF widths")
-    cell_pixels: float = derived(2, "ℓ/Δx", "pixels")  # the shortest period that a grid holds
+    A run gets them as `Settings.parameters`, so that benchmarks/ablation.py can switch a stage off.
+    """
+
+    motion: MotionParameters = MOTION_DEFAULTS
+
+    # Undoing the whole blur rings at an edge, so that blood inside a hot wall reads low. A little of it is left.
+    psf_share: float = tuned(0.95, "s_PSF", "of the FWHM")
 
     # Pools of frames.
     frames_without_pools: int = tuned(32, "n_p", "frames")
@@ -38,10 +45,8 @@ class Parameters:
     curve_threshold: float = tuned(1.5, "λ_p", "standard deviations")
 
     # The pilot image.
-    pilot_subsets: int = tuned(6, "S", "subsets")
     pilot_epochs: int = tuned(2, "E", "passes")
     pilot_floor: float = tuned(1e-3, "ε", "of a frame's level")  # keeps a sparse subset from zeroing voxels for good
-    sparse_counts: float = tuned(3.0, "n₀", "counts/cell")  # a frame with fewer takes its shape from other frames
 
     # Whitening.
     object_level: float = tuned(0.1, "l₀", "relative activity")  # the object is where the activity is above it
@@ -53,37 +58,13 @@ class Parameters:
 
     # The time basis.
     signal_variance: float = tuned(2.9, "κ", "noise variances")  # noise components' own spread stays below it
-    residual_variance: float = tuned(4.0, "κ_r", "noise variances")  # the same for the residuals during the run
-    empty_variance: float = tuned(0.2, "κ₀", "noise variances")  # a component below it lies in nearly empty frames
-    frames_to_see_noise: int = tuned(6, "n_min", "frames")
-    usual_noise_variance: float = tuned(0.25, "v₀", "σ²")  # of the pilot, where too few frames show it
-    max_outliers: int = tuned(3, "m_max", "components")
-
-    # Outlier time-activity curves.
-    false_alarms: float = tuned(0.15, "α", "per scan")  # one costs a few per cent in MSE, and a miss erases a lesion
-    tests_per_cell: float = derived(7, "N", "1/cell")  # a smooth field's peaks, by its Euler characteristic near 5 σ
-    transient_frames: tuple[int, ...] = tuned((2, 3, 4, 6), "w", "frames")
-    gaussian_amplitude: float = tuned(1.5, "a_g", "σ")  # the noise of weaker frames comes in spikes
-    variance_power: float = tuned(1.5, "p", "1")  # on the local activity: 1 where EM has converged, 2 where not
-    outlier_smoothing: float = tuned(0.7, "f_o", "cells")
-    noise_smoothing: float = tuned(5, "f_n", "cells")  # of the map of what is left of the noise level
-    samples_per_cell: int = tuned(3, "s", "1/cell")  # along each axis
-    unusual_departure: float = tuned(4.0, "u", "RMS departures")  # from the first component
 
     # The penalty's weights.
     tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
     tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
-    tv_noise: float = tuned(1.4, "θ", "cell/σ")  # on the rest, where the frames are too few to test them
     wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
     wavelet_decay: float = tuned(0.45, "δ", "per level")
-    huber_width: float = tuned(0.2, "h/a₀", "1/cell")
-    low_snr: float = tuned(11.5, "a", "σ")  # θ₀ and χ are multiplied by max(a / a₀, 1) ** low_snr_power,
-    low_snr_power: float = tuned(0.85, "γ", "1")  # where a₀ is the first component's RMS in the object
     activity_power: float = tuned(-0.4, "q", "1")  # where activity is low, so are its gradients
-    usual_psf: float = tuned(0.45, "b", "cells")  # a PSF in the model damps the noise that TV must hold back;
-    gain_without_psf: float = tuned(1.8, "g₀", "1")  # θ₀ and θₖ are multiplied by g₀ ** (1 - (FWHM / b)²)
-    outlier_relief: float = tuned(0.8, "ψ", "of the weight")  # around the voxel of an outlier curve,
-    outlier_radius: float = tuned(1.4, "R_o", "cells")  # within this radius
     anatomy_relief: float = tuned(0.93, "|ξ|²", "of the gradient")  # across a strong anatomical edge
     anatomy_gain: float = tuned(1.8, "g_a", "1")  # directional TV can bear more weight
     anatomy_smoothing: float = tuned(0.1, "f_a", "cells")
@@ -93,24 +74,23 @@ class Parameters:
     guide_lead: float = derived(1.645, "z_G", "standard deviations")  # in that test: one-sided, at the 5 % level
     guide_strength: float = derived(1.35, "β_G", "1")  # the most: two standard deviations above its training's ln β
     iterations_after_guide: int = tuned(14, "i_G", "iterations")  # fewer than i_s, as the guide has sharp edges
-    guided_third: float = tuned(2.0, "a_G", "σ")  # the RMS above which a third component is worth correcting
-    peak_cells: tuple[float, ...] = tuned((0.4, 0.6, 1.2), "f_p", "cells")  # FWHM of a peak's centre, spot and surround
     guide_drift: float = tuned(0.25, "d_g", "cells")  # by which that trial's lines may leave their planes
     guide_held_out: float = tuned(0.5, "π_g", "of the counts")  # of those lines
 
     # Adapting the penalty to the edges of the iterate.
     adapt_at: tuple[int, ...] = tuned((20, 32, 44), "i", "iterations")
-    empty_level: float = tuned(0.02, "l₁", "relative activity")  # below it the iterates still oscillate
-    rotation_gradient: float = tuned(0.3, "g_r", "Huber widths")  # weaker edges do not rotate the local basis
+    rotation_gradient: float = tuned(0.06, "g_r", "a₀/cell")  # weaker edges do not rotate the local basis
     bregman_fraction: float = tuned(0.9, "α_max", "of the weight")  # on the strongest edges
     bregman_edge_first: float = tuned(8.0, "e₀", "σ/cell")  # the gradient at which α is half of that,
     bregman_edge_signal: float = tuned(5.0, "eₖ", "σ/cell")  # and the same for the other signal components
     smoothing_before_sizes: float = tuned(0.3, "f₁", "cells")  # of the iterate, before its edges are measured
     edge_neighbourhood: float = tuned(0.5, "f₂", "cells")  # over which an edge's size, curve and normal are taken
 
-    # The last step, which gives regions back the contrast that the penalty took.
-    refit_cells: float = tuned(1.5, "f_r", "cells")
-    refit_relaxation: float = derived(2.0, "γ_r", "1")  # the longest EM step that makes no small error larger
+    # Debiased frames, and the refit of what the counts clearly show.
+    debiasing_epochs: int = tuned(4, "E_d", "passes")
+    refit_cells: float = tuned(1.2, "f_r", "cells")  # the FWHM at which the image is tested against the counts
+    false_refits: float = tuned(0.8, "α_r", "per scan")  # places where noise alone passes that test
+    refit_gain: float = tuned(1.3, "γ_r", "1")  # makes up for the smoothing of the change
 
     # The search for the strength.
     held_out: float = tuned(0.2, "π", "of the counts")
@@ -127,7 +107,7 @@ class Parameters:
     # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
     # short of the minimiser, so they change its image too.
     relaxation: float = tuned(1.7, "λ", "1")
-    view_parts: int = tuned(3, "n_v", "parts")  # which take turns in the scheduled iterations,
+    # Parts of the views take turns
     part_snr: float = tuned(100.0, "a_v", "σ")  # if the whitened curves are shorter than this,
     part_hottest: float = tuned(6.0, "l_v", "relative activity")  # no organ is hotter than this,
     part_background: float = tuned(0.15, "b_v", "of the counts")  # and the background is more than this
@@ -135,7 +115,6 @@ class Parameters:
     box_step: float = tuned(0.33, "η_b", "1")  # over the root of the signal-to-noise ratio
     active_ratio: float = tuned(0.7, "ρ_a", "1")  # of measured to expected counts, below which x ≥ 0 is active
     box_gain_when_active: float = tuned(30.0, "g_b", "1")
-    sparse_mean: float = tuned(0.25, "ȳ₀", "counts")  # in emptier bins the metric stops following 1 / mean
     first_step: tuple[float, float] = tuned((0.7, 0.04), "η₀", "1")  # η = min(first x weight / amplitude, second)
     signal_step: tuple[float, float] = tuned((0.14, 0.02), "ηₖ", "1")  # a weak component may be one steep spot
     wavelet_step: tuple[float, float] = tuned((0.3, 0.1), "η_w", "1")  # η = min(first / amplitude, second)
@@ -148,9 +127,18 @@ class Parameters:
         return self.adapt_at[0] - 1
 
     @property
+    def trials_end(self) -> int:
+        return self.shared_iterations + self.iterations_per_trial
+
+    def slab_rings(self, scanner: Scanner, cell_mm: float) -> int:
+        """The rings on which the strength is searched: a slab, or all if they are not many more."""
+        n_rings = max(math.ceil(self.slab_cells * cell_mm / scanner.ring_spacing_mm), 3)
+        return n_rings if scanner.n_rings > 1.5 * n_rings else scanner.n_rings
+
+    @property
     def guide_at(self) -> int:
         """The learned guide is made as the penalty last adapts. The network was trained on that iterate."""
         return self.adapt_at[-1]
 
 
-PARAMETERS = Parameters()
+DEFAULTS = Parameters()

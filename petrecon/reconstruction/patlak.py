@@ -19,7 +19,7 @@ from petrecon.kinetics.models.problem import frames_from
 from petrecon.reconstruction.api import choose_grid, chosen_frames, resolve_resources
 from petrecon.reconstruction.choices import Choices
 from petrecon.reconstruction.motion.poses import motion_option
-from petrecon.reconstruction.pipeline import run_method
+from petrecon.reconstruction.pipeline import reconstructed
 from petrecon.reconstruction.settings import Settings
 
 _DEFAULT_T_STAR_SHARE = 1 / 3
@@ -44,6 +44,8 @@ def reconstruct_patlak(
     choices: Choices | None = None,
     motion: Motion | PathLike = "auto",
     select_frames: Sequence[int] | None = None,
+    scatter: bool = True,
+    insist: bool = False,
     **resources: Any,
 ) -> Fit:
     """Maps of Ki and the intercept, from the frames that start at or after t*.
@@ -78,11 +80,13 @@ def reconstruct_patlak(
         iterations=iterations,
         tolerance=tolerance,
         seed=seed,
+        scatter=scatter,
+        insist=insist,
         subspace=np.stack([plasma.integral(frames.mid_s / 60), plasma(frames.mid_s / 60)], axis=1),
         choices=choices or Choices(),
         motion=motion_option(motion, scan),
     )
-    image = run_method(scan, settings, resolve_resources(resources), late)
+    image = reconstructed(scan, settings, resolve_resources(resources), late)
     image.metadata.pop(SLICE_TIMES, None)  # every frame holds the model's curve in every slice
     maps = fit(image, "patlak", input=plasma_input, t_star_min=t_star_min, delay_s=delay_s)
     return replace(maps, settings=maps.settings | {"direct": True, "reconstruction": image.metadata["petrecon"]})

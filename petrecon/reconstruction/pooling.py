@@ -13,7 +13,7 @@ from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import Frames, SinogramLayout
 from petrecon.kernels.filters import mix
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 
 _VIEW_GROUPS = 24
 
@@ -59,14 +59,14 @@ def _shape_curves(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors[:, variances > 1.5 * edge], edge / variances[variances > 1.5 * edge]
 
 
-def choose_pools(counts: np.ndarray) -> np.ndarray:
+def choose_pools(counts: np.ndarray, p: Parameters = DEFAULTS) -> np.ndarray:
     """Each frame's pool, numbered from 0, from the counts in blocks, (frame, block).
 
     Adding frames loses the part of each curve that varies among them. Neighbours are joined, the least loss first
     (Ward 1963), for as long as every curve keeps all but `pooling_loss` of its energy beyond the noise. No pool holds
     more than `largest_pool` of the counts or of the frames, so that long frames stay apart.
     """
-    p, (vectors, noise) = PARAMETERS, _shape_curves(counts)
+    vectors, noise = _shape_curves(counts)
     totals = np.maximum(counts.sum(axis=1, dtype=float), 1)
     means = vectors / np.sqrt(np.outer(totals, p.pooling_loss + noise))  # each curve may now lose 1
     sizes, lost = np.ones(len(totals), int), np.zeros(len(noise))
@@ -102,13 +102,18 @@ class Pools:
     """
 
     def __init__(
-        self, scan: Scan, cell_mm: float, store: MutableMapping[str, np.ndarray], given: Sequence[int] | None = None
+        self,
+        scan: Scan,
+        cell_mm: float,
+        store: MutableMapping[str, np.ndarray],
+        given: Sequence[int] | None = None,
+        p: Parameters = DEFAULTS,
     ) -> None:
         own, self.blocks = scan.acquisitions or Acquisitions.still(scan.n_frames), Blocks(scan.layout, cell_mm)
-        self.frame, self.scales = own.frame, scan.frame_scales
+        self.frame, self.scales, self.parameters = own.frame, scan.frame_scales, p
         self.counts = np.array([self.blocks.of_counts(scan.counts.sparse(a)) for a in range(len(own))])
         by_frame = np.add.reduceat(self.counts, np.flatnonzero(np.diff(own.frame, prepend=-1)))
-        self.of_frame = choose_pools(by_frame) if given is None else np.array(given)
+        self.of_frame = choose_pools(by_frame, p) if given is None else np.array(given)
         kinds = np.column_stack([self.of_frame[own.frame], own.poses.reshape(-1, 16), own.bed_mm])
         self.summed_into = np.r_[0, np.cumsum(np.diff(kinds, axis=0).any(axis=1))]
         self.background = np.zeros_like(self.counts)
@@ -174,18 +179,18 @@ def _projections(pools: Pools, model: SystemModel, components: np.ndarray) -> li
     return [found[a] for a in model.first_alike]
 
 
-def _without_noise(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _without_noise(scores: np.ndarray, weights: np.ndarray, threshold: float) -> np.ndarray:
     """Shrink (frame, direction) scores of unit variance, whose means are `weights` x a smooth curve, and drop its mean.
 
     They are written in polynomials of time that are orthonormal under these weights. Each coefficient c of degree 1 or
-    more is multiplied by max(1 - λ² / c², 0): the non-negative garrote (Breiman 1995).
+    more is multiplied by max(1 - λ² / c², 0), for the `threshold` λ: the non-negative garrote (Breiman 1995).
     """
     n = len(scores)
     polynomials = np.linalg.qr(weights[:, None] * np.polynomial.legendre.legvander(np.linspace(-1, 1, n), n - 1))[0][
         :, 1:
     ]
     coefficients = polynomials.T @ scores
-    kept = np.maximum(1 - PARAMETERS.curve_threshold**2 / np.maximum(np.square(coefficients), 1e-30), 0)
+    kept = np.maximum(1 - threshold**2 / np.maximum(np.square(coefficients), 1e-30), 0)
     return polynomials @ (kept * coefficients)
 
 
@@ -220,7 +225,12 @@ def _within_pool(
     noise = np.sqrt((prompts + 1) / (prompts + 1).sum())[:, None]
     scores = (found - levels[:, None] * expected) @ whiten / noise
     levels /= shares @ levels
-    departures = noise * _without_noise(scores, shares * levels / noise[:, 0]) @ whiten.T / shares[:, None]
+    departures = (
+        noise
+        * _without_noise(scores, shares * levels / noise[:, 0], pools.parameters.curve_threshold)
+        @ whiten.T
+        / shares[:, None]
+    )
     departures[levels == 0] = 0
     return levels, departures - np.outer(levels, shares @ departures)
 

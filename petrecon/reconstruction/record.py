@@ -28,6 +28,8 @@ _OPTIONS = (
     "tolerance",
     "filter_fwhm_mm",
     "seed",
+    "scatter",
+    "insist",
 )
 
 

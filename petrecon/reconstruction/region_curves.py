@@ -14,41 +14,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon.checks.before import check_scan
-from petrecon.data import Motion, Scan, Tacs, Volume
+from petrecon.data import DynamicImage, Motion, Scan, Tacs, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED
-from petrecon.data.rebinning import summed_tof_bins
-from petrecon.errors import InputError, warn
+from petrecon.errors import InputError, warn, withheld_warnings
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
-from petrecon.geometry.blur import fwhm_text
+from petrecon.geometry.blur import Fwhm, across_axis, fwhm_text
 from petrecon.kernels.compiling import using_threads
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.regions.basis import RegionBasis, inverse
+from petrecon.kinetics.regions.basis import RegionBasis, inverse, leading_components
 from petrecon.progress import track
-from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.api import reconstruct
+from petrecon.reconstruction.choices import Choices
+from petrecon.reconstruction.correcting import corrected
 from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
 from petrecon.reconstruction.motion.poses import RECORD, motion_option, with_motion
-from petrecon.reconstruction.pilot.image import pilot_image
-from petrecon.reconstruction.pilot.whitening import relative_activity
+from petrecon.reconstruction.pilot.whitening import typical_value
+from petrecon.reconstruction.settings import Settings
 
 _BINS_AT_ONCE, _SAMPLED_BINS = 2**25, 2**17
 _LEAST_MEAN = 0.02  # of the average bin's: a line that only grazes the patient must not decide alone
+_SAME_TISSUE = 0.1  # relative difference
 _EMPTY = 0.03  # relative activity
 
 
-def _rough_image(scan: Scan) -> tuple[Volume, float]:
-    """The mean activity of the scan, smooth; and the radius within which there is any."""
-    coarse = padded_grid(
-        scan, scan.grid.resized(voxel_size_mm=max(2 * scan.layout.central_bin_mm, *scan.grid.voxel_size_mm[1:]))
-    )[0]
-    data = likelihood_of(summed_tof_bins(scan), coarse, 0.0)[0]
-    pilot = pilot_image(data)
-    points = coarse.points_mm(relative_activity(data, pilot) > _EMPTY)
-    mean = np.tensordot(data.scales / data.scales.sum(), pilot, 1)
-    return Volume(mean, coarse.affine(scan.to_ras), grid=coarse), float(np.hypot(*points.T[:2]).max(initial=0))
+def _first_image(scan: Scan) -> DynamicImage:
+    """The default image, which shows where the unlabelled tissues lie. Its strength need not be searched for."""
+    motion = "auto" if scan.acquisitions else "none"
+    with withheld_warnings():
+        return reconstruct(scan, motion=motion, choices=Choices(strength_factor=1.0), scatter=False, insist=True)
+
+
+def _radius_mm(image: DynamicImage, mean: np.ndarray) -> float:
+    """Within which there is any activity."""
+    assert image.grid
+    smooth = gaussian_blur(mean, image.metadata["petrecon"]["cell_mm"], image.voxel_size_mm)
+    points = image.grid.points_mm(smooth > _EMPTY * typical_value(smooth.ravel(), 0.0))
+    return float(np.hypot(*points.T[:2]).max(initial=0))
+
+
+def _resolutions(scan: Scan) -> list[Fwhm]:
+    """The scan's; and where that holds a long positron range, the scanner's alone, which simulated data may have."""
+    own_mm = round(scan.layout.scanner.blur_fwhm_mm, 2)
+    has_range = scan.nuclide and np.allclose(scan.psf_fwhm_mm, scan.nuclide.resolution_mm(own_mm), atol=0.02)
+    return [scan.psf_fwhm_mm, *[own_mm] * bool(has_range and across_axis(scan.psf_fwhm_mm) > 1.05 * own_mm)]
 
 
 def _grid(scan: Scan, radius_mm: float) -> ImageGrid:
@@ -60,8 +71,12 @@ def _grid(scan: Scan, radius_mm: float) -> ImageGrid:
 class _Equations:
     """Each frame's s GᵀWG (`normal`) and GᵀW (counts - background) (`right`), and the bins that were sampled."""
 
-    def __init__(self, scan: Scan, model: SystemModel, basis: RegionBasis, rough: np.ndarray) -> None:
-        self._scan, self._model, self._basis, self._rough = scan, model, basis, rough
+    def __init__(
+        self, scan: Scan, model: SystemModel, basis: RegionBasis, rough: np.ndarray, weighing: SystemModel
+    ) -> None:
+        """The weights come from the `rough` image through the model `weighing`, so that fits can be compared."""
+        self._weighing = weighing
+        self._scan, self._model, self.basis, self._rough = scan, model, basis, rough
         n_frames, n = len(model.scales), basis.n_parts
         self.normal, self.right = np.zeros((n_frames, n, n)), np.zeros((n_frames, n))
         self._samples: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
@@ -74,7 +89,7 @@ class _Equations:
 
     def _add(self, members: np.ndarray, views: np.ndarray) -> None:
         """Some views of acquisitions that share a pose."""
-        scan, model, basis, first = self._scan, self._model, self._basis, int(members[0])
+        scan, model, basis, first = self._scan, self._model, self.basis, int(members[0])
         scales, frames = scan.frame_scales[members], model.frame_of[members]
         factors, projector = (model.factors(first) * model.seen)[:, views], model.own_projector(first)
 
@@ -87,7 +102,11 @@ class _Equations:
         def background(a: int) -> np.ndarray:
             return model.background.per_bin(a, views) if model.background else np.zeros((), np.float32)
 
-        trues = factors * forward(self._rough[None])[0] * np.float32(scales.sum())
+        trues = (
+            factors
+            * self._weighing.projector.forward(model.placed(self._rough[None], first), views)[0]
+            * np.float32(scales.sum())
+        )
         mean = trues + sum(map(background, members.tolist()))
         weights = np.float32(scales.sum()) * factors / np.maximum(mean, _LEAST_MEAN * trues.mean() + 1e-30)  # f W
         # Lines are sampled by their share of the information.
@@ -111,9 +130,34 @@ class _Equations:
         per_variance = weights[drawn] / own * np.float32(chances[-1] / self._sample_size)  # (f W)² over the chance
         self._samples.append((members, lines, np.array([own, per_variance, mean[drawn] / mean.sum()]), backgrounds))
 
+    def explained(self) -> float:
+        """The weighted sum of squares that the fit takes away."""
+        return float(sum(right @ inverse(normal) @ right for normal, right in zip(self.normal, self.right)))
+
+    def _ties(self) -> np.ndarray:
+        """(part, free part). An unlabelled part takes a region's activity if it is the rest of the same organ.
+
+        That spares a region drawn inside an organ the noise of undoing an edge that is not there. The image must show
+        like curves, and the counts of the whole scan must bear that out beyond their noise.
+        """
+        basis, covariance = self.basis, inverse(self.normal.sum(axis=0))
+        means, ties = covariance @ self.right.sum(axis=0), np.eye(basis.n_parts)
+        of_regions = basis.to_regions @ basis.features
+        for part in np.flatnonzero(~basis.to_regions.any(axis=0)):
+            apart = np.linalg.norm(of_regions - basis.features[part], axis=1) / np.linalg.norm(of_regions, axis=1).clip(
+                1e-30
+            )
+            region = basis.to_regions[apart.argmin()]
+            difference = region - ties[part]
+            most = abs(difference @ means) + np.sqrt(max(difference @ covariance @ difference, 0))
+            if apart.min() < _SAME_TISSUE and most < _SAME_TISSUE * region @ means:
+                ties[part] = region
+        return ties[:, ties.any(axis=0)]
+
     def solved(self) -> tuple[np.ndarray, np.ndarray]:
         """The regions' activities, (region, frame), and their covariance, (frame, region, region)."""
-        inverses, to_regions = np.array([inverse(each) for each in self.normal]), self._basis.to_regions
+        ties, to_regions = self._ties(), self.basis.to_regions
+        inverses = np.array([ties @ inverse(ties.T @ each @ ties) @ ties.T for each in self.normal])
         by_part = np.einsum("tij,tj->ti", inverses, self.right)
         covariance = np.zeros((len(by_part), len(to_regions), len(to_regions)))
         for members, lines, (factors, per_variance, one_count), backgrounds in self._samples:
@@ -130,11 +174,40 @@ class _Equations:
         return to_regions @ by_part.T, covariance
 
 
-def scan_tacs(scan: Scan, labels: Volume, *, motion: Motion | PathLike = "auto", threads: int | None = None) -> Tacs:
+def _fits(scan: Scan, labels: Volume) -> dict[Fwhm, _Equations]:
+    """For each resolution that the scan may have."""
+    assert scan.image_frames
+    durations_s = scan.image_frames.duration_s
+    images = {each: _first_image(replace(scan, psf_fwhm_mm=each)) for each in _resolutions(scan)}
+    first = images[scan.psf_fwhm_mm]
+    mean = np.tensordot(np.float32(durations_s / durations_s.sum()), first.values, 1)
+    grid = _grid(scan, _radius_mm(first, mean))
+
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        return Volume(values, first.affine, grid=first.grid).on_grid(grid, scan.to_ras)
+
+    placed = replace(labels, affine=labels.grid.affine(scan.to_ras)) if labels.grid else labels
+    models, fits = {each: SystemModel(scan, grid, psf_fwhm_mm=each, voxel_means=True) for each in images}, {}
+    for each, image in images.items():
+        features = np.array([on_grid(component) for component in leading_components(image.values, durations_s)])
+        basis = RegionBasis(placed, grid.affine(scan.to_ras), features)
+        fits[each] = _Equations(scan, models[each], basis, on_grid(mean), models[scan.psf_fwhm_mm])
+    return fits
+
+
+def scan_tacs(
+    scan: Scan,
+    labels: Volume,
+    *,
+    motion: Motion | PathLike = "auto",
+    threads: int | None = None,
+    scatter: bool = True,
+    insist: bool = False,
+) -> Tacs:
     """Each label's curve, estimated from the sinograms: free of partial volume, and with its covariance.
 
     The labels are matched by affine, at their own resolution, in the μ-map's pose. The scan's `psf_fwhm_mm` must be the
-    scanner's true resolution. `motion` is as for `reconstruct`.
+    scanner's true resolution. The options are as for `reconstruct`.
 
     Examples
     --------
@@ -150,22 +223,19 @@ def scan_tacs(scan: Scan, labels: Volume, *, motion: Motion | PathLike = "auto",
         raise InputError("has several bed positions, whose regions have their own times; take curves from its image")
     if not scan.psf_fwhm_mm:
         warn("the scan has no resolution model, so the curves keep their partial volume; give --psf")
-    if missing := [name for name in ("attenuation", "randoms", "scatter") if not scan.applied_corrections[name]]:
-        scan = replace(scan, notes=(*scan.notes, f"the curves are not corrected for {' or '.join(missing)}"))
     with using_threads(threads):
         scan = in_counts(scan, by_bin=True)
-        check_scan(scan, scan.grid, scan.psf_fwhm_mm)
         scan = with_motion(scan, motion_option(motion, scan), scan.grid, scan.psf_fwhm_mm)
-        rough, radius_mm = _rough_image(scan)
-        grid = _grid(scan, radius_mm)
-        activity = gaussian_blur(rough.on_grid(grid, scan.to_ras), rough.voxel_size_mm[2], grid.voxel_size_mm)
-        placed = replace(labels, affine=labels.grid.affine(scan.to_ras)) if labels.grid else labels
-        basis = RegionBasis(placed, grid.affine(scan.to_ras), activity)
-        model = SystemModel(scan, grid, psf_fwhm_mm=scan.psf_fwhm_mm, voxel_means=True)
-        values, covariance = _Equations(scan, model, basis, activity).solved()
+        settings = Settings(method="ppxa", grid=scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm, scatter=scatter, insist=insist)
+        scan = corrected(scan, settings, None).scan
+        fits = _fits(scan, labels)
+        psf_fwhm_mm = max(fits, key=lambda each: fits[each].explained())
+        basis, (values, covariance) = fits[psf_fwhm_mm].basis, fits[psf_fwhm_mm].solved()
     assert scan.image_frames
+    if missing := [name for name in ("attenuation", "randoms", "scatter") if not scan.applied_corrections[name]]:
+        scan = replace(scan, notes=(*scan.notes, f"the curves are not corrected for {' or '.join(missing)}"))
     record = scan.metadata.get(RECORD, {})
-    notes = [f"the curves were estimated from the sinograms, for a resolution of {fwhm_text(scan.psf_fwhm_mm)} mm FWHM"]
+    notes = [f"the curves were estimated from the sinograms, for a resolution of {fwhm_text(psf_fwhm_mm)} mm FWHM"]
     notes += [f"motion was corrected: {record['reason']}"] if record.get("corrected") else []
     return Tacs(
         scan.image_frames,

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from petrecon.geometry import ImageGrid, SinogramLayout
 from petrecon.geometry.blur import Fwhm, across_axis
 from petrecon.geometry.scanner import MM_PER_PS
-from petrecon.reconstruction.parameters import PARAMETERS
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,8 @@ class Resolution:
 
     @property
     def cell_mm(self) -> float:
-        """The resolution element ℓ: the size of the smallest structure that the scan resolves well."""
-        p = PARAMETERS
-        return max(p.cell_bins * self.bin_mm, p.cell_psf * self.psf_fwhm_mm, p.cell_pixels * self.pixel_mm)
+        """The resolution element ℓ: the size of the smallest structure that the scan resolves well.
+
+        It is the largest of four bins, twice the PSF's FWHM, and two pixels.
+        """
+        return max(4 * self.bin_mm, 2 * self.psf_fwhm_mm, 2 * self.pixel_mm)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon.data import Motion, Volume
+from petrecon.data import Motion, Scan, Volume
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices
+from petrecon.reconstruction.likelihood.system_model import SystemModel
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 
 PriorTerms = Sequence[Term | Functional]
 Callback = Callable[[int, np.ndarray], None]
@@ -37,13 +39,28 @@ class Settings:
     component_filters_mm: Sequence[float] | None = None
     seed: int = 0
     motion: str | Motion = "auto"
+    scatter: bool = True
+    insist: bool = False
     subspace: np.ndarray | None = None
     callback: Callback | None = None
     choices: Choices = field(default_factory=Choices)
+    parameters: Parameters = DEFAULTS
 
     @property
     def given_anatomy(self) -> Volume | None:
         return self.anatomy if isinstance(self.anatomy, Volume) else None
+
+    def model_of(self, scan: Scan, grid: ImageGrid | None = None, *, voxel_means: bool) -> SystemModel:
+        """On this `grid`, or else on the settings' own."""
+        psf_share = self.parameters.psf_share
+        return SystemModel(
+            scan,
+            grid or self.grid,
+            psf_fwhm_mm=self.psf_fwhm_mm,
+            rays=self.rays,
+            voxel_means=voxel_means,
+            psf_share=psf_share,
+        )
 
     @property
     def learns_guide(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from petrecon.corrections.attenuation import attenuation_factors
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.motion.table import load_motion
-from petrecon.corrections.scatter import single_scatter
+from petrecon.corrections.scatter import all_scatter
 from petrecon.data import Counts, DynamicImage, Motion, Sinograms, Volume
 from petrecon.data.background import Background
 from petrecon.data.events import TICKS, EventTimes, bin_type
@@ -18,10 +18,12 @@ from petrecon.data.spans import equal_spans, joined_spans, span_times
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
 from petrecon.geometry import Frames, SinogramLayout
+from petrecon.geometry.blur import narrowed
 from petrecon.geometry.poses import moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.progress import track
 from petrecon.projection import Projector
+from petrecon.projection.projector import psf_left
 from petrecon.projection.warp import Warp
 from petrecon.simulation.counting import coarsened, draw_counts
 from petrecon.simulation.painting import Painting
@@ -102,7 +104,7 @@ class MovingPhantom:
         """Of each frame, in the pose that it has at its middle."""
         middle = np.flatnonzero((self.spans[:, 1] <= TICKS / 2) & (self.spans[:, 2] > TICKS / 2)).tolist()
         each = [
-            single_scatter(self._volume(self._activity(t), span), self._volume(self._mu, span, "1/mm"), layout)
+            all_scatter(self._volume(self._activity(t), span), self._volume(self._mu, span, "1/mm"), layout)
             for t, span in enumerate(middle)
         ]
         return Sinograms((len(each), *each[0].shape[1:]), lambda t: each[t][0])
@@ -114,6 +116,7 @@ class MovingPhantom:
         efficiency: np.ndarray,
         background: Background,
         rngs: list,
+        blur_fwhm_mm: float,
         *,
         attenuates: bool,
     ) -> Counts:
@@ -123,7 +126,9 @@ class MovingPhantom:
         def projector(is_interpolated: bool) -> Projector:
             # Linear interpolation between voxels of size h blurs with a variance of h² / 6. The detectors do the rest.
             added = is_interpolated * FWHM_PER_SIGMA**2 * np.mean(np.square(self._fine.voxel_size_mm[1:])) / 6
-            return Projector(layout, self._fine, psf_fwhm_mm=math.sqrt(max(layout.scanner.blur_fwhm_mm**2 - added, 0)))
+            return Projector(
+                layout, self._fine, psf_fwhm_mm=psf_left(narrowed(blur_fwhm_mm, added), layout, self._fine)
+            )
 
         drawn: list[list[tuple[SparseSinogram, int, int]]] = [[] for _ in scales]
         for span, (t, first, last) in track(enumerate(self.spans.tolist()), "Simulating"):

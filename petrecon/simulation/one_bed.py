@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from petrecon.corrections.attenuation import attenuation_factors
-from petrecon.corrections.scatter import ScatterSimulation, single_scatter
+from petrecon.corrections.scatter import BEYOND_MM, ScatterSimulation, all_scatter
 from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
 from petrecon.data import Counts, DynamicImage, Motion, Nuclide, Scan, Sinograms, Truth, Volume
 from petrecon.data.background import Background, Cells, CoarseTofBackground
@@ -16,6 +16,7 @@ from petrecon.geometry import Frames, ImageGrid, SinogramLayout, crystals
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.progress import track
 from petrecon.projection import Projector
+from petrecon.projection.projector import psf_left
 from petrecon.simulation.counting import coarsened, draw_counts
 from petrecon.simulation.movement import MovingPhantom
 from petrecon.simulation.painting import Painting
@@ -67,14 +68,14 @@ def scan_of_one_bed(
     truth = truth_of(phantom, painting, grid, to_ras, frames, isotope)
     _check_visible(truth.image.values, grid, layout.fov_radius_mm)
     mu_map = Volume(coarsened(painting.mu_per_mm(), grid), truth.image.affine, "1/mm", grid=grid)
-    body = body or (truth.image, mu_map)
-    efficiency, blur = physics.efficiency(), layout.scanner.blur_fwhm_mm
+    body = body or (_whole_body(phantom, grid, to_ras, frames) if physics.scatter else (truth.image, mu_map))
+    efficiency, blur = physics.efficiency(), isotope.resolution_mm(layout.scanner.blur_fwhm_mm)
     factors = efficiency * attenuation_factors(mu_map, layout) if attenuation else efficiency
     sensitivity = Projector(layout.without_tof(), grid, psf_fwhm_mm=blur).adjoint(factors)
     trues = np.array([np.vdot(sensitivity.astype(float), frame) for frame in truth.image.values])
     moving, scattered = MovingPhantom(phantom, truth.image, to_ras, trace) if trace else None, None
     if physics.scatter and attenuation:
-        lines = moving.scatter(layout) if moving else single_scatter(*body, layout.without_tof())
+        lines = moving.scatter(layout) if moving else all_scatter(*body, layout.without_tof())
         scattered = Sinograms(lines.shape, lambda frame: efficiency * lines[frame])
     signal = trues + ([frame.sum(dtype=float) for frame in scattered] if scattered else 0)
     if not (calibration or signal[-1] > 0):
@@ -94,10 +95,17 @@ def scan_of_one_bed(
         profiles = Sinograms(by_bin.shape, lambda t: tof_shares(by_bin[t]))
         background = CoarseTofBackground.of_scatter(flat.__getitem__, scatter, profiles, cells)
     if moving:
-        drawn = moving.counts(layout, scales, efficiency, background, rngs, attenuates=attenuation)
+        drawn = moving.counts(layout, scales, efficiency, background, rngs, blur, attenuates=attenuation)
         truth = replace(truth, motion=moving.motion)
     else:
-        drawn = _still_counts(Projector(layout, fine, psf_fwhm_mm=blur), painting, scales, factors, background, rngs)
+        drawn = _still_counts(
+            Projector(layout, fine, psf_fwhm_mm=psf_left(blur, layout, fine)),
+            painting,
+            scales,
+            factors,
+            background,
+            rngs,
+        )
 
     applied = {"normalisation": True, "attenuation": attenuation, "randoms": fraction, "scatter": scattered}
     made = {"arguments": None, "randoms": (randoms * efficiency.sum(dtype=float)).tolist()}
@@ -118,6 +126,16 @@ def scan_of_one_bed(
         | ({"TracerName": phantom.tracer} if phantom.tracer else {}),
         truth=truth,
     )
+
+
+def _whole_body(phantom: Phantom, grid: ImageGrid, to_ras: np.ndarray, frames: Frames) -> tuple[DynamicImage, Volume]:
+    """The activity and the μ-map, with what lies near enough beyond the scanner's ends to scatter into it."""
+    more = int(BEYOND_MM / grid.voxel_size_mm[0]) * (grid.shape[0] > 1)
+    longer = grid.padded(more, more)
+    painting, affine = Painting(phantom, longer.refined((1, 2, 2)), to_ras, frames), longer.affine(to_ras)
+    activity = np.stack([coarsened(painting.activity(t), longer) for t in range(len(frames))])
+    mu_map = Volume(coarsened(painting.mu_per_mm(), longer), affine, "1/mm", grid=longer)
+    return DynamicImage(activity, affine, frames, BQ_PER_ML, True, grid=longer), mu_map
 
 
 def _still_counts(

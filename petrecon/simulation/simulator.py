@@ -52,7 +52,7 @@ def simulate(
     counts : expected prompts in the last frame; by default a million for one ring and 20 million otherwise.
     frames, nuclide : in place of the phantom's. `extras` names optional regions to turn on.
     randoms_fraction : of the prompts in every frame.
-    scatter : add single scatter, computed from the activity and the μ-map.
+    scatter : add single and multiple scatter, computed from the activity and the μ-map.
     crystal_variation : crystal efficiencies are drawn evenly within this much of 1.
     tof : use the scanner's TOF bins, if it has any.
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.

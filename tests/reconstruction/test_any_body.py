@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import region, small_model
+from petrecon.reconstruction.solvers.refit import refit_regions
 from scipy import ndimage
 
 import petrecon
@@ -14,7 +15,6 @@ from petrecon.kernels.filters import per_frame
 from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.pilot.whitening import typical_value, whiten
-from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.simulation import load_phantom
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 

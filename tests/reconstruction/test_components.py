@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import relative_error, small_model
+from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
+from petrecon.reconstruction.solvers.cosines import CosineTransform
 from scipy import fft
 
 from petrecon import InputError, reconstruct, simulate
@@ -17,11 +19,9 @@ from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.parameters import PARAMETERS
-from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pooling import Pools, choose_pools
 from petrecon.reconstruction.runtime.memory import room_for_result
-from petrecon.reconstruction.solvers.cosines import CosineTransform
 from petrecon.simulation import load_phantom
 from petrecon.simulation.phantom import Region
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse

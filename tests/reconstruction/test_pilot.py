@@ -8,7 +8,6 @@ from petrecon import simulate
 from petrecon.corrections import frame_motion_mm
 from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.pilot.image import pilot_image
-from petrecon.reconstruction.pilot.outlier_curves import OutlierCurves
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.simulation.scores import region_curves
@@ -36,20 +35,9 @@ def test_an_emptying_artery_is_not_motion():
     assert motion_mm[2] == 0 == np.nanmax(motion_mm)
 
 
-def test_noise_is_seldom_taken_for_an_outlier_curve():
-    """A cylinder has one curve, so whatever is found beyond it is noise."""
-    found = 0
-    for seed in range(10):
-        scan = simulate("cylinder", small_model(), counts=2e5, frames="4x20,4x60,6x300", seed=seed)
-        _, pilot, whitening = pilot_of(scan)
-        flat = 1 / whitening.noise[:, None]
-        found += OutlierCurves(pilot, whitening, scan.grid).most_significant(flat / np.linalg.norm(flat)) is not None
-    assert found <= 3
-
-
 def test_the_basis_is_orthonormal_and_its_signal_holds_the_artery(brain):
     _, pilot, whitening = pilot_of(brain)
-    basis = learn_basis(pilot, whitening, brain.grid)
+    basis = learn_basis(pilot, whitening)
     artery = region_curves(brain.truth.image, brain.truth)["artery"] / whitening.noise
     assert np.allclose(basis.vectors.T @ basis.vectors, np.eye(brain.n_frames), atol=1e-6)
     assert basis.rank < brain.n_frames / 2

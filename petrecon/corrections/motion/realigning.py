@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from petrecon.corrections.motion.parameters import MotionParameters
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
 from petrecon.corrections.motion.significance import Verdict, judge
 from petrecon.data import DynamicImage, Motion
@@ -50,7 +51,7 @@ def _verdict(image: DynamicImage, cell_mm: float | None, *, asks_outline: bool) 
     if estimates is None:
         raise InputError("shows no object that could be aligned; give a dynamic PET image")
     to_ras = image.affine @ np.diag([*steps[::-1], 1]) @ np.linalg.inv(grid.affine(np.eye(4)))
-    return judge(estimates, counts, cell_mm, len(values), asks_outline=asks_outline), to_ras, cell_mm
+    return judge(estimates, counts, cell_mm, len(values), MotionParameters(asks_outline=asks_outline)), to_ras, cell_mm
 
 
 def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[DynamicImage, Motion]:

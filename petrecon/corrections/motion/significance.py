@@ -5,14 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from petrecon.corrections.motion.grouping import first_pose, shared_poses
+from petrecon.corrections.motion.parameters import MotionParameters
 from petrecon.corrections.motion.registration import Estimates
 from petrecon.corrections.motion.rigidity import outline_follows
 from petrecon.geometry.poses import distance_mm, pose_matrices
-
-# The χ² that a new pose must explain: to show that the head moved at all, which chance does once in 360 times;
-# and once it has, to lower the error, for which it must exceed its six parameters.
-_TO_DETECT, _TO_SHARE = 20.0, 6.0
-_LEAST_MOVE_CELLS = 0.05  # beyond twice its error. A change of contrast can pass for this much
 
 
 @dataclass(frozen=True)
@@ -45,23 +41,21 @@ def _follows(e: Estimates, counts: np.ndarray, groups: np.ndarray, poses: np.nda
     return outline_follows(np.tensordot(members, e.images, 1), members.sum(axis=1), poses, e.grid, cell_mm, e.matter)
 
 
-def judge(
-    estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: int, *, asks_outline: bool = True
-) -> Verdict:
+def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: int, p: MotionParameters) -> Verdict:
     """Share poses among neighbours that do not differ, and keep them if they are large enough and rigid.
 
     The outline is no witness in images that were corrected for attenuation: it stays with their μ-map.
     """
-    e, penalty = estimates, _TO_SHARE
-    groups, means, covariances = shared_poses(e.parameters, e.precisions, _TO_DETECT)
+    e, penalty = estimates, p.to_share
+    groups, means, covariances = shared_poses(e.parameters, e.precisions, p.to_detect)
     poses, own = pose_matrices(means, e.centre_mm), pose_matrices(e.parameters, e.centre_mm)
     usual = int(np.bincount(groups, counts).argmax())
     moves_mm, errors_mm = distance_mm(poses, poses[usual], e.moments), e.error_mm(covariances + covariances[usual])
     is_large, own_errors_mm = (
-        (moves_mm - 2 * errors_mm).max() > _LEAST_MOVE_CELLS * cell_mm,
+        (moves_mm - 2 * errors_mm).max() > p.least_move_cells * cell_mm,
         e.error_mm(np.linalg.inv(e.precisions)),
     )
-    follows = (_follows(e, counts, groups, poses, cell_mm) if asks_outline else True) if is_large else None
+    follows = (_follows(e, counts, groups, poses, cell_mm) if p.asks_outline else True) if is_large else None
     if follows:
         while len((finer := shared_poses(e.parameters, e.precisions, penalty))[1]) > max(max_groups, 2):
             penalty *= 1.5
@@ -72,7 +66,7 @@ def judge(
         return Verdict(
             groups, poses @ np.linalg.inv(poses[0]), covariances, measured_mm, own_errors_mm, e.moments, reason
         )
-    reason = f"no rigid motion stands out from the noise by more than {_LEAST_MOVE_CELLS * cell_mm:.2g} mm"
+    reason = f"no rigid motion stands out from the noise by more than {p.least_move_cells * cell_mm:.2g} mm"
     if is_large:
         but = "its outline does not show that" if follows is None else "not as one rigid body"
         reason = f"the activity seems to shift by up to {moves_mm.max():.1f} mm, but {but}"
@@ -82,10 +76,12 @@ def judge(
     )
 
 
-def counted_from_start(estimates: Estimates, verdict: Verdict, mid_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def counted_from_start(
+    estimates: Estimates, verdict: Verdict, mid_s: np.ndarray, p: MotionParameters
+) -> tuple[np.ndarray, np.ndarray]:
     """The groups' poses, (group, 4, 4), counted from the best estimate of the first moment's; and its covariance."""
     e, is_first = estimates, verdict.groups == 0
-    start, covariance = first_pose(e.parameters, e.precisions, _TO_SHARE, mid_s)
+    start, covariance = first_pose(e.parameters, e.precisions, p.to_share, mid_s)
     first_group = verdict.covariances[0] @ np.einsum("nij,nj->i", e.precisions[is_first], e.parameters[is_first])
     first_from_start = pose_matrices(first_group, e.centre_mm) @ np.linalg.inv(pose_matrices(start, e.centre_mm))
     return verdict.poses @ first_from_start, covariance

@@ -32,23 +32,18 @@ def compare_study(scan: Scan, stated: HeaderFacts, path: PathLike) -> None:
         )
 
 
-def compare_counts(scan: Scan, stated: HeaderFacts, path: PathLike) -> None:
-    """For a file of expected or measured counts, which hold only for the data's own frames."""
+def compare_counts(scan: Scan, stated: HeaderFacts, path: PathLike) -> np.ndarray | None:
+    """For a file of expected or measured counts. Returns each frame's duration divided by the file's, if known."""
     compare_study(scan, stated, path)
     if stated.nuclide and scan.nuclide and stated.nuclide.name != scan.nuclide.name:
         warn(f"{path} is of {stated.nuclide.name}, and the data of {scan.nuclide.name}; check that it is this scan's")
     if not (stated.frames and scan.frames and len(stated.frames) in (1, len(scan.frames))):
-        return
+        return None
     own, theirs = scan.frames.shifted(scan.injection_s), np.broadcast_to(stated.frames.duration_s, len(scan.frames))
-    for t in np.flatnonzero(np.abs(theirs / own.duration_s - 1) > 0.01)[:1]:
-        warn(
-            f"{path} states a duration of {theirs[t]:g} s where frame {t + 1} of the data lasts "
-            f"{own.duration_s[t]:g} s; its counts are used as they are, so make them for the data's frames"
-        )
-        return
     late_s = np.abs(stated.frames.start_s - own.start_s) if len(stated.frames) == len(own) else np.zeros(1)
     if stated.frames.start_s.any() and late_s.max() > 1:
         warn(f"{path} starts up to {late_s.max():g} s from the data's frames; check that it is this scan's")
+    return own.duration_s / theirs
 
 
 def overruled(

@@ -104,19 +104,30 @@ def with_survival(scan: Scan, path: PathLike) -> Scan:
 
 
 def read_per_frame(scan: Scan, path: PathLike, *, repeat: bool = True) -> Sinograms:
+    """Expected counts, rescaled to the data's durations; or without `repeat`, the counts that each frame measured."""
     found = read_matching(path, scan.layout)
     sinograms = found.sinograms
     with about(path):
         if len(sinograms) not in (1 if repeat else scan.n_frames, scan.n_frames):
             raise InputError(f"has {len(sinograms)} frames and the data {scan.n_frames}; give one per frame")
-        compare_counts(scan, found.header_facts, path)
+        gains = compare_counts(scan, found.header_facts, path)
+        if gains is None and len(sinograms) < scan.n_frames and scan.frames and np.ptp(scan.frames.duration_s) > 0:
+            raise InputError("is one sinogram without a duration, and the data's frames differ; give one per frame")
+        gains = np.ones(scan.n_frames) if gains is None else np.where(np.abs(gains - 1) > 0.01, gains, 1)
+        differing = np.flatnonzero(gains != 1)
+        if len(differing) and scan.frames:
+            own_s, t = scan.frames.duration_s[differing[0]], differing[0]
+            cause = f"states a duration of {own_s / gains[t]:g} s where frame {t + 1} of the data lasts {own_s:g} s"
+            if not repeat:
+                raise InputError(f"{cause}; give those of the data's own frames")
+            warn(f"{path} {cause}; its counts were rescaled to each frame's duration")
         if not repeat:
             return sinograms
         for t, frame in enumerate(sinograms, 1):
             check_sinogram(frame, f"frame {t}")
-    if len(sinograms) < scan.n_frames and scan.frames and np.ptp(scan.frames.duration_s) > 0:
-        warn(f"{path} is one sinogram, used as the expected counts of every frame although their durations differ")
-    return Sinograms((scan.n_frames, *sinograms.shape[1:]), lambda t: sinograms[t % len(sinograms)])
+    return Sinograms(
+        (scan.n_frames, *sinograms.shape[1:]), lambda t: np.float32(gains[t]) * sinograms[t % len(sinograms)]
+    )
 
 
 def with_background(scan: Scan, background: Sinograms, corrections: tuple[str, ...]) -> Scan:

@@ -99,7 +99,8 @@ def read_one(path: PathLike, options: Options) -> Scan:
             if options.norm is None:
                 scan = _with_geometric_factors(scan, source, options.bins)
             if options.psf_fwhm_mm is None and options.bins != "single":
-                scan = _with_resolution(scan, options.model, is_measured=options.norm is not None)
+                isotope = find_nuclide(options.nuclide) if options.nuclide else scan.nuclide
+                scan = _with_resolution(scan, options.model, isotope, is_measured=options.norm is not None)
         if options.calibration is not None and scan.calibration is not None:
             raise InputError("is calibrated already; drop --calibration")
         overruled(
@@ -249,7 +250,7 @@ def _with_geometric_factors(scan: Scan, source: RawData, bins: str) -> Scan:
     return replace(scan, factors=factors, notes=(*scan.notes, note))
 
 
-def _with_resolution(scan: Scan, model: ScannerModel | None, *, is_measured: bool) -> Scan:
+def _with_resolution(scan: Scan, model: ScannerModel | None, isotope: Nuclide | None, *, is_measured: bool) -> Scan:
     """A known scanner's own. Bins that are single lines, where a scanner adds several, are simulated and sharp."""
     own = scan.layout.scanner
     model = model or known_model(own.name)
@@ -258,8 +259,11 @@ def _with_resolution(scan: Scan, model: ScannerModel | None, *, is_measured: boo
     if not (is_measured or scan.factors is not None or scan.corrections) and np.ptp(pair_counts(scan.layout)):
         return scan
     fwhm_mm = round(model.scanner.blur_fwhm_mm, 2)
-    note = f"the resolution is taken as the scanner's, {fwhm_mm:g} mm (--psf)"
-    return replace(scan, psf_fwhm_mm=fwhm_mm, notes=(*scan.notes, note))
+    note = f"the resolution is taken as the scanner's, {fwhm_mm:g} mm"
+    if isotope and isotope.resolution_mm(fwhm_mm) > fwhm_mm:
+        fwhm_mm = isotope.resolution_mm(fwhm_mm)
+        note += f", which the range of the positrons of {isotope.name} widens to {fwhm_mm:g} mm"
+    return replace(scan, psf_fwhm_mm=fwhm_mm, notes=(*scan.notes, f"{note} (--psf)"))
 
 
 def _with_injection(scan: Scan, source: RawData | None, options: Options) -> Scan:

@@ -38,7 +38,7 @@ from petrecon.kinetics.models.ntpet_significance import p_values
 from petrecon.kinetics.models.problem import Array, Model, Problem, frames_from
 from petrecon.kinetics.models.spectral import Spectral
 from petrecon.kinetics.models.uptake import Uptake
-from petrecon.kinetics.regions.curves import shares_noise, warnings_of
+from petrecon.kinetics.regions.curves import SHARED_NOISE, shares_noise, warnings_of
 from petrecon.kinetics.regions.slice_times import at_common_times, slice_times_s
 from petrecon.kinetics.result import Fit
 
@@ -238,9 +238,10 @@ def fit(
 
         if isinstance(data, Tacs):
             typical = typical_rows(data)
+            shows_noise = data.covariance is not None or not any(each.startswith(SHARED_NOISE) for each in data.notes)
 
             def errors_of(coefficients: Array) -> dict[str, Array]:
-                if errors is False:
+                if errors is False or not shows_noise:
                     return {}
                 further = (
                     through_delay(chosen, problem, curves, typical / typical.sum())
@@ -252,7 +253,7 @@ def fit(
             table = fit_regions(empty, chosen, problem, data, derive, errors_of)
             if isinstance(chosen, LpNtpet):
                 table.parameters["p"] = np.where(
-                    np.isfinite(table["gamma"]), p_values(chosen, problem, data, curves), np.nan
+                    np.isfinite(table["gamma"]) & shows_noise, p_values(chosen, problem, data, curves), np.nan
                 )
             return flag_impossible(table, chosen, problem, curves)
 

@@ -70,7 +70,8 @@ def image_derived_input(
     box = scipy.ndimage.find_objects(
         scipy.ndimage.binary_dilation(artery, iterations=int(3 * _REACH_MM / min(size))).astype(np.uint8)
     )[0]
-    artery, values = artery[box], values[:, *box]
+    # The artery is found in the quiet image, and measured in the frames that the prior has not shrunk.
+    artery, values = artery[box], np.nan_to_num((image.debiased or image).values[:, *box])
     near = scipy.ndimage.distance_transform_edt(~artery, size) <= max(_REACH_MM, 1.5 * max(size[1:]))
     offsets = np.argwhere(near) - np.argwhere(near).mean(axis=0)
 

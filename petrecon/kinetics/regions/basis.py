@@ -1,8 +1,11 @@
 """An image as a sum of uniform parts, for the methods that undo partial volume.
 
 The parts must cover everything that emits. Large regions are cut into patches, since real ones are not uniform. What
-has no label is cut into shells around the labels, and each shell by its activity.
+has no label is cut into shells around the labels, and each shell into tissues of like curves. So a region may be
+drawn inside an organ: the rest of that organ becomes a part of its own.
 """
+
+import warnings
 
 import numpy as np
 import scipy
@@ -11,7 +14,8 @@ from petrecon.data import Volume
 from petrecon.errors import InputError, warn
 
 _PATCHES = 32  # the largest is this share of the labelled volume
-_SHELLS_MM, _LEVELS_PER_SHELL = (3.0, 7.0, 12.0, 20.0), 3
+_SHELLS_MM, _TISSUES_PER_SHELL = (3.0, 7.0, 12.0, 20.0), 8
+_COMPONENTS, _SAMPLED_VOXELS = 3, 5000
 _MOST_SAMPLES, _SAMPLES_AT_ONCE = 4, 2**23  # along each side of a voxel; and in all
 _MOST_REGIONS, _LEAST_SEEN = 2000, 0.9
 
@@ -34,18 +38,36 @@ def _halved(points: np.ndarray, members: np.ndarray, most: float) -> list[np.nda
     return [patch for half in np.array_split(members[order], 2) for patch in _halved(points, half, most)]
 
 
+def leading_components(frames: np.ndarray, durations_s: np.ndarray) -> np.ndarray:
+    """(component, z, y, x): the first principal components of some frames, each weighted as its counts would be."""
+    flat = frames.reshape(len(frames), -1)
+    weights = np.sqrt(durations_s / np.maximum(np.abs(flat).mean(axis=1), 1e-3 * np.abs(flat).mean() + 1e-30))
+    vectors = np.linalg.eigh(weights[:, None] * (flat @ flat.T) * weights)[1][:, ::-1][:, :_COMPONENTS]
+    return np.tensordot((vectors.T * weights).astype(np.float32), frames, 1)
+
+
+def _tissues(curves: np.ndarray) -> np.ndarray:
+    """A number for each of (voxel, component), by k-means."""
+    sample = curves[:: len(curves) // _SAMPLED_VOXELS + 1]
+    n_tissues = min(_TISSUES_PER_SHELL, len(np.unique(sample, axis=0)))
+    with warnings.catch_warnings(action="ignore"):  # of a cluster that stays empty
+        centres = scipy.cluster.vq.kmeans2(sample, n_tissues, minit="++", seed=0)[0]
+    return scipy.cluster.vq.vq(curves, centres)[0]
+
+
 class RegionBasis:
-    """The parts on an image's grid. `activity` is a rough image, which only sorts the unlabelled voxels.
+    """The parts on an image's grid. `features`, (component, z, y, x), only sort the unlabelled voxels.
 
     Attributes
     ----------
     fractions : (voxel, part), sparse: how much of each voxel a part fills, from the labels at their own resolution.
     regions, volumes_ml : the labels that go by each name, and the region's size within the image.
     to_regions : (region, part), the mean by volume.
+    features : (part, component), the mean in each.
     """
 
-    def __init__(self, labels: Volume, affine: np.ndarray, activity: np.ndarray) -> None:
-        numbers, self.shape = np.rint(labels.values).astype(np.int64), activity.shape
+    def __init__(self, labels: Volume, affine: np.ndarray, features: np.ndarray) -> None:
+        numbers, self.shape = np.rint(labels.values).astype(np.int64), features.shape[1:]
         counts = np.unique_counts(numbers[numbers > 0])
         if len(counts.values) > _MOST_REGIONS:
             raise InputError(f"there are {len(counts.values)} labels, over the limit of {_MOST_REGIONS}; merge some")
@@ -69,11 +91,12 @@ class RegionBasis:
         self.volumes_ml = dict(zip(self.regions, (volumes[volumes > 0] * voxel_ml).tolist()))
         size_mm = np.linalg.norm(affine[:3, :3], axis=0)[::-1]
         patches, region_of = self._patches(sampled[:, volumes > 0].tocoo(), size_mm)
-        rest = self._rest(1 - np.asarray(sampled.sum(axis=1)).ravel(), activity, size_mm)
+        rest = self._rest(1 - np.asarray(sampled.sum(axis=1)).ravel(), features, size_mm)
         self.fractions = scipy.sparse.hstack([patches, rest], "csc", np.float32)
         self.to_regions = np.zeros((len(self.regions), self.fractions.shape[1]))
         self.to_regions[region_of, np.arange(len(region_of))] = np.asarray(patches.sum(axis=0)).ravel()
         self.to_regions /= self.to_regions.sum(axis=1, keepdims=True)
+        self.features = (self.sums(features) / self.sums(np.ones_like(features[:1]))).T
 
     def _sampled(self, index: np.ndarray, labels: Volume, affine: np.ndarray, n: int) -> "scipy.sparse.csc_array":
         """(voxel, region), from points spread evenly within each voxel. A single plane is a thin slice."""
@@ -112,16 +135,13 @@ class RegionBasis:
         shape = regions.shape[0], len(region_of)
         return scipy.sparse.csc_array((regions.data, (regions.row, patch_of)), shape), region_of
 
-    def _rest(self, shares: np.ndarray, activity: np.ndarray, size_mm: np.ndarray) -> "scipy.sparse.csc_array":
+    def _rest(self, shares: np.ndarray, features: np.ndarray, size_mm: np.ndarray) -> "scipy.sparse.csc_array":
         distance_mm = scipy.ndimage.distance_transform_edt(shares.reshape(self.shape) > 0.5, size_mm).ravel()
         voxels = np.flatnonzero(shares > 1e-3)
-        shell, level = np.searchsorted(_SHELLS_MM, distance_mm[voxels]), np.nan_to_num(activity).ravel()[voxels]
+        shell, curves = np.searchsorted(_SHELLS_MM, distance_mm[voxels]), features.reshape(len(features), -1).T[voxels]
         part = np.zeros(len(voxels), np.int64)
         for each in np.unique(shell):
-            own = level[shell == each]
-            low, high = np.percentile(own, [1, 99])
-            edges = np.linspace(low, high, _LEVELS_PER_SHELL + 1)[1:-1]
-            part[shell == each] = each * _LEVELS_PER_SHELL + np.searchsorted(edges, own)
+            part[shell == each] = each * _TISSUES_PER_SHELL + _tissues(curves[shell == each].astype(float))
         used, part = np.unique(part, return_inverse=True)
         return scipy.sparse.csc_array((shares[voxels], (voxels, part)), (len(shares), len(used)))
 

@@ -17,9 +17,10 @@ from petrecon.kinetics.regions.slice_times import at_frame_times
 _LEAST_PROBABILITY = 0.5
 _JOINT_METHODS = ("ppxa", "pca-em", "fb-dr")
 CURVES_WARNING = "a warning came with the curves: "  # starts a note
-SHARED_NOISE = (
-    "the image's frames were reconstructed together, so errors from these curves are too small; "
-    "take the curves from the scan for errors that hold"
+SHARED_NOISE = "the image's frames were reconstructed together"  # starts a note
+_WITHOUT_DEBIASED = (
+    f"{SHARED_NOISE}, and it has no debiased frames, so small regions lean towards their neighbours and fits get no "
+    "errors; keep the _debiased file beside an unchanged image of the default method, or take curves from the scan"
 )
 
 
@@ -66,19 +67,24 @@ def warnings_of(image: DynamicImage) -> list[str]:
 
 def shares_noise(image: DynamicImage) -> bool:
     """Whether its frames were reconstructed together, so that the scatter of a curve does not show its noise."""
-    settings = image.metadata.get("petrecon", {}).get("settings")
-    return isinstance(settings, dict) and settings.get("method") in _JOINT_METHODS and len(image.values) > 1
+    record = image.metadata.get("petrecon", {})
+    settings = record.get("settings")
+    is_joint = "denoising" in record or (isinstance(settings, dict) and settings.get("method") in _JOINT_METHODS)
+    return is_joint and len(image.values) > 1 and not record.get("is_debiased")
 
 
 def tacs(image: DynamicImage, labels: Volume, *, pvc: str | None = None, psf_fwhm_mm: Fwhm | None = None) -> Tacs:
     """The mean curve of each label but 0. The labels are matched to the image by affine; NaN voxels are left out.
 
+    The image's debiased frames are used, if it has them.
     Labels that share a name are one region. `pvc="gtm"` corrects for partial volume, given the image's resolution.
     """
     frames = require_quantitative(image)
     check_corrections(image)
-    image = at_frame_times(image)
-    notes = (*(f"{CURVES_WARNING}{each}" for each in warnings_of(image)), *[SHARED_NOISE] * shares_noise(image))
+    image = at_frame_times(image.debiased or image)
+    notes = (*(f"{CURVES_WARNING}{each}" for each in warnings_of(image)), *[_WITHOUT_DEBIASED] * shares_noise(image))
+    if shares_noise(image):
+        warn(_WITHOUT_DEBIASED)
     empty = Tacs(frames, ("",), np.zeros((1, len(frames))), image.unit, bool(image.decay_corrected), image.nuclide)
     empty = replace(empty, is_timed=not image.metadata.get(INJECTION_UNKNOWN))
     if pvc is not None:

@@ -8,7 +8,7 @@ from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError
 from petrecon.geometry.blur import Fwhm, along_zyx, fwhm_text
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.kinetics.regions.basis import RegionBasis, inverse
+from petrecon.kinetics.regions.basis import RegionBasis, inverse, leading_components
 from petrecon.progress import track
 
 _PARTS_AT_ONCE = 8
@@ -24,7 +24,8 @@ def part_values(image: DynamicImage, labels: Volume, psf_fwhm_mm: Fwhm | None) -
     known, values = np.isfinite(image.values).all(axis=0), np.nan_to_num(image.values, posinf=0, neginf=0)
     known &= values.any(axis=0)  # where an image was masked, 0 is no measurement
     durations = image.frames.duration_s if image.frames else np.ones(len(values))
-    basis = RegionBasis(labels, image.affine, np.tensordot(durations, values, 1))
+    features = gaussian_blur(leading_components(values, durations), along_zyx(psf_fwhm_mm), image.voxel_size_mm)
+    basis = RegionBasis(labels, image.affine, features)
 
     def blurred(images: np.ndarray) -> np.ndarray:
         return gaussian_blur(images.astype(np.float32, copy=False), along_zyx(psf_fwhm_mm), image.voxel_size_mm)

@@ -6,8 +6,9 @@ from petrecon.reconstruction.guide.network import correction, shipped_layers
 from petrecon.reconstruction.guide.peaks import lost_peaks
 from petrecon.reconstruction.guide.pixels import GuidePixels, leading_pair, pair_units
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.whitening import Whitening
+
+_LEAST_THIRD = 2.0  # the RMS, in σ, above which a third component is worth correcting
 
 
 def learned_guide(data: PoissonData, whitening: Whitening, components: np.ndarray, strength: float) -> np.ndarray:
@@ -28,7 +29,7 @@ def learned_guide(data: PoissonData, whitening: Whitening, components: np.ndarra
 
     guide = components.copy()
     guide[:2] += change(leading_pair(components))[: len(guide)]
-    if len(guide) > 2 and np.square(components[2][whitening.inside]).mean() > PARAMETERS.guided_third**2:
+    if len(guide) > 2 and np.square(components[2][whitening.inside]).mean() > _LEAST_THIRD**2:
         guide[2] += change(components[[0, 2]])[1]
     guide[0] += lost_peaks(components[0], guide[0], whitening.cell_mm, data.grid.voxel_size_mm) * whitening.inside
     np.maximum(guide[0], 0, out=guide[0])

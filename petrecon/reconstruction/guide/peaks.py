@@ -11,7 +11,8 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.reconstruction.parameters import PARAMETERS
+
+_PEAK_CELLS = 0.4, 0.6, 1.2  # the FWHM of a peak's centre, spot and surround
 
 
 def lost_peaks(
@@ -26,7 +27,7 @@ def lost_peaks(
     No voxel goes beyond its value in `before`, so nothing is added that it does not show.
     """
     blur = partial(gaussian_blur, voxel_size_mm=voxel_size_mm)
-    centre_mm, spot_mm, surround_mm = (cells * cell_mm for cells in PARAMETERS.peak_cells)
+    centre_mm, spot_mm, surround_mm = (cells * cell_mm for cells in _PEAK_CELLS)
 
     def contrast(image: np.ndarray) -> np.ndarray:
         return blur(image, centre_mm) - blur(image, surround_mm)

@@ -14,10 +14,10 @@ from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
 from petrecon.reconstruction.likelihood.shard import SOLVER_ARRAYS, BinOperation, Pass, Shard
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.parameters import PARAMETERS
 
 _UNEXPLAINED_SHARE = 0.02  # of counts on lines that miss the image, above which the user is told
 GROUP_ENTRIES = 2**26
+VIEW_PARTS, PILOT_SUBSETS = 3, 6  # the solver's and the pilot's divisions of the views
 
 
 def _groups(entries: np.ndarray, limit: float) -> list[slice]:
@@ -34,8 +34,8 @@ class PoissonData:
     """The data term Σ (ȳ - y ln ȳ), for counts y whose mean ȳ a system model gives.
 
     Images are (frame, z, y, x), in the scan's unit, and zero outside `support`. `sensitivity` is (frame, z, y, x), or
-    (1, z, y, x) if all frames have the same. `totals` are the counts per image frame. View v belongs to subset
-    v mod `n_subsets`, and to part v mod `n_parts`; a part is some whole subsets. `folder` keeps the entries on disk.
+    (1, z, y, x) if all frames have the same. `totals` are the counts per image frame. Subset s of n has the views
+    v with v mod n = s, where n is `n_subsets`, `n_pilot_subsets` or `n_parts`. `folder` keeps the entries on disk.
     They are worked on in groups of frames with at most `group_entries`, and the frames of a group share their
     components' projections.
     """
@@ -56,8 +56,11 @@ class PoissonData:
         self.model, self.counts, self.n_subsets, self.folder = model, counts, n_subsets, folder
         self.grid, self.scales, self.shape = model.grid, model.scales, (len(model.scales), *model.grid.shape)
         self.totals, self.unexplained_counts = np.bincount(model.frame_of, counts.totals), 0.0
-        self.n_parts = math.gcd(PARAMETERS.view_parts, n_subsets)
-        self._stored = sorted(range(n_subsets), key=lambda subset: subset % self.n_parts)
+        self.n_parts = math.gcd(VIEW_PARTS, n_subsets)
+        self.n_pilot_subsets = n_subsets if n_subsets % PILOT_SUBSETS else PILOT_SUBSETS
+        self._stored = sorted(
+            range(n_subsets), key=lambda subset: (subset % self.n_parts, subset % self.n_pilot_subsets)
+        )
         self._groups = _groups(np.bincount(model.frame_of, counts.n_counted_bins) / self.n_shares, group_entries)
         self._load()
         self.sensitivity = model.sensitivity(np.arange(model.n_views))
@@ -70,7 +73,7 @@ class PoissonData:
         return [np.arange(s, self.model.n_views, self.n_subsets)[share::n_shares] for s in range(self.n_subsets)]
 
     def _new_shard(self, share: int, folder: Path | None) -> Shard:
-        """The subsets of a part are stored side by side, so that one pass can take them."""
+        """The subsets that make up a larger one are stored side by side, so that one pass can take them."""
         subsets = self.subsets(share, self.n_shares)
         return Shard(self.model.projection, [subsets[each] for each in self._stored], folder)
 
@@ -105,24 +108,20 @@ class PoissonData:
         images: np.ndarray | None,
         *,
         mixing: np.ndarray | None = None,
-        subset: int | None = None,
-        part: int | None = None,
+        subset: tuple[int, int] = (0, 1),
         out: np.ndarray | None = None,
     ) -> np.ndarray:
         """One pass over the entries: project, apply the operation, and back-project if it has a result.
 
         Frame t is projected as scales[t] images[t], and its back-projection gₜ is returned as it is; `out` may then be
         `images`. With `mixing`, (frame, component), frame t is Σₖ mixing[t, k] images[k], and image k of the result is
-        Σₜ mixing[t, k] gₜ. The pass covers one `subset`, one `part` or all views.
+        Σₜ mixing[t, k] gₜ. The pass covers the `subset` (s, n), which is by default all views.
         """
         weights = self.scales if mixing is None else mixing.astype(np.float32)
         if operation.backward and out is None:
             out = np.empty((weights.shape[-1], *self.grid.shape), np.float32)
-        subsets, per_part = None, self.n_subsets // self.n_parts
-        if subset is not None:
-            subsets = range(self._stored.index(subset), self._stored.index(subset) + 1)
-        elif part is not None:
-            subsets = range(part * per_part, (part + 1) * per_part)
+        own = [i for i, each in enumerate(self._stored) if each % subset[1] == subset[0]]
+        subsets = range(own[0], own[-1] + 1)
         self._sweep(images, Pass(weights, None if mixing is None else weights, operation, subsets), out)
         return np.empty(0, np.float32) if out is None else out
 
@@ -157,7 +156,7 @@ SURVEYED_ENTRIES = 2e7  # that the search for motion holds at once
 
 
 def pilot_subsets(n_views: int) -> int:
-    return min(PARAMETERS.pilot_subsets, n_views)
+    return min(PILOT_SUBSETS, n_views)
 
 
 def likelihood_of(

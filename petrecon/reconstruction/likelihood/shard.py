@@ -39,12 +39,12 @@ class BinOperation:
 
 @dataclass(frozen=True)
 class Pass:
-    """The `weights` of `Projection.forward`, the `mixing` of its `adjoint`, and a run of the subsets, or all."""
+    """The `weights` of `Projection.forward`, the `mixing` of its `adjoint`, and a run of the subsets."""
 
     weights: np.ndarray
     mixing: np.ndarray | None
     operation: BinOperation
-    subsets: range | None
+    subsets: range
 
 
 class DiskArrays(MutableMapping[str, np.ndarray]):
@@ -130,7 +130,7 @@ class Shard:
         weights, mixing, operation, subsets = what.weights, what.mixing, what.operation, what.subsets
         if mixing is not None and out is not None:
             out[...] = 0
-        first, end = (0, None) if subsets is None else (self._firsts[subsets.start], self._firsts[subsets.stop])
+        first, end = self._firsts[subsets.start], self._firsts[subsets.stop]
         views = Views(self.views[first:end], first)
         for frames, store in self._groups:
             values, spans = self._values_for(operation, store), self.projection.spans(frames, store, views)

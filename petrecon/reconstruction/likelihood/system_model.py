@@ -26,7 +26,7 @@ from petrecon.kernels.bfloat16 import SHORT_FLOAT, shortened
 from petrecon.kernels.compiling import kernel
 from petrecon.kernels.filters import FWHM_PER_SIGMA
 from petrecon.projection import Projector
-from petrecon.projection.projector import column_type
+from petrecon.projection.projector import column_type, psf_left
 from petrecon.projection.warp import Warp
 from petrecon.reconstruction.likelihood.projection import Projection, placement
 from petrecon.reconstruction.resolution import Resolution
@@ -89,16 +89,25 @@ class SystemModel:
     Notes
     -----
     Variances of blurs add up, so the projector gets only what is left of the PSF once moving the image has blurred it.
-    With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too.
-    Deconvolving either a second time would make small hot spots overshoot.
+    With `voxel_means`, the image is taken as the means over its voxels, whose own variance, Δx² / 12, is taken off too,
+    and so is the projector's. A blur that is undone twice makes a hot wall overshoot, and the blood inside it read low.
+    It then models only `psf_share` of the width.
     """
 
     def __init__(
-        self, scan: Scan, grid: ImageGrid, *, psf_fwhm_mm: Fwhm, rays: int | None = None, voxel_means: bool = False
+        self,
+        scan: Scan,
+        grid: ImageGrid,
+        *,
+        psf_fwhm_mm: Fwhm,
+        rays: int | None = None,
+        voxel_means: bool = False,
+        psf_share: float = 1.0,
     ) -> None:
         layout = self.layout = scan.layout
         self.grid, self.n_views, self.resolution = grid, layout.n_views, Resolution.of(layout, grid, psf_fwhm_mm)
-        self._fwhm_mm = psf_fwhm_mm
+        modelled_mm = np.multiply(psf_share, psf_fwhm_mm).tolist()
+        self._fwhm_mm = psf_left(modelled_mm, layout, grid, rays) if voxel_means else psf_fwhm_mm
         self.background, self._mu_map = scan.expected_background, scan.mu_map
         self.acquisitions = scan.acquisitions or Acquisitions.still(scan.n_frames)
         self.frame_of = self.acquisitions.frame

@@ -1,18 +1,18 @@
 """What a method is given, what it returns, and all that the rest of petrecon knows of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from petrecon.data import Scan
-from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.likelihood.poisson import PILOT_SUBSETS, PoissonData
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.runtime.checkpoint import Checkpoint
 from petrecon.reconstruction.runtime.memory_estimate import Work
+from petrecon.reconstruction.runtime.storage import Storage
 from petrecon.reconstruction.settings import Settings
 
 THESIS = (
@@ -23,37 +23,32 @@ THESIS = (
 
 @dataclass(frozen=True)
 class Problem:
-    """One reconstruction. `model` and `data` are made when they are first used; `load` decides where the data lie."""
+    """One reconstruction. `model` and `data` are made when they are first used."""
 
     scan: Scan
     settings: Settings
-    load: Callable[[SystemModel], PoissonData]
-    checkpoint: Checkpoint = field(default_factory=Checkpoint)
-    voxel_means: bool = False  # see `SystemModel`
-    admit: Callable[[int, float], None] = lambda n_components, unused_bytes: None  # see `memory.Plan.admit`
+    storage: Storage
+    checkpoint: Checkpoint
+    voxel_means: bool  # see `SystemModel`
 
     @cached_property
     def model(self) -> SystemModel:
-        settings = self.settings
-        return SystemModel(
-            self.scan, settings.grid, psf_fwhm_mm=settings.psf_fwhm_mm, rays=settings.rays, voxel_means=self.voxel_means
-        )
+        return self.settings.model_of(self.scan, voxel_means=self.voxel_means)
 
     @cached_property
     def data(self) -> PoissonData:
-        return self.load(self.model)
+        data = self.storage.load(self.model, self.scan.counts)
+        data.warn_of_unexplained_counts()
+        return data
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A method's images, (frame, z, y, x), and what it chose and how it went.
-
-    With `mixing`, (frame, image), the frames are those mixes of the images.
-    """
+    """A method's images, (frame, z, y, x), and what it chose and how it went."""
 
     images: np.ndarray
     record: dict[str, Any]
-    mixing: np.ndarray | None = None
+    debiased: np.ndarray | None = None  # the frames without the prior's bias
     guide: np.ndarray | None = None  # the learned one, (z, y, x)
 
 
@@ -80,7 +75,7 @@ class Method:
     options: tuple[str, ...]
     description: str
     references: tuple[str, ...] = ()
-    subsets: int = PARAMETERS.pilot_subsets
+    subsets: int = PILOT_SUBSETS
     work: Callable[[Settings, int, int], Work] = lambda settings, n_frames, n_components: Work(images=2 * n_frames)
     voxel_means: Callable[[Settings], bool] = lambda settings: False
     pools_frames: Callable[[Settings], bool] = lambda settings: False

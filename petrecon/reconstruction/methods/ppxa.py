@@ -1,6 +1,6 @@
 """The main method: all frames at once, by PPXA."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -10,14 +10,14 @@ from petrecon.errors import InputError, warn
 from petrecon.kernels.filters import per_frame
 from petrecon.kernels.heap import release_freed_memory
 from petrecon.progress import task
-from petrecon.proximal.driver import Solver
-from petrecon.reconstruction.choices import basis_record
+from petrecon.reconstruction.choices import Strength, basis_record
+from petrecon.reconstruction.debiasing.frames import SUBSETS, debiased_frames
+from petrecon.reconstruction.debiasing.refit import refit
 from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.guide.pixels import typical_value
+from petrecon.reconstruction.likelihood.poisson import VIEW_PARTS
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.pilot.image import pilot_image
-from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
 from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
 from petrecon.reconstruction.priors import PRIORS
@@ -28,7 +28,6 @@ from petrecon.reconstruction.runtime.memory_estimate import Work
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa, suits_parts
 from petrecon.reconstruction.solvers.prior import Prior
-from petrecon.reconstruction.solvers.refit import refit_regions
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 from petrecon.reconstruction.strength.search import choose_strength
 
@@ -39,159 +38,139 @@ def recipe_of(settings: Settings) -> PriorRecipe:
     return PRIORS[settings.prior] if isinstance(settings.prior, str) else recipe_of_terms(settings.prior)
 
 
-def _time_basis(problem: Problem, whitening: Whitening, pilot: np.ndarray) -> TimeBasis:
-    """The one that a checkpoint holds, or that was given, or a new one."""
-    settings, facts = problem.settings, problem.checkpoint.facts
-    if given := settings.choices.time_basis:
-        n_components = len(pilot) if settings.subspace is None else settings.subspace.shape[1]
-        if given.vectors.shape != (len(pilot), n_components):
-            raise InputError(
-                f"the choices are for {len(given.vectors)} frames, and this run has {len(pilot)} or another model; "
-                "take them from a run like it"
-            )
-    if "basis" not in facts:
-        _keep(given or learn_basis(pilot, whitening, settings.grid, settings.subspace), facts)
-    return TimeBasis(**facts["basis"] | {name: np.array(facts["basis"][name]) for name in ("vectors", "amplitudes")})
+def _ppxa(problem: Problem) -> Outcome:
+    """First image, time basis, strength, solver, debiased frames and refit. A checkpoint keeps the `stages`."""
+    data, settings, stages = problem.data, problem.settings, problem.checkpoint.stages
+    p, recipe = settings.parameters, recipe_of(settings)
+    with task("Making a first image"):
+        pilot = pilot_image(data, p)
+        whitening = whiten(data, pilot, p)
+    if recipe.uses_time_basis:
+        stages.basis = stages.basis or _time_basis(settings, pilot, whitening)
+        n_parts = VIEW_PARTS * suits_parts(data, whitening, pilot, p)
+        problem.storage.plan.admit(_work(settings, len(pilot), stages.basis.n_solved, n_parts))
+    if recipe.searches_strength:
+        stages.strength = stages.strength or _strength(problem, whitening)
+    prior = _prior(problem, whitening, stages.basis, stages.strength)
+    if settings.solver == "row-groups":
+        images, history = _by_row_groups(problem, whitening, prior, pilot)
+    else:
+        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity, p)
+        del pilot
+        images, history = _by_circulant(problem, solver)
+        del solver
+    outcome = _recorded(problem, whitening, prior, images, history)
+    del prior  # its memory is needed
+    data.forget_solver()
+    release_freed_memory()
+    debiased = debiased_frames(data, images, p)
+    if recipe.is_refitted and stages.basis:
+        refit(images, debiased, stages.basis, whitening, data.grid, p, keeps_span=settings.subspace is not None)
+        np.clip(images * data.support, 0, settings.max_activity, out=images)
+    return replace(outcome, debiased=debiased)
 
 
-def _keep(basis: TimeBasis, facts: dict[str, Any]) -> None:
-    facts["basis"] = vars(basis) | {"vectors": basis.vectors.tolist(), "amplitudes": basis.amplitudes.tolist()}
+def _time_basis(settings: Settings, pilot: np.ndarray, whitening: Whitening) -> TimeBasis:
+    """The one that was given, or a new one."""
+    given, subspace = settings.choices.time_basis, settings.subspace
+    if given and given.vectors.shape != (len(pilot), len(pilot) if subspace is None else subspace.shape[1]):
+        raise InputError(
+            f"the choices are for {len(given.vectors)} frames, and this run has {len(pilot)} or another model; "
+            "take them from a run like it"
+        )
+    return given or learn_basis(pilot, whitening, settings.parameters, subspace)
 
 
-def _strength(problem: Problem, recipe: PriorRecipe, whitening: Whitening) -> dict[str, Any]:
-    """The factor on the prior's weights that was given, or that a checkpoint holds, or a new one; with its origin."""
-    settings, facts = problem.settings, problem.checkpoint.facts
-    if settings.choices.strength_factor:
-        held = {"factor": settings.choices.strength_factor, "by": "the rule, with the factor of an earlier run"}
-        verdict = {"used": settings.choices.uses_guide, "reason": "that was an earlier run's choice"}
-        return held | ({"guide": verdict} if settings.learns_guide else {})
-    if "choice" not in facts:
-        facts["choice"] = choose_strength(problem.scan, settings, recipe, whitening.relative_activity)
-    if "trials" not in facts["choice"]:
-        warn(f"the weights come from {facts['choice']['by']}")
-    return facts["choice"]
+def _strength(problem: Problem, whitening: Whitening) -> Strength:
+    """The one that was given, or a new one."""
+    settings, choices = problem.settings, problem.settings.choices
+    if choices.strength_factor:
+        verdict = {"used": choices.uses_guide, "reason": "that was an earlier run's choice"}
+        by = "the rule, with the factor of an earlier run"
+        return Strength(choices.strength_factor, by, guide=verdict if settings.learns_guide else None)
+    release_freed_memory()
+    return choose_strength(problem.scan, settings, recipe_of(settings), whitening.relative_activity)
 
 
-def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> tuple[Prior, dict[str, Any]]:
-    settings, recipe = problem.settings, recipe_of(problem.settings)
-    choice = _strength(problem, recipe, whitening) if recipe.searches_strength else {}
+def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None, strength: Strength | None) -> Prior:
+    settings = problem.settings
+    if strength and not (strength.trials or settings.choices.strength_factor):
+        warn(f"the weights come from {strength.by}")
     inputs = PriorInputs(
         data=problem.data,
         whitening=whitening,
-        strength=settings.strength * choice.get("factor", 1.0),
+        strength=settings.strength * (strength.factor if strength else 1.0),
         basis=basis,
         anatomy=settings.given_anatomy.on_grid(settings.grid, problem.scan.to_ras) if settings.given_anatomy else None,
         solver=settings.solver,
+        parameters=settings.parameters,
     )
-    prior = recipe.build(inputs)
-    if settings.learns_guide and choice["guide"]["used"]:
+    prior = recipe_of(settings).build(inputs)
+    if strength and strength.guide and strength.guide["used"]:
         prior.expect_guide(partial(learned_guide, problem.data, whitening))
-    record = {"weights": choice | prior.weights(), "time_basis": basis and basis_record(basis)}
-    return prior, {name: value for name, value in record.items() if value}
+    release_freed_memory()
+    return prior
 
 
-def _by_row_groups(problem: Problem, whitening: Whitening, prior: Prior, pilot: np.ndarray) -> Outcome:
+def _by_circulant(problem: Problem, solver: CirculantPpxa) -> tuple[np.ndarray, dict[str, Any]]:
+    """The frames, and the solver's history."""
+    checkpoint = problem.checkpoint
+    with task("Preparing the solver"):
+        solver.start()
+    if checkpoint.resumed:
+        solver.restore(checkpoint.arrays(), len(checkpoint.stages.residuals))
+    history = iterate(
+        solver.steps(),
+        problem.settings,
+        checkpoint,
+        solver.images,
+        iterations=500,
+        tolerance=problem.settings.parameters.tolerance,
+        least_iterations=solver.prior.least_iterations,
+        arrays=solver.arrays,
+    )
+    return solver.images(), history
+
+
+def _by_row_groups(
+    problem: Problem, whitening: Whitening, prior: Prior, pilot: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
     data, settings, x = problem.data, problem.settings, pilot / per_frame(whitening.noise)
     solver, n_groups = row_group_solver(data, problem.model, whitening, prior, x, settings.max_activity)
 
     def images() -> np.ndarray:
         return np.clip(x * per_frame(whitening.noise), 0, settings.max_activity) * data.support
 
-    record = iterate(solver, settings, problem.checkpoint, images, iterations=2000, tolerance=2e-4)
-    return Outcome(images(), record | {"row_groups": n_groups})
+    history = iterate(solver, settings, problem.checkpoint, images, iterations=2000, tolerance=2e-4)
+    return images(), history | {"row_groups": n_groups}
 
 
-class _BasisHasGrown(Exception):
-    """The solver must start again, with the basis that the checkpoint's facts now hold."""
+def _recorded(
+    problem: Problem, whitening: Whitening, prior: Prior, images: np.ndarray, history: dict[str, Any]
+) -> Outcome:
+    """With what was chosen, and with a learned guide's first component divided by its typical value."""
+    stages, p, guide = problem.checkpoint.stages, problem.settings.parameters, None
+    weights = (stages.strength.record() if stages.strength else {}) | prior.weights()
+    if prior.guide is not None and history["iterations"] <= p.guide_at:
+        weights["guide"] = {"used": False, "reason": f"it acts only after iteration {p.guide_at}; raise --iterations"}
+    elif prior.guide is not None:
+        guide = prior.guide[0] / np.float32(typical_value(prior.guide[0], whitening))
+    chosen = {"weights": weights, "time_basis": stages.basis and basis_record(stages.basis)}
+    record: dict[str, Any] = {name: value for name, value in chosen.items() if value}
+    record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(p)}
+    return Outcome(images, record | history, guide=guide)
 
 
-def _tested_steps(solver: CirculantPpxa, problem: Problem, whitening: Whitening, basis: TimeBasis | None) -> Solver:
-    """The solver's steps. Before the prior first adapts, the residuals are searched for curves that the basis lacks."""
-    for step in solver.steps():
-        if basis and basis.n_solved < len(basis.amplitudes) and solver.iteration == PARAMETERS.shared_iterations:
-            grown = with_residual_curves(
-                basis, solver.residual_frames(), solver.current_step(), whitening, problem.settings.grid
-            )
-            if grown.rank > basis.rank:
-                _keep(grown, problem.checkpoint.facts)
-                raise _BasisHasGrown
-        yield step
-
-
-def _followed_guide(prior: Prior, whitening: Whitening, record: dict[str, Any]) -> np.ndarray | None:
-    """Its first component, (z, y, x), over the typical value. If the run ended too soon for one, `record` is told."""
-    if prior.guide is None:
-        return None
-    if record["iterations"] <= PARAMETERS.guide_at:
-        reason = f"it acts only after iteration {PARAMETERS.guide_at}; raise --iterations"
-        record["weights"]["guide"] = {"used": False, "reason": reason}
-        return None
-    return prior.guide[0] / np.float32(typical_value(prior.guide[0], whitening))
-
-
-def _from_pilot(problem: Problem) -> Outcome:
-    """A pilot image gives each frame's noise and the prior's inputs, and is where the solver starts."""
-    data, settings, checkpoint = problem.data, problem.settings, problem.checkpoint
-    with task("Making a first image"):
-        pilot = pilot_image(data)
-        whitening = whiten(data, pilot)
-    basis = _time_basis(problem, whitening, pilot) if recipe_of(settings).uses_time_basis else None
-    n_components = basis.n_solved if basis else len(pilot)
-    n_parts_unused = 0 if not basis or suits_parts(data, whitening, pilot) else PARAMETERS.view_parts
-    problem.admit(n_components, n_parts_unused * n_components * pilot[0].nbytes)
-    release_freed_memory()
-    prior, record = _prior(problem, whitening, basis)
-    record |= {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "parameters": asdict(PARAMETERS)}
-    if settings.solver == "row-groups":
-        outcome = _by_row_groups(problem, whitening, prior, pilot)
-        return Outcome(outcome.images, record | outcome.record)
-    with task("Preparing the solver"):
-        release_freed_memory()
-        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity)
-        del pilot
-        solver.start()
-    if checkpoint.resumed:
-        solver.restore(checkpoint.arrays(), len(checkpoint.facts["residuals"]))
-    record |= iterate(
-        _tested_steps(solver, problem, whitening, basis),
-        settings,
-        checkpoint,
-        solver.images,
-        iterations=500,
-        tolerance=PARAMETERS.tolerance,
-        least_iterations=prior.least_iterations,
-        arrays=solver.arrays,
-    )
-    images, span = solver.images(), None if settings.subspace is None else prior.basis
-    guide = _followed_guide(prior, whitening, record)
-    del solver, prior  # their memory is needed for the frames' back-projections
-    data.forget_solver()
-    release_freed_memory()
-    if recipe_of(settings).refits_regions:
-        refit_regions(images, data, whitening, span, settings.max_activity)
-    return Outcome(images, record, guide=guide)
-
-
-def _ppxa(problem: Problem) -> Outcome:
-    while True:
-        try:
-            return _from_pilot(problem)
-        except _BasisHasGrown:
-            problem.data.forget_solver()
-            problem.checkpoint.resumed = False
-            problem.checkpoint.facts.pop("residuals", None)
-
-
-def _work(settings: Settings, n_frames: int, n_components: int) -> Work:
-    """The box has an image per frame. A component has three of the iteration, three of the parts of the views, three
-    fields of the TV and one per axis. More are made while the residuals are tested, or while the prior adapts."""
+def _work(settings: Settings, n_frames: int, n_components: int, n_parts: int = VIEW_PARTS) -> Work:
+    """The box has an image per frame. A component has three of the iteration, one per part of the views, three fields
+    of the TV and one per axis. More are made while the prior adapts, and for the result."""
     if not recipe_of(settings).uses_time_basis:
         return Work(images=12 * n_frames, passing=2 * n_frames, is_ppxa=True)
     n_components = min(n_components, n_frames)
     for_anatomy = 2 * n_components if settings.learns_guide else 4 * (settings.anatomy is not None)
     return Work(
-        images=n_frames + 12 * n_components + 8 + for_anatomy,
-        passing=max(n_frames + 18, 4 * n_components + 8),
+        images=n_frames + (9 + n_parts) * n_components + 8 + for_anatomy,
+        passing=max(n_frames + 8, 4 * n_components + 8),
         components=n_components,
         is_ppxa=True,
         learns_guide=settings.learns_guide,
@@ -207,6 +186,7 @@ PPXA = Method(
         "Inverse Problems 24:065014 (2008).",
         THESIS,
     ),
+    subsets=SUBSETS,
     voxel_means=lambda settings: recipe_of(settings).voxel_means,
     pools_frames=lambda settings: recipe_of(settings).uses_time_basis and settings.subspace is None,
     work=_work,

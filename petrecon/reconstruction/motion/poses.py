@@ -9,6 +9,7 @@ import numpy as np
 
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.motion.mu_map import mu_map_from_survival
+from petrecon.corrections.motion.parameters import MOTION_DEFAULTS, MotionParameters
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.corrections.motion.significance import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.table import load_motion
@@ -29,10 +30,6 @@ from petrecon.reconstruction.resolution import Resolution
 RECORD = "MotionCorrection"  # the entry of a scan's metadata that tells how its poses came about
 _SPAN_COUNTS, _MAX_SPANS = 1e5, 100  # list mode is cut into spans of at least so many prompts, and at most so many
 _PARTS_PER_FRAME = 120  # at whose borders a tracker's poses may change
-_SAME_POSE_CELLS = 0.015
-_OUTLINE_FLOOR_CELLS = 0.04  # the outline's error however many the counts, from the uneven skin
-_LEAST_OFFSET_CELLS = 0.03  # of the μ-map, beyond twice its error
-_MOST_MISFIT_CELLS = 0.15
 
 
 def _max_poses(scan: Scan) -> int:
@@ -63,7 +60,7 @@ def _spans_by_counts(scan: Scan) -> np.ndarray:
     return equal_spans(parts.astype(int) if scan.counts.events and scan.frames else np.ones(len(totals), int))
 
 
-def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float) -> np.ndarray:
+def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float, p: MotionParameters) -> np.ndarray:
     """Cut the frames where a table's pose changes, if they can be cut."""
     parts, frames = equal_spans(np.full(scan.n_frames, _PARTS_PER_FRAME)), _scanner_frames(scan)
     parameters = motion.mean_parameters(*span_times(frames, parts))
@@ -73,7 +70,7 @@ def _spans_by_table(scan: Scan, motion: Motion, grid: ImageGrid, cell_mm: float)
         spread_mm = np.sqrt(by_frame.var(axis=1) @ np.diag(metric))
         warnings.warn_of_motion_within(np.arange(scan.n_frames), spread_mm, cell_mm)
         return equal_spans(np.ones(scan.n_frames, int))
-    tolerance_mm = _SAME_POSE_CELLS * cell_mm
+    tolerance_mm = p.same_pose_cells * cell_mm
     while len(spans := joined_spans(parts, held_within(parameters, metric, tolerance_mm))[0]) > 2 * _max_poses(scan):
         tolerance_mm *= 1.3
     return spans
@@ -88,7 +85,12 @@ def _with_mu_map(scan: Scan, cell_mm: float) -> Scan:
 
 
 def _in_mu_maps_pose(
-    coarse: CoarseImages, verdict: Verdict, poses: np.ndarray, members: np.ndarray, covariance: np.ndarray
+    coarse: CoarseImages,
+    verdict: Verdict,
+    poses: np.ndarray,
+    members: np.ndarray,
+    covariance: np.ndarray,
+    p: MotionParameters,
 ) -> tuple[np.ndarray, str | None]:
     """Poses (span, 4, 4) that count from the scan's start, counted from the μ-map; and how far apart those two are.
 
@@ -98,11 +100,11 @@ def _in_mu_maps_pose(
     estimates, pose, cell_mm = coarse.estimates, poses[members[0]], coarse.cell_mm
     assert estimates
     found = coarse.outline_fit(members, pose, verdict.moments)
-    if not found or found.misfit_mm > _MOST_MISFIT_CELLS * cell_mm:
+    if not found or found.misfit_mm > p.most_misfit_cells * cell_mm:
         return poses, None
     per_mm2, centre = np.linalg.inv(parameter_metric(verdict.moments)) / len(estimates.free), estimates.centre_mm
     offset = pose_parameters(found.pose @ np.linalg.inv(pose), centre)
-    own = found.covariance + per_mm2 * (_OUTLINE_FLOOR_CELLS * cell_mm) ** 2
+    own = found.covariance + per_mm2 * (p.outline_floor_cells * cell_mm) ** 2
     # Along what an outline cannot show, such as a cylinder's axis, there is no offset, and so no error.
     shown = per_mm2 * cell_mm**2 @ np.linalg.inv(per_mm2 * cell_mm**2 + own)
     shift = pose_matrices(shown @ offset, centre)
@@ -110,7 +112,7 @@ def _in_mu_maps_pose(
         distance_mm(shift, np.eye(4), verdict.moments),
         estimates.error_mm(shown @ (own + covariance) @ shown.T),
     )
-    if size_mm - 2 * error_mm > _LEAST_OFFSET_CELLS * cell_mm:
+    if size_mm - 2 * error_mm > p.least_offset_cells * cell_mm:
         millimetres, radians = np.linalg.norm((shown @ offset).reshape(2, 3), axis=1)
         said = f"the μ-map was taken {millimetres:.1f} mm and {np.degrees(radians):.1f} degrees from the first pose"
         return poses @ np.linalg.inv(pose) @ shift @ pose, said
@@ -126,6 +128,7 @@ def with_motion(
     memory_bytes: float = math.inf,
     *,
     as_given: bool = False,
+    p: MotionParameters = MOTION_DEFAULTS,
 ) -> Scan:
     """The scan with `acquisitions` if anything moved, and in any case with the entry `RECORD` in its metadata.
 
@@ -145,7 +148,7 @@ def with_motion(
         return _recorded(replace(scan, acquisitions=still), {"corrected": False, "reason": "it was not asked for"})
     cell_mm = Resolution.of(scan.layout, grid, psf_fwhm_mm).cell_mm
     table = motion if isinstance(motion, Motion) else None
-    spans = _spans_by_table(scan, table, grid, cell_mm) if table else _spans_by_counts(scan)
+    spans = _spans_by_table(scan, table, grid, cell_mm, p) if table else _spans_by_counts(scan)
     if not table and len(spans) == 1 and scan.mu_map is None and scan.survival is None:
         return _recorded(scan, {"corrected": False, "reason": "one frame, without a μ-map, cannot show any"})
     with task("Estimating motion"):
@@ -154,13 +157,15 @@ def with_motion(
         )
         if not table and coarse.estimates is None:
             return _recorded(scan, {"corrected": False, "reason": "there are too few counts to look for any"})
-        return _posed(scan, coarse, spans, table, as_given)
+        return _posed(scan, coarse, spans, table, as_given, p)
 
 
-def _posed(scan: Scan, coarse: CoarseImages, spans: np.ndarray, table: Motion | None, as_given: bool) -> Scan:
+def _posed(
+    scan: Scan, coarse: CoarseImages, spans: np.ndarray, table: Motion | None, as_given: bool, p: MotionParameters
+) -> Scan:
     cell_mm, counts, times = coarse.cell_mm, span_counts(scan, spans), span_times(_scanner_frames(scan), spans)
     estimates = None if as_given else coarse.estimates
-    verdict = judge(estimates, coarse.counts, cell_mm, _max_poses(scan)) if estimates else None
+    verdict = judge(estimates, coarse.counts, cell_mm, _max_poses(scan), p) if estimates else None
     body = object_mask(coarse.images[coarse.counts.argmax()])
     points_mm = coarse.grid.points_mm(body if body.any() else ~body)
     moments = verdict.moments if verdict else moments_of(points_mm)
@@ -183,9 +188,9 @@ def _posed(scan: Scan, coarse: CoarseImages, spans: np.ndarray, table: Motion | 
     if verdict and verdict.is_rigid and coarse.scan.mu_map:
         covariance = np.zeros((6, 6))
         if estimates and usual and not table:
-            from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0))
+            from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0), p)
             poses, covariance = from_start[groups], covariance + verdict.covariances[usual]
-        poses, offset = _in_mu_maps_pose(coarse, verdict, poses, members, covariance)
+        poses, offset = _in_mu_maps_pose(coarse, verdict, poses, members, covariance, p)
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
             reason = f"{reason}; {offset}"

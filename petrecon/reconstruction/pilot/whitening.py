@@ -10,7 +10,7 @@ from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 
 _LEAST_MEAN = 0.01  # counts; one count where the pilot expects next to none must not decide alone
 
@@ -41,28 +41,20 @@ class Whitening:
     lowest_frequency: float  # rad/mm, below which the curvature stops growing
     relative_activity: np.ndarray  # (z, y, x): the smooth image of all counts, over its own typical value
     exposure: np.ndarray  # (z, 1, 1): with several beds, a plane's sensitivity over the mean; at least 1
+    inside: np.ndarray  # (z, y, x): where the object is
+    voxel_weights: np.ndarray  # 0 outside the object. Inside, they scale a hot voxel's curve down to a typical size
 
     @property
     def gains(self) -> np.ndarray:
         """Per frame, from a back-projection to the whitened criterion's gradient."""
         return (self.likelihood_weight * self.scales).astype(np.float32)
 
-    @property
-    def inside(self) -> np.ndarray:
-        """Where the object is."""
-        return self.relative_activity > min(PARAMETERS.object_level, 0.5 * float(self.relative_activity.max()))
-
-    @property
-    def voxel_weights(self) -> np.ndarray:
-        """(z, y, x): 0 outside the object. Inside, they scale the curve of a hot voxel down to a typical one's size."""
-        return self.inside / np.maximum(self.relative_activity / np.float32(PARAMETERS.hot_level), 1)
-
     def levels(self, images: np.ndarray) -> np.ndarray:
         """Each frame's typical activity: its median in the object."""
         return np.array([np.median(frame[self.inside]) for frame in images])
 
 
-def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
+def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Whitening:
     """Measure each frame's noise level σ from its Fisher information in the object.
 
     With ⟨·⟩ the mean over the object, in which no voxel counts for more than a typical one, the information per mm of
@@ -71,9 +63,10 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
     which holds up a frame with too few counts to show it. With TOF it is multiplied by Δ / (2 √π σ_t), for bins
     of width Δ and a timing kernel of standard deviation σ_t. Then σ = 1 / (scale x √(w I ℓ)).
     """
-    p, grid, resolution = PARAMETERS, data.grid, data.model.resolution
+    grid, resolution = data.grid, data.model.resolution
     length = resolution.cell_mm
-    level = relative_activity(data, pilot)
+    level = relative_activity(data, pilot, p)
+    inside = level > min(p.object_level, 0.5 * float(level.max()))
     shares = np.minimum(level, 1) * (level > p.object_level)
     shares /= shares.sum(dtype=float)
 
@@ -113,6 +106,8 @@ def whiten(data: PoissonData, pilot: np.ndarray) -> Whitening:
         lowest_frequency=lowest,
         relative_activity=level,
         exposure=exposure.astype(np.float32)[:, None, None],
+        inside=inside,
+        voxel_weights=inside / np.maximum(level / np.float32(p.hot_level), 1),
     )
 
 
@@ -129,11 +124,11 @@ def typical_value(values: np.ndarray, haze: float) -> float:
     return float(ordered[np.argmax(sums >= (n - 1 - np.arange(n)) * ordered)])
 
 
-def relative_activity(data: PoissonData, pilot: np.ndarray) -> np.ndarray:
+def relative_activity(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> np.ndarray:
     """(z, y, x): the smooth image of all counts, over its typical value in the object."""
     grid, length = data.grid, data.model.resolution.cell_mm
     # Counts from outside the image, and background that was not given, pile up on its rim.
-    radius_mm = max(grid.radius_mm - PARAMETERS.rim_cells * length, 0.8 * grid.radius_mm)
+    radius_mm = max(grid.radius_mm - p.rim_cells * length, 0.8 * grid.radius_mm)
     core = data.support & grid.disc(radius_mm)
     core = core if core.any() else data.support
     level = gaussian_blur(np.tensordot(data.scales, pilot, 1) * core, length, grid.voxel_size_mm) * core

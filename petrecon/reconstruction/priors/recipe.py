@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from petrecon.reconstruction.likelihood.poisson import PoissonData
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.prior import Prior
@@ -21,6 +22,7 @@ class PriorInputs:
     basis: TimeBasis | None = None
     anatomy: np.ndarray | None = None
     solver: str = "circulant"
+    parameters: Parameters = DEFAULTS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class PriorRecipe:
     searches_strength : whether held-out counts refine the strength.
     uses_time_basis, uses_anatomy : whether `build` takes these inputs.
     voxel_means : whether the system model takes the voxels' own blur off the PSF.
-    refits_regions : whether the minimiser takes one more step towards the counts, at the scale of regions.
+    is_refitted : whether the minimiser gets back what the counts clearly show and it lacks.
     solvers : those that can minimise it.
     """
 
@@ -46,5 +48,5 @@ class PriorRecipe:
     uses_time_basis: bool = False
     uses_anatomy: bool = False
     voxel_means: bool = False
-    refits_regions: bool = False
+    is_refitted: bool = False
     solvers: tuple[str, ...] = ("circulant",)

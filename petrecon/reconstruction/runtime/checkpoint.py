@@ -5,6 +5,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from petrecon.errors import InputError, about, warn
 from petrecon.files.hdf5 import writing_hdf5
 from petrecon.files.publishing import Result, published
 from petrecon.files.signals import Held, held
+from petrecon.reconstruction.choices import Strength
+from petrecon.reconstruction.pilot.time_basis import TimeBasis
 
 FORMAT = "petrecon checkpoint"
 FORMAT_VERSION = 7
@@ -45,12 +48,28 @@ def _successor(path: Path) -> Path:
     return path.with_name(f"{path.name}-v{FORMAT_VERSION}")
 
 
+@dataclass
+class Stages:
+    """What a run has worked out so far, beside its solver's arrays. A resumed run does not work it out anew."""
+
+    poses: list = field(default_factory=list)  # (acquisition, 4, 4)
+    basis: TimeBasis | None = None
+    strength: Strength | None = None
+    residuals: list[float] = field(default_factory=list)  # one per iteration
+
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Stages":
+        basis, strength = stored["basis"], stored["strength"]
+        basis = basis and TimeBasis(np.array(basis["vectors"]), np.array(basis["amplitudes"]), basis["rank"])
+        return cls(stored["poses"], basis, strength and Strength(**strength), stored["residuals"])
+
+
 class Checkpoint:
-    """Without a path it keeps nothing. `facts` holds small things that a resumed run must not work out anew."""
+    """Without a path it keeps nothing."""
 
     def __init__(self, path: Path | None = None, identity: Callable[[], str] = str, interval_s: float = 60.0) -> None:
         self.path, self._identity, self._interval_s = path, identity, interval_s
-        self.facts: dict[str, Any] = {}
+        self.stages, self._names = Stages(), list[str]()
         self.resumed, self._signals = False, Held()
         self._due = time.monotonic() + interval_s
 
@@ -74,7 +93,8 @@ class Checkpoint:
             if file.attrs["format"] != FORMAT or version > FORMAT_VERSION:
                 raise InputError("is not a checkpoint that this release can go on from; delete it and start again")
             if is_same_run and version == FORMAT_VERSION:
-                self.facts, self.resumed = json.loads(file["facts"][()].tobytes()), True
+                stored = json.loads(file["stages"][()].tobytes())
+                self.stages, self._names, self.resumed = Stages.of(stored), stored["arrays"], True
                 return
             if version == FORMAT_VERSION:
                 if may_replace:
@@ -89,7 +109,7 @@ class Checkpoint:
 
     def arrays(self) -> Iterator[tuple[str, np.ndarray]]:
         with self._opened() as file:
-            for name in self.facts["arrays"]:
+            for name in self._names:
                 yield name, file["arrays"][name][()]
 
     @contextmanager
@@ -98,7 +118,7 @@ class Checkpoint:
         with held(only_first=True) if self.path else nullcontext(Held()) as self._signals:
             yield
 
-    def offer(self, arrays: Callable[[], Arrays], **facts: Any) -> None:
+    def offer(self, arrays: Callable[[], Arrays]) -> None:
         """Call between iterations. It saves when that is due, spending at most a tenth of the time on it."""
         started = time.monotonic()
         if self.path is None or not (self._signals.numbers or started >= self._due):
@@ -111,7 +131,8 @@ class Checkpoint:
                 for name, values in arrays():
                     file.create_dataset(f"arrays/{name}", data=values, fletcher32=bool(values.size))
                     names.append(name)
-                file["facts"] = np.frombuffer(json.dumps(self.facts | facts | {"arrays": names}).encode(), np.uint8)
+                text = json.dumps(asdict(self.stages) | {"arrays": names}, default=np.ndarray.tolist)
+                file["stages"] = np.frombuffer(text.encode(), np.uint8)
         except (InputError, RuntimeError) as error:
             warn(f"the checkpoint could not be written ({str(error).partition(';')[0]}); the run goes on without it")
         self._due = time.monotonic() + max(self._interval_s, 10 * (time.monotonic() - started) * (self._interval_s > 0))

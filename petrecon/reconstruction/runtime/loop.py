@@ -28,7 +28,7 @@ def iterate(
 ) -> dict[str, Any]:
     """Iterate, and return the history and the reason for stopping. Without a tolerance, all iterations run."""
     limit = settings.iterations or iterations
-    history: list[float] = checkpoint.facts.get("residuals", []) if arrays else []
+    history = list(checkpoint.stages.residuals) if arrays else []
     target = -1.0 if tolerance is None else tolerance if settings.tolerance is None else settings.tolerance
 
     done = 0.0  # the share of the run, which never falls
@@ -42,7 +42,8 @@ def iterate(
         if settings.callback:
             settings.callback(len(residuals), images())
         if arrays and len(residuals) < limit:
-            checkpoint.offer(arrays, residuals=residuals)
+            checkpoint.stages.residuals = residuals
+            checkpoint.offer(arrays)
 
     reason = "iteration limit"
     with task("Reconstructing") as update, checkpoint.deferring_signals() if arrays else nullcontext():

@@ -4,7 +4,7 @@ import math
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -16,9 +16,17 @@ from petrecon.errors import InputError, about
 from petrecon.files.scratch import HiddenFolder, scratch_place
 from petrecon.reconstruction.likelihood.poisson import GROUP_ENTRIES
 from petrecon.reconstruction.likelihood.shard import DiskArrays
-from petrecon.reconstruction.runtime.memory_estimate import LEAST_GROUP, SMALL_SINOGRAM_BYTES, SPARSE_BYTES, Needs
+from petrecon.reconstruction.runtime.memory_estimate import (
+    LEAST_GROUP,
+    SMALL_SINOGRAM_BYTES,
+    SPARSE_BYTES,
+    Job,
+    Needs,
+    Work,
+    estimate,
+)
 
-USUAL_COMPONENTS, _FEWEST_COMPONENTS = 8, 2  # all but a pelvis or a bolus on its way have 8 or fewer
+USUAL_COMPONENTS, FEWEST_COMPONENTS = 8, 2  # all but a pelvis or a bolus on its way have 8 or fewer
 
 
 def parse_size(size: str | float) -> float:
@@ -57,34 +65,34 @@ def allowed_bytes(limit: str | float | None) -> float:
 class Plan:
     """Where a job's entries go, and `peak_bytes`, the estimate of its memory. A job that cannot fit is refused.
 
-    `needs` gives those of a number of components, which is known only once the entries are read. So they stream if the
-    usual number would not fit, and `admit` then judges the real one.
+    The work depends on the number of components, which is known only once the entries are read. So a job is refused if
+    its least work does not fit, its entries stream if the usual work does not, and `admit` judges the real work.
     """
 
-    def __init__(self, needs: Callable[[int], Needs], limit: str | float | None, *, is_remote: bool = False) -> None:
-        self._needs, self._limit, self._allowed, self._is_remote = needs, limit, allowed_bytes(limit), is_remote
-        usual = needs(USUAL_COMPONENTS)
+    def __init__(
+        self, job: Job, usual_work: Work, least_work: Work, limit: str | float | None, *, is_remote: bool = False
+    ) -> None:
+        self.job, self.limit, self._allowed, self.is_remote = job, limit, allowed_bytes(limit), is_remote
+        usual = estimate(job, usual_work)
         self.streams = must_stream(usual, self._allowed) and not is_remote
         self.disk_bytes = usual.disk * self.streams
         # Larger groups share more projections. They get half of the room, and leave half for further components.
         self._spare_bytes = min(max(self._allowed - usual.streamed, 0) / 2, GROUP_ENTRIES * usual.per_entry)
         self.group_entries = LEAST_GROUP + self._spare_bytes / usual.per_entry if self.streams else GROUP_ENTRIES
-        self._require(_FEWEST_COMPONENTS, "even with its sinograms on disk")
+        self._require(least_work, "even with its sinograms on disk")
 
-    def admit(self, n_components: int, unused_bytes: float = 0) -> None:
-        """`unused_bytes` are those in the estimate that the method now knows it will not need."""
-        self._require(n_components, f"for the {n_components} components of its curves", unused_bytes)
+    def admit(self, work: Work) -> None:
+        self._require(work, f"for the {work.components} components of its curves" if work.components else "in all")
 
-    def _require(self, n_components: int, why: str, unused_bytes: float = 0) -> None:
-        needs = self._needs(n_components)
+    def _require(self, work: Work, why: str) -> None:
+        needs = estimate(self.job, work)
         self.peak_bytes = needs.in_memory
-        if self.streams or self._is_remote:
+        if self.streams or self.is_remote:
             self.peak_bytes = min(needs.streamed + self._spare_bytes * self.streams, needs.in_memory)
-        self.peak_bytes -= unused_bytes
         if self.peak_bytes > self._allowed:
             raise InputError(
                 f"this reconstruction needs about {self.peak_bytes / 1e9:.2f} GB {why}, and "
-                f"{self._allowed / 1e9:.2f} GB is {'free' if self._limit is None else 'allowed'}; "
+                f"{self._allowed / 1e9:.2f} GB is {'free' if self.limit is None else 'allowed'}; "
                 "use a larger --voxel-size, a smaller --fov or fewer frames"
             )
 

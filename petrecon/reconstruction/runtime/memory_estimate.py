@@ -15,10 +15,10 @@ from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import is_on_disk, thread_count
 from petrecon.projection.projector import frames_per_group
 from petrecon.reconstruction.guide.pixels import PIXELS_PER_CELL
-from petrecon.reconstruction.likelihood.poisson import SURVEYED_ENTRIES
+from petrecon.reconstruction.likelihood.poisson import PILOT_SUBSETS, SURVEYED_ENTRIES
 from petrecon.reconstruction.likelihood.shard import SOLVER_ARRAYS
 from petrecon.reconstruction.likelihood.system_model import CACHED_FACTORS_BYTES, entry_types
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import DEFAULTS
 from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.solvers.bin_operations import prox_at_bins
 
@@ -26,7 +26,7 @@ LEAST_GROUP = 2**22  # entries that are worked on at once, however little memory
 SMALL_SINOGRAM_BYTES = 2**20  # pools of smaller ones are kept in memory
 _PROGRAM_BYTES, _COMPILER_BYTES = 2.68e8, 1.25e8  # Python, numba and the libraries; and more on a first run
 _MARGIN = 1.03  # for the gaps between arrays
-_MODEL_IMAGES = 4  # the sensitivity, the support and the activity's level
+_MODEL_IMAGES = 5  # the sensitivity, the support, the activity's level and the voxels' weights
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read
 _SEARCH_PER_BIN, _SEARCH_PER_LINE = 40, 12  # bytes, in the strength search
@@ -43,6 +43,16 @@ class Needs:
     streamed: float
     disk: float
     per_entry: float
+
+
+@dataclass(frozen=True)
+class Job:
+    """The `scan` that a method gets, the one that was `given` before any pooling, the grid and the subsets."""
+
+    scan: Scan
+    given: Scan
+    grid: ImageGrid
+    n_subsets: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,9 +108,8 @@ def _pass_images(scan: Scan, grid: ImageGrid, n_frames: int, n_components: int) 
 def _search_bytes(scan: Scan, grid: ImageGrid, n_images: float) -> float:
     """The strength is sought on a few slices, whose counts are held several times over."""
     layout, scanner = scan.layout, scan.layout.scanner
-    slab_mm = PARAMETERS.slab_cells * Resolution.of(layout, grid, scan.psf_fwhm_mm).cell_mm
-    n_rings = max(math.ceil(slab_mm / scanner.ring_spacing_mm), 3)
-    is_cut = scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1
+    n_rings = DEFAULTS.slab_rings(scanner, Resolution.of(layout, grid, scan.psf_fwhm_mm).cell_mm)
+    is_cut = n_rings < scanner.n_rings and grid.shape[0] > 1
     n_planes, share = (2 * n_rings - 1, n_rings / scanner.n_rings) if is_cut else (layout.n_planes, 1.0)
     n_lines = scan.n_frames * n_planes * layout.n_views * layout.n_bins
     counted = min(n_lines * layout.n_tof_bins, share * float(scan.counts.n_counted_bins.sum()))
@@ -114,9 +123,12 @@ def _guide_bytes(scan: Scan, grid: ImageGrid) -> float:
     return _GUIDE_BYTES + _GUIDE_PER_PIXEL * max(nz, 2) * ny * nx
 
 
-def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Scan | None = None) -> Needs:
-    """`given` is the scan that `scan` was made from, if it is another."""
-    n_frames, layout, given = len(scan.image_frames or [None]), scan.layout, given or scan
+def estimate(job: Job, work: Work) -> Needs:
+    scan, given, grid, layout = job.scan, job.given, job.grid, job.scan.layout
+    n_frames, n_subsets = (
+        len(scan.image_frames or [None]),
+        min(job.n_subsets, PILOT_SUBSETS) if work.is_ppxa else job.n_subsets,
+    )
     reach_mm = grid.radius_mm + 2 * max(grid.voxel_size_mm) + layout.scanner.blur_fwhm_mm
     entries = counted_bins_among(scan.counts, np.abs(layout.radial_mm()) < reach_mm)
     image, sinogram = 4.0 * math.prod(grid.shape), 4.0 * math.prod(layout.shape[-3:])
@@ -127,12 +139,13 @@ def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Sca
     # A scan that moves has a sensitivity image for each frame, and while EM runs, for each subset too.
     sensitivities, in_pass = n_frames if scan.acquisitions else 1, _pass_images(scan, grid, n_frames, work.components)
 
-    # Beside the model and the entries: reading them or checking the result; EM; the strength search; the method itself.
+    # Beside the model and the entries: reading or checking; EM; the strength search; the method itself; debiasing.
     stage = max(
         2 * sinogram + reading + 2 * n_frames * image,
         (2 * n_frames + (1 + work.is_ppxa) * n_subsets * sensitivities + in_pass) * image,
         n_frames * image + _search_bytes(scan, grid, work.images) if work.components else 0,
         (work.images + max(work.passing, in_pass)) * image,
+        (4 * n_frames + in_pass) * image * work.is_ppxa,
     )
     stage += _guide_bytes(scan, grid) if work.learns_guide else 0
     summed = (per_entry + SPARSE_BYTES) * min(entries.sum(), work.composites * math.prod(layout.shape))
@@ -145,7 +158,7 @@ def estimate(scan: Scan, grid: ImageGrid, work: Work, n_subsets: int, given: Sca
         stages = (
             _small_background(given) + surveyed + reading + _PASSING_SINOGRAMS * sinogram,
             model + per_entry * n_entries + pointers + summed + stage,
-            (n_results + n_frames) * image,
+            (n_results + n_frames) * (1 + work.is_ppxa) * image,
         )
         arrays = bytes_of(given) + pools + max(stages)
         return float(_PROGRAM_BYTES + _COMPILER_BYTES * _is_first_run() + _MARGIN * arrays)

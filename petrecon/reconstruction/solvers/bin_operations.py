@@ -13,7 +13,8 @@ from petrecon.kernels.bfloat16 import shortened, widened
 from petrecon.kernels.compiling import kernel
 from petrecon.reconstruction.likelihood.em import TINY_MEAN
 from petrecon.reconstruction.likelihood.shard import BinOperation, Bins
-from petrecon.reconstruction.parameters import PARAMETERS
+
+_SPARSE_MEAN = 0.25  # counts; in emptier bins the metric stops following 1 / mean
 
 
 def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
@@ -22,7 +23,7 @@ def _weigh(frame: int, values: np.ndarray, bins: Bins) -> None:
 
 def _set_metric(typical: np.ndarray, factor_cap: float, frame: int, values: np.ndarray, bins: Bins) -> None:
     """The expected curvature, capped at that of a typical line, and moved onto the bins that counted."""
-    counts, factors, sparse_mean = bins["counts"], widened(bins["factors"]), np.float32(PARAMETERS.sparse_mean)
+    counts, factors, sparse_mean = bins["counts"], widened(bins["factors"]), np.float32(_SPARSE_MEAN)
     line = np.maximum(values + bins["offsets"], TINY_MEAN / factors)
     expected = np.minimum(factors / line, np.minimum(factors, np.float32(factor_cap)) / np.float32(typical[frame]))
     over_mean = counts / np.maximum(factors * line, np.minimum(sparse_mean, counts))
@@ -63,12 +64,7 @@ def prox_at_bins(
         state[i] = y / larger if shifted > 0 else w * larger
 
 
-def _leave(frame: int, values: np.ndarray, bins: Bins) -> None:
-    """The state stays as it is."""
-
-
 WEIGH = BinOperation(_weigh, ("metric",))
-DUAL = BinOperation(_leave, (), in_state=True, prepare=_leave)  # back-projects d
 
 
 def set_metric(typical_line: np.ndarray, factor_cap: float) -> BinOperation:

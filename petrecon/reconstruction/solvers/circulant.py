@@ -12,7 +12,7 @@ from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.reconstruction.likelihood.em import EM_RATIO
 from petrecon.reconstruction.likelihood.poisson import PoissonData
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.box_block import BoxBlock
 from petrecon.reconstruction.solvers.data_block import DataBlock
@@ -29,7 +29,9 @@ def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
     return max(float(np.sqrt(energy)), 1.0)
 
 
-def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarray) -> tuple[np.ndarray, float]:
+def _initial_multiplier(
+    data: PoissonData, whitening: Whitening, start: np.ndarray, p: Parameters
+) -> tuple[np.ndarray, float]:
     """Estimate the Lagrange multiplier of x ≥ 0.
 
     Where the constraint is active, the multiplier is the likelihood's gradient s - Aᵀ(f y / ȳ), with s the sensitivity
@@ -43,20 +45,20 @@ def _initial_multiplier(data: PoissonData, whitening: Whitening, start: np.ndarr
     air = data.support & ~whitening.inside & (data.sensitivity.min(axis=0) > 0)
     shares = (data.totals / max(data.totals.sum(), 1e-30)).astype(np.float32)
     mean_sensitivity = data.sensitivity[0] if len(data.sensitivity) == 1 else np.tensordot(shares, data.sensitivity, 1)
-    active = np.tensordot(shares, gradient, 1) < PARAMETERS.active_ratio * mean_sensitivity
+    active = np.tensordot(shares, gradient, 1) < p.active_ratio * mean_sensitivity
     for frame, sensitivity, gain in zip(gradient, itertools.cycle(data.sensitivity), whitening.gains):
         frame[:] = gain * np.maximum(sensitivity - frame, 0) * active
     return gradient, float((active & air).sum() / max(air.sum(), 1))
 
 
-def suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray) -> bool:
+def suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray, p: Parameters) -> bool:
     """Whether iterations with a part of the views each do as well as those with all.
 
     They do not where the data term is what settles last: with very many counts, beside a hot organ, and with little
     background, when the lines that graze the object have a curvature far above the metric. In one plane the views are
     less alike than in a volume, and cost little.
     """
-    p, background = PARAMETERS, 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
+    background = 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
     is_even = whitening.relative_activity.max() < p.part_hottest
     is_faint = signal_to_noise(start, whitening) < p.part_snr
     return bool(data.grid.shape[0] > 1 and is_faint and is_even and background > p.part_background)
@@ -71,9 +73,15 @@ class CirculantPpxa:
     """
 
     def __init__(
-        self, data: PoissonData, whitening: Whitening, prior: Prior, start: np.ndarray, max_activity: float | None
+        self,
+        data: PoissonData,
+        whitening: Whitening,
+        prior: Prior,
+        start: np.ndarray,
+        max_activity: float | None,
+        p: Parameters = DEFAULTS,
     ) -> None:
-        self.data, self.prior, self.iteration = data, prior, 0
+        self.data, self.prior, self.iteration, self._relaxation = data, prior, 0, p.relaxation
         self._noise, self._upper, self._inside = (
             per_frame(whitening.noise),
             max_activity or np.inf,
@@ -81,29 +89,29 @@ class CirculantPpxa:
         )
         # Stronger signals have larger steps to take, so the box must hold them back less.
         snr = signal_to_noise(start, whitening)
-        box_step = PARAMETERS.box_step / np.sqrt(snr)
+        box_step = p.box_step / np.sqrt(snr)
         self._spectrum = Spectrum(data, whitening, box_step / 5)
-        multiplier, active_share = _initial_multiplier(data, whitening, start)
-        box_step *= 1 + PARAMETERS.box_gain_when_active * active_share**2
+        multiplier, active_share = _initial_multiplier(data, whitening, start, p)
+        box_step *= 1 + p.box_gain_when_active * active_share**2
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step, multiplier)
-        n_partial = prior.least_iterations if suits_parts(data, whitening, start) else 0
-        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, PARAMETERS.data_step, n_partial)
+        n_partial = prior.least_iterations if suits_parts(data, whitening, start, p) else 0
+        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, p.data_step, n_partial)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
-            [np.full(len(prior.constant), PARAMETERS.data_step), prior.laplacian, prior.constant + box_step], axis=1
+            [np.full(len(prior.constant), p.data_step), prior.laplacian, prior.constant + box_step], axis=1
         )
         self.x = mix(prior.basis.T / whitening.noise, start)
 
     def start(self) -> None:
         """Make the blocks' variables. Apart from the constructor, so that the caller can free the start image first."""
         for block in self._blocks:
-            block.start(self.x, PARAMETERS.relaxation)
+            block.start(self.x, self._relaxation)
             release_freed_memory()
         self._e = self.x.copy()
 
     def steps(self) -> Solver:
         """The residual is the step over the image, both in whitened units and inside the object."""
-        relaxation = PARAMETERS.relaxation
+        relaxation = self._relaxation
         for x, gap in run_blocks(
             self._blocks, lambda rhs: self._spectrum.solve(rhs, self._q), self.x, self._e, relaxation
         ):
@@ -112,15 +120,6 @@ class CirculantPpxa:
             ahead, size = _sums_of_squares(x, self._e, self._inside)
             step = float(np.sqrt(ahead / max(size, 1.0))) * relaxation / (2 - relaxation)
             yield x, max(step, gap * self.prior.checks_gaps)
-
-    def residual_frames(self) -> np.ndarray:
-        """(frame, z, y, x): the Newton step of each whitened frame alone, on its likelihood."""
-        descent = self._data_block.descent_by_frame()
-        return self._spectrum.solve(descent, np.tile([1, 0, 0], (len(descent), 1)))
-
-    def current_step(self) -> np.ndarray:
-        """(component, z, y, x): proportional to the last change of `x`."""
-        return self._e - self.x
 
     def unclipped(self) -> np.ndarray:
         """The iterate as activity. It meets the box only in the limit."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.kernels.filters import mix, per_frame
+from petrecon.kernels.filters import mix
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers import bin_operations
@@ -46,8 +46,10 @@ class DataBlock:
     def start(self, x: np.ndarray, relaxation: float) -> None:
         data, whitening, mixing = self.data, self.whitening, self._mixing
         data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, mixing=mixing)
-        part, n_parts = (0, data.n_parts) if self._n_partial else (None, 1)
-        gains = self.weight / curvature_bounds(data, mixing, n_parts * whitening.likelihood_weight, self.spectrum, part)
+        n_parts = data.n_parts if self._n_partial else 1
+        gains = self.weight / curvature_bounds(
+            data, mixing, n_parts * whitening.likelihood_weight, self.spectrum, n_parts
+        )
         data.sweep(bin_operations.start_ppxa(gains, whitening.typical_line), x, mixing=mixing)
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
@@ -68,12 +70,5 @@ class DataBlock:
         weight, is_turn = self.whitening.likelihood_weight, np.arange(n) == part
         mix(-weight * gain * is_turn[None], self.state, out=out[None])
         for each in [part] if self.iteration else range(n):
-            self.data.sweep(operation, e, mixing=self._mixing, part=each, out=self.state[each])
+            self.data.sweep(operation, e, mixing=self._mixing, subset=(each, n), out=self.state[each])
         mix(weight * (1 + gain * is_turn)[None], self.state, out=out[None], adds=True)
-
-    def descent_by_frame(self) -> np.ndarray:
-        """(frame, z, y, x): minus the term's gradient in the whitened frames, within the basis' span and outside it."""
-        back = self.data.sweep(bin_operations.DUAL, None)
-        back -= self.data.sensitivity
-        back *= per_frame(self.whitening.gains)
-        return back

@@ -1,14 +1,14 @@
 """The matrix Q of PPXA+, diagonal in the cosine transform: circulant on the mirrored image."""
 
 import numpy as np
+from scipy import fft
 from scipy.linalg import eigvalsh_tridiagonal
 
-from petrecon.kernels.compiling import kernel, on_threads, slices_for_threads
+from petrecon.kernels.compiling import kernel, on_threads, slices_for_threads, thread_count
 from petrecon.kernels.filters import FWHM_PER_SIGMA, per_frame
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.solvers.bin_operations import WEIGH
-from petrecon.reconstruction.solvers.cosines import CosineTransform
 
 _LANCZOS_STEPS = 6
 _MARGIN = 1.15  # Lanczos approaches the largest eigenvalue from below
@@ -32,8 +32,14 @@ class Spectrum:
             2 * length / size * np.sin(each * size / 2) for each, size in zip(frequencies, grid.voxel_size_mm)
         )
         self.laplacian = np.asarray(sum(each**2 for each in differences), np.float32)
-        cosines = CosineTransform(grid.shape)
-        self.transform, self.inverse = cosines.forward, cosines.inverse
+        self._axes = [axis for axis, n in enumerate(grid.shape, 1) if n > 1]
+
+    def transform(self, images: np.ndarray) -> np.ndarray:
+        """The orthonormal cosine transform of (image, z, y, x). It may overwrite them, and so may its inverse."""
+        return fft.dctn(images, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
+
+    def inverse(self, coefficients: np.ndarray) -> np.ndarray:
+        return fft.idctn(coefficients, axes=self._axes, norm="ortho", overwrite_x=True, workers=thread_count())
 
     def solve(self, images: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Q⁻¹, where each row of `weights` gives one image's multiples of the data, the Laplacian and the identity."""
@@ -55,12 +61,12 @@ def _divide(row: np.ndarray, data: np.ndarray, laplacian: np.ndarray, a: float, 
 
 
 def curvature_bounds(
-    data: PoissonData, mixing: np.ndarray, weight: float, spectrum: Spectrum, part: int | None = None
+    data: PoissonData, mixing: np.ndarray, weight: float, spectrum: Spectrum, n_parts: int = 1
 ) -> np.ndarray:
     """Per frame, a number m such that with the metric W / m, weight x Bᵀ AᵀWA B ⪯ `spectrum.data`.
 
     It comes from Lanczos' iteration. B is `mixing`, (frame, component). If B is diagonal each frame has its own number,
-    and else all share one. A has the views of one `part`, or all.
+    and else all share one. A has the first of `n_parts` of the views.
     """
     are_apart = len(mixing) == mixing.shape[1] and not (mixing - np.diag(np.diag(mixing))).any()
     inverse_root = 1 / np.sqrt(spectrum.data)
@@ -77,7 +83,7 @@ def curvature_bounds(
     v /= per_frame(np.sqrt(dot(v, v)))
     for _ in range(_LANCZOS_STEPS):
         w = spectrum.inverse(v * inverse_root)
-        w = spectrum.transform(data.sweep(WEIGH, w, mixing=mixing, part=part))
+        w = spectrum.transform(data.sweep(WEIGH, w, mixing=mixing, subset=(0, n_parts)))
         w *= np.float32(weight) * inverse_root
         diagonal.append(dot(w, v))
         for t in range(len(w)):

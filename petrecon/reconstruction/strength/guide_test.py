@@ -8,10 +8,9 @@ import numpy as np
 from petrecon.data import Scan
 from petrecon.progress import task
 from petrecon.reconstruction.guide.image import learned_guide
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.reconstruction.priors.recipe import PriorRecipe
 from petrecon.reconstruction.settings import Settings
-from petrecon.reconstruction.strength.trials import TRIALS_END, State, Trials, sample_of
+from petrecon.reconstruction.strength.trials import State, Trials, sample_of
 
 UNTESTED = {"used": False, "reason": "no counts could be held out to test it"}
 TOO_SMOOTH = {
@@ -26,7 +25,8 @@ def verdict_of(trials: Trials, start: State, factor: float) -> dict[str, Any]:
     The difference of their divergences has the Poisson variance Σ ȳ (ln ȳ₁ - ln ȳ₂)². The guide must lead by more
     than chance would give it. A plastic phantom or a body often ends in a tie, and would gain a faint rim or texture.
     """
-    until = PARAMETERS.guide_at + PARAMETERS.guided_iterations
+    p = trials.parameters
+    until = p.guide_at + p.guided_iterations
     trials.run(start, factor, until)
     plain = trials.score()
     trials.prior.expect_guide(partial(learned_guide, trials.data, trials.whitening))
@@ -34,7 +34,7 @@ def verdict_of(trials: Trials, start: State, factor: float) -> dict[str, Any]:
     guided = trials.score()
     variance = sum(np.vdot(b, np.square(np.log(a / b), dtype=float)) for a, b in zip(guided.means, plain.means))
     lead = float((plain.divergence - guided.divergence) / np.sqrt(variance + 1e-30))
-    preferred, is_used = "guided" if lead > 0 else "unguided", lead > PARAMETERS.guide_lead
+    preferred, is_used = "guided" if lead > 0 else "unguided", lead > p.guide_lead
     reason = f"held-out counts prefer the {preferred} image by {abs(lead):.1f} standard deviations"
     reason += ", which may be chance" * (lead > 0 and not is_used)
     return {"used": is_used, "lead": round(lead, 2), "reason": reason}
@@ -48,10 +48,11 @@ def verdict_on_direct_lines(
     These lines have few counts. The lead to be expected grows about as √(π / (1 - π)) with the share π that is held
     out, so more is held out than in the search for the strength.
     """
-    sample = sample_of(scan, settings, activity, PARAMETERS.guide_drift)
-    if sample.scan.counts.totals.sum() < PARAMETERS.min_counts:
+    p = settings.parameters
+    sample = sample_of(scan, settings, activity, p.guide_drift)
+    if sample.scan.counts.totals.sum() < p.min_counts:
         return dict(UNTESTED)
     with task("Testing the guide"):
-        trials = Trials(scan, sample, settings, recipe, PARAMETERS.guide_held_out)
-        trials.run(trials.state(), factor, TRIALS_END)
+        trials = Trials(scan, sample, settings, recipe, p.guide_held_out)
+        trials.run(trials.state(), factor, p.trials_end)
         return verdict_of(trials, trials.state(), factor)

@@ -1,6 +1,5 @@
 """Short reconstructions of a small part of a scan, scored by the likelihood of counts that were held out."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +12,9 @@ from petrecon.data.beds import has_beds
 from petrecon.data.rebinning import direct_planes
 from petrecon.data.resampling import thinned
 from petrecon.geometry import ImageGrid
-from petrecon.reconstruction.likelihood.poisson import likelihood_of
+from petrecon.reconstruction.likelihood.poisson import PoissonData, pilot_subsets
 from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_grid
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import Parameters
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import Whitening, whiten
@@ -24,7 +23,6 @@ from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
-TRIALS_END = PARAMETERS.shared_iterations + PARAMETERS.iterations_per_trial
 _BINS_AT_ONCE = 2**21  # that are projected together, and so share their rays
 
 
@@ -48,8 +46,8 @@ def sample_of(scan: Scan, settings: Settings, activity: np.ndarray, drift_cells:
         is_seen = np.abs(grid.axis_mm(0)) <= np.abs(layout.plane_z_mm).max() + grid.voxel_size_mm[0] / 2
         grid, activity = grid.padded(-int(is_seen.argmax()), -int(is_seen[::-1].argmax())), activity[is_seen]
     scanner, length = layout.scanner, Resolution.of(layout, grid, settings.psf_fwhm_mm).cell_mm
-    n_rings = max(math.ceil(PARAMETERS.slab_cells * length / scanner.ring_spacing_mm), 3)
-    if scanner.n_rings > 1.5 * n_rings and grid.shape[0] > 1:
+    n_rings = settings.parameters.slab_rings(scanner, length)
+    if n_rings < scanner.n_rings and grid.shape[0] > 1:
         centre = np.average(grid.axis_mm(0), weights=np.minimum(activity, 1).sum(axis=(1, 2)) ** 4)
         first = int(
             np.clip(
@@ -75,7 +73,7 @@ class _HeldOut:
     The others would judge how far the solver has got around the object, or how well the model fits that organ's edge.
     """
 
-    def __init__(self, scan: Scan, share: float, model: SystemModel, whitening: Whitening) -> None:
+    def __init__(self, scan: Scan, share: float, model: SystemModel, whitening: Whitening, p: Parameters) -> None:
         self._scan, self._model, totals = scan, model, model.acquisitions.summed(scan.counts.totals)
 
         def projected(image: np.ndarray) -> np.ndarray:
@@ -84,9 +82,9 @@ class _HeldOut:
 
         lines = projected(whitening.relative_activity * whitening.voxel_weights)
         typical = np.square(lines).sum(dtype=float)
-        self._kept = (lines * lines.sum(dtype=float) >= PARAMETERS.scored_line * typical) & model.seen
+        self._kept = (lines * lines.sum(dtype=float) >= p.scored_line * typical) & model.seen
         self._kept &= projected(whitening.relative_activity * whitening.inside) <= 2 * lines
-        self._scored = np.flatnonzero(totals[model.frame_of] > PARAMETERS.sparse_frame * totals.max()).tolist()
+        self._scored = np.flatnonzero(totals[model.frame_of] > p.sparse_frame * totals.max()).tolist()
         # A count where the image is exactly 0 must not decide alone.
         self._floors = 2e-3 * whitening.typical_line[model.frame_of] * share * model.shares
 
@@ -127,21 +125,24 @@ class Trials:
     """
 
     def __init__(self, scan: Scan, sample: Sample, settings: Settings, recipe: PriorRecipe, share: float) -> None:
-        grid = sample.grid
+        grid, p = sample.grid, settings.parameters
         fitted, scoring = thinned(sample.scan, share, settings.seed)
-        data, model = likelihood_of(fitted, grid, settings.psf_fwhm_mm, voxel_means=recipe.voxel_means)
-        pilot = pilot_image(data)
-        self.data, self.whitening = data, whiten(data, pilot)
+        model = replace(settings, rays=None).model_of(fitted, grid, voxel_means=recipe.voxel_means)
+        data = PoissonData(model, fitted.counts, n_subsets=pilot_subsets(model.n_views))
+        pilot = pilot_image(data, p)
+        self.data, self.whitening, self.parameters = data, whiten(data, pilot, p), p
         in_place = replace(grid, offset_mm=(grid.offset_mm[0] + sample.z_mm, *grid.offset_mm[1:]))
         anatomy = settings.given_anatomy.on_grid(in_place, scan.to_ras) if settings.given_anatomy else None
         subspace = None if has_beds(scan) else settings.subspace  # which has a row for each bed's sinograms
-        basis = learn_basis(pilot, self.whitening, grid, subspace) if recipe.uses_time_basis else None
-        inputs = PriorInputs(data=data, whitening=self.whitening, strength=1.0, basis=basis, anatomy=anatomy)
+        basis = learn_basis(pilot, self.whitening, p, subspace) if recipe.uses_time_basis else None
+        inputs = PriorInputs(
+            data=data, whitening=self.whitening, strength=1.0, basis=basis, anatomy=anatomy, parameters=p
+        )
         self.prior = recipe.build(inputs)
-        self._solver = CirculantPpxa(data, self.whitening, self.prior, pilot, settings.max_activity)
+        self._solver = CirculantPpxa(data, self.whitening, self.prior, pilot, settings.max_activity, p)
         self._solver.start()
-        self._steps, self._held_out = self._solver.steps(), _HeldOut(scoring, share, model, self.whitening)
-        for _ in range(PARAMETERS.shared_iterations):
+        self._steps, self._held_out = self._solver.steps(), _HeldOut(scoring, share, model, self.whitening, p)
+        for _ in range(p.shared_iterations):
             next(self._steps)
 
     def state(self) -> State:

@@ -25,7 +25,6 @@ class Fields(NamedTuple):
     has_next: Array
     normals: Array
     thresholds: Array
-    first_width: Array
     householder: Array
     linear_term: Array
 
@@ -64,7 +63,6 @@ def _step(
     has_next: Array,
     normals: Array,
     thresholds: Array,
-    first_width: Array,
     householder: Array,
     linear_term: Array,
 ) -> None:
@@ -93,16 +91,15 @@ def _step(
                     dot[i] += h[i] * v[i]
         # The share that the prox removes of each t = h (h · v) - v, and `after` = h · (share x t).
         for k in range(n_components):
-            h, share, threshold, width = householder[k, at:], shares[k], thresholds[k, at:], first_width[at:]
+            h, share, threshold = householder[k, at:], shares[k], thresholds[k, at:]
             for i in range(n):
                 share[i] = 0
             for a in range(n_axes):
                 dot, v = before[a], state[k, a, at:]
                 for i in range(n):
                     share[i] += (h[i] * dot[i] - v[i]) * (h[i] * dot[i] - v[i])
-            is_huber = np.float32(k == 0)
             for i in range(n):
-                share[i] = threshold[i] / max(np.sqrt(share[i]), is_huber * width[i] + threshold[i] + _TINY)
+                share[i] = threshold[i] / max(np.sqrt(share[i]), threshold[i] + _TINY)
             for a in range(n_axes):
                 dot, other_dot, v = before[a], after[a], state[k, a, at:]
                 for i in range(n):

@@ -16,12 +16,11 @@ _UNUSED = np.zeros((0, 1, 1, 1), np.float32)
 class LocalTv:
     """The components u, each with its own TV, in a basis that differs from voxel to voxel.
 
-        Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, u⟩,      tⱼ = Hⱼ vⱼ,      v = diag(√η) D∇u,      Hⱼ = hⱼhⱼᵀ - Id
+        Σⱼ Σₖ τₖⱼ ‖tₖⱼ‖ - ⟨b, u⟩,      tⱼ = Hⱼ vⱼ,      v = diag(√η) D∇u,      Hⱼ = hⱼhⱼᵀ - Id
 
-    j is the voxel and k the local component. Hⱼ is orthonormal, since the Householder vector hⱼ has |hⱼ|² = 2. φ₀ is
-    Huber's function, s² / (2 width) below the width and s - width / 2 above it; the other φₖ are the identity.
-    `householder`, `thresholds` τ and `linear_term` b are (component, z, y, x), and `first_width` is (z, y, x). The
-    arguments `weights` and `huber_width` are per unit of u.
+    j is the voxel and k the local component. Hⱼ is orthonormal, since the Householder vector hⱼ has |hⱼ|² = 2.
+    `householder`, `thresholds` τ and `linear_term` b are (component, z, y, x). The
+    argument `weights` is per unit of u.
 
     ∇ is forward differences over `spacing` (z, y, x; no z for one plane). D = Id - ξξᵀ, for the anatomical
     edge `normals` ξ with |ξ| ≤ 1, makes it directional TV (Ehrhardt and Betcke 2016). `steps` is each component's η.
@@ -33,14 +32,12 @@ class LocalTv:
         steps: np.ndarray,
         normals: np.ndarray | None,
         weights: np.ndarray,
-        huber_width: float,
     ) -> None:
         self.spacing, self.scales = spacing, np.sqrt(steps).astype(np.float32)
         self.normals = _UNUSED if normals is None else np.asarray(normals, np.float32)
-        self._huber_width = np.float32(huber_width)
         self.householder, self.thresholds, self.linear_term = (np.zeros(weights.shape, np.float32) for _ in range(3))
         shape = weights.shape[1:]
-        self.first_width, self._has_next = np.zeros(shape, np.float32), np.ones((len(spacing), *shape), np.uint8)
+        self._has_next = np.ones((len(spacing), *shape), np.uint8)
         for axis, has_next in enumerate(self._has_next, 3 - len(spacing)):
             np.moveaxis(has_next, axis, 0)[-1] = 0
         self._strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(3 - len(spacing), 3)])
@@ -63,7 +60,6 @@ class LocalTv:
         for k, scale in enumerate(self.scales):
             unit = first if k == 0 else np.sqrt(scale**2 + np.square(h[k]) * (whole - 2 * scale**2))
             self.thresholds[k], weights[k] = weights[k] / unit, unit
-        self.first_width[...] = self._huber_width * first
         return weights
 
     def reflect(self, field: np.ndarray) -> np.ndarray:
@@ -112,7 +108,7 @@ class LocalTv:
         def flat(images: np.ndarray) -> np.ndarray:
             return images.reshape(*images.shape[:-3], math.prod(images.shape[-3:]))
 
-        images = [self.normals, self.thresholds, self.first_width, self.householder, self.linear_term]
+        images = [self.normals, self.thresholds, self.householder, self.linear_term]
         inverse = 1 / np.array(self.spacing, np.float32)
         fields = _tv_kernels.Fields(self.scales, self._strides, inverse, flat(self._has_next), *map(flat, images))
         _tv_kernels.step(flat(e), flat(self.state), flat(rhs), relaxation, fields)

@@ -7,7 +7,7 @@ import numpy as np
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.filters import gaussian_blur, per_frame
 from petrecon.proximal import Gradient
-from petrecon.reconstruction.parameters import PARAMETERS
+from petrecon.reconstruction.parameters import Parameters
 from petrecon.reconstruction.pilot.time_basis import TimeBasis
 from petrecon.reconstruction.pilot.whitening import Whitening
 from petrecon.reconstruction.priors.adaptive_tv.centred import Centred
@@ -20,7 +20,7 @@ from petrecon.reconstruction.solvers.prior import GuideEstimate, Prior
 class AdaptiveTv(Prior):
     """Spatial penalties on the temporal components c = Vᵀ(x / σ), with V the time basis and σ each frame's noise.
 
-        R(c) = Σⱼ Σₖ τₖⱼ φₖ(‖tₖⱼ‖) - ⟨b, c⟩      TV of each component, in a local basis (`LocalTv`)
+        R(c) = Σⱼ Σₖ τₖⱼ ‖tₖⱼ‖ - ⟨b, c⟩          TV of each component, in a local basis (`LocalTv`)
              + Σᵢ χᵢ |(W c₀)ᵢ|                    wavelet ℓ1 of the first
 
     V has only the components that are solved for, so every voxel's curve lies in their span. j is the voxel, and ∇ is
@@ -33,16 +33,18 @@ class AdaptiveTv(Prior):
     """
 
     def __init__(
-        self, basis: TimeBasis, whitening: Whitening, grid: ImageGrid, strength: float, anatomy: np.ndarray | None
+        self,
+        basis: TimeBasis,
+        whitening: Whitening,
+        grid: ImageGrid,
+        strength: float,
+        anatomy: np.ndarray | None,
+        p: Parameters,
     ) -> None:
-        p = PARAMETERS
-        n, rank, amplitudes = basis.n_solved, basis.rank, np.maximum(basis.amplitudes, 0.1)
-        self._grid, self._cell_mm, self._spots = grid, whitening.cell_mm, basis.spots
+        n, amplitudes = basis.n_solved, np.maximum(basis.amplitudes, 0.1)
+        self._grid, self._cell_mm, self._p = grid, whitening.cell_mm, p
         spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
-        psf_gain = p.gain_without_psf ** (1 - (whitening.blur_cells / p.usual_psf) ** 2)
-        low_snr_gain = max(p.low_snr / max(amplitudes[0], 1.0), 1.0) ** p.low_snr_power
-        self._rule = np.array([p.tv_first * low_snr_gain, *[p.tv_signal] * (rank - 1), *[p.tv_noise] * (n - rank)])
-        self._rule *= psf_gain * (1 if anatomy is None else p.anatomy_gain)
+        self._rule = np.array([p.tv_first, *[p.tv_signal] * (n - 1)]) * (1 if anatomy is None else p.anatomy_gain)
         self._strength = strength
         self._rho = np.clip(whitening.relative_activity, np.float32(p.object_level), p.hot_level) ** np.float32(
             p.activity_power
@@ -51,17 +53,16 @@ class AdaptiveTv(Prior):
         self._rho *= np.sqrt(whitening.exposure)
         # Around a hot organ the iterate rings, and the Bregman term would take that for edges.
         self._calm = np.square(p.hot_level / np.maximum(self._blur(whitening.relative_activity, 1), p.hot_level))
-        self._occupied = whitening.relative_activity > p.empty_level
-        self._huber = p.huber_width * max(float(amplitudes[0]), 1.0)
+        self._weakest_edge = p.rotation_gradient * max(float(amplitudes[0]), 1.0)
 
         # A step size η is best near the weight over the gradients that its component has.
         steps = np.minimum(p.signal_step[0] * self._signal / amplitudes[:n], p.signal_step[1])
-        steps[0] = min(p.first_step[0] * self._signal[0] / amplitudes[0], p.first_step[1] * low_snr_gain)
+        steps[0] = min(p.first_step[0] * self._signal[0] / amplitudes[0], p.first_step[1])
         normals = None if anatomy is None else self._edge_normals(anatomy, spacing, whitening.inside)
-        self._tv = LocalTv(spacing, steps, normals, self._tv_weights(), self._huber)
+        self._tv = LocalTv(spacing, steps, normals, self._tv_weights())
 
         wavelet_step = float(min(p.wavelet_step[0] / amplitudes[0], p.wavelet_step[1]))
-        self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet * low_snr_gain, p.wavelet_decay, wavelet_step)
+        self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet, p.wavelet_decay, wavelet_step)
 
         self.basis, self.blocks = basis.vectors[:, :n], [Centred(self._tv), Centred(self._sparsity)]
         self.least_iterations = p.adapt_at[-1] + p.iterations_after_adapting
@@ -73,25 +74,18 @@ class AdaptiveTv(Prior):
         return self._rule * np.r_[self._strength, np.full(len(self._rule) - 1, max(self._strength, 1))]
 
     def _tv_weights(self) -> np.ndarray:
-        """Per signal component and voxel. They are lowered around an outlier curve, which is barely above the noise."""
-        weights = per_frame(self._signal) * self._rho
-        for voxel, shares in self._spots:
-            axes = zip(self._grid.shape, voxel, self._grid.voxel_size_mm)
-            squared = sum(mm**2 for mm in np.ix_(*((np.arange(n) - at) * size for n, at, size in axes)))
-            near = np.exp(-np.square(squared / (PARAMETERS.outlier_radius * self._cell_mm) ** 2))
-            for weight, share in zip(weights, shares):
-                weight *= 1 - PARAMETERS.outlier_relief * share / max(shares) * near
-        return weights
+        """τ, per component and voxel."""
+        return per_frame(self._signal) * self._rho
 
     def _blur(self, values: np.ndarray, cells: float) -> np.ndarray:
         return gaussian_blur(values, cells * self._cell_mm, self._grid.voxel_size_mm)
 
     def _edge_normals(self, anatomy: np.ndarray, spacing: tuple[float, ...], inside: np.ndarray) -> np.ndarray:
         """ξ = ∇a √(relief / (‖∇a‖² + noise)), (axis, z, y, x). Those below the object's usual one count as noise."""
-        gradient = Gradient(anatomy.shape, spacing).forward(self._blur(anatomy, PARAMETERS.anatomy_smoothing))
+        gradient = Gradient(anatomy.shape, spacing).forward(self._blur(anatomy, self._p.anatomy_smoothing))
         squared = np.square(gradient).sum(axis=0)
         noise = max(0.25 * float(np.median(squared[inside])), 1e-3 * float(squared[inside].mean()), 1e-30)
-        return gradient * np.sqrt(PARAMETERS.anatomy_relief / (squared + noise))
+        return gradient * np.sqrt(self._p.anatomy_relief / (squared + noise))
 
     def _find_local_curves(self, gradients: np.ndarray, curves: np.ndarray) -> None:
         """Around each voxel, the mix of components that changes most: power iteration from the first component."""
@@ -99,14 +93,14 @@ class AdaptiveTv(Prior):
         for _ in range(3):
             change = np.einsum("k...,ka...->a...", curves, gradients)
             for curve, field in zip(curves, gradients):
-                curve[...] = self._blur(np.einsum("a...,a...->...", change, field), PARAMETERS.edge_neighbourhood)
-            curves[0] = np.maximum(curves[0], 0) + np.float32((PARAMETERS.rotation_gradient * self._huber) ** 2)
+                curve[...] = self._blur(np.einsum("a...,a...->...", change, field), self._p.edge_neighbourhood)
+            curves[0] = np.maximum(curves[0], 0) + np.float32(self._weakest_edge**2)
             curves /= np.sqrt(np.einsum("k...,k...->...", curves, curves))
 
     def adapt(self, iteration: int, components: np.ndarray) -> None:
-        if iteration in PARAMETERS.adapt_at and len(components) > 1:
+        if iteration in self._p.adapt_at and len(components) > 1:
             self._adapt_to_edges(components)
-        if iteration == PARAMETERS.guide_at and self.guide is not None:
+        if iteration == self._p.guide_at and self.guide is not None:
             self._follow_guide(components)
 
     def _adapt_to_edges(self, signal: np.ndarray) -> None:
@@ -115,8 +109,7 @@ class AdaptiveTv(Prior):
         Its fraction is α = α_max g² / (g² + e²), for the local size g of the iterate's gradient.
         """
         tv = self._tv
-        gradients = tv.gradients(signal, partial(self._blur, cells=PARAMETERS.smoothing_before_sizes), guided=False)
-        gradients *= self._occupied
+        gradients = tv.gradients(signal, partial(self._blur, cells=self._p.smoothing_before_sizes), guided=False)
         # The first component's own edges are left alone: restoring them would turn tissue into flat patches.
         others = np.einsum("ka...,ka...->...", gradients[1:], gradients[1:])
         self._find_local_curves(gradients, tv.householder)
@@ -125,16 +118,16 @@ class AdaptiveTv(Prior):
         fractions = units  # each takes the place of its unit
         for k, (field, unit) in enumerate(zip(local, units)):
             size = others if k == 0 else np.einsum("a...,a...->...", field, field) / np.square(unit)
-            edge = PARAMETERS.bregman_edge_first if k == 0 else PARAMETERS.bregman_edge_signal
-            squared = self._blur(size, PARAMETERS.edge_neighbourhood) / np.float32(edge**2)
-            fractions[k] = PARAMETERS.bregman_fraction * squared / (1 + squared) * self._calm
+            edge = self._p.bregman_edge_first if k == 0 else self._p.bregman_edge_signal
+            squared = self._blur(size, self._p.edge_neighbourhood) / np.float32(edge**2)
+            fractions[k] = self._p.bregman_fraction * squared / (1 + squared) * self._calm
         del gradients, local, field
-        tv.set_bregman_term(signal, partial(self._blur, cells=PARAMETERS.edge_neighbourhood), fractions)
+        tv.set_bregman_term(signal, partial(self._blur, cells=self._p.edge_neighbourhood), fractions)
 
     def expect_guide(self, estimate: GuideEstimate) -> None:
         self._estimate, self.guide = estimate, np.zeros_like(self._tv.thresholds)
         self.blocks[0].centre, self.blocks[1].centre = self.guide, self.guide[:1]
-        self.least_iterations = PARAMETERS.guide_at + PARAMETERS.iterations_after_guide
+        self.least_iterations = self._p.guide_at + self._p.iterations_after_guide
 
     def _follow_guide(self, components: np.ndarray) -> None:
         """From now on the penalty is R(c - g), as in prior image constrained compressed sensing (Chen et al. 2008).
@@ -147,7 +140,7 @@ class AdaptiveTv(Prior):
         self.guide[...] = self._estimate(components, self._strength)
         self._tv.linear_term[...] = 0
         for block in self.blocks:
-            block.keep_only_dual(components, PARAMETERS.relaxation)
+            block.keep_only_dual(components, self._p.relaxation)
 
     def rescale(self, factor: float) -> None:
         """Change the strength on the signal components, before the prior first adapts."""
@@ -157,7 +150,7 @@ class AdaptiveTv(Prior):
         self._sparsity.weight *= factor
 
     def arrays(self) -> dict[str, np.ndarray]:
-        own = {name: getattr(self._tv, name) for name in ("householder", "thresholds", "first_width", "linear_term")}
+        own = {name: getattr(self._tv, name) for name in ("householder", "thresholds", "linear_term")}
         return own if self.guide is None else own | {"guide": self.guide}
 
     def weights(self) -> dict[str, list[float]]:
@@ -167,7 +160,9 @@ class AdaptiveTv(Prior):
 
 def _build(inputs: PriorInputs) -> AdaptiveTv:
     assert inputs.basis
-    return AdaptiveTv(inputs.basis, inputs.whitening, inputs.data.grid, inputs.strength, inputs.anatomy)
+    return AdaptiveTv(
+        inputs.basis, inputs.whitening, inputs.data.grid, inputs.strength, inputs.anatomy, inputs.parameters
+    )
 
 
 ADAPTIVE_TV = PriorRecipe(
@@ -181,5 +176,5 @@ ADAPTIVE_TV = PriorRecipe(
     uses_time_basis=True,
     uses_anatomy=True,
     voxel_means=True,
-    refits_regions=True,
+    is_refitted=True,
 )
