@@ -20,6 +20,7 @@ from .io import save as save
 from .kinetics import fit as fit
 from .kinetics import tacs as tacs
 from .projection import project as project
+from .reconstruction import denoise as denoise
 from .reconstruction import reconstruct as reconstruct
 from .report import write_report as write_report
 from .simulation import compare as compare

@@ -22,6 +22,7 @@ from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.poisson_term import PoissonTerm
 from petrecon.simulation.counting import coarsened, draw_counts
 
 WIDTH_MM = 230
@@ -96,7 +97,7 @@ def example(head: Volume, is_3d: bool, rng: np.random.Generator) -> Example:
     pilot = pilot_image(data)
     whitening = whiten(data, pilot)
     prior = AdaptiveTv(learn_basis(pilot, whitening), whitening, scan.grid, strength, None, DEFAULTS)
-    solver = CirculantPpxa(data, whitening, prior, pilot, None)
+    solver = CirculantPpxa(PoissonTerm(data, whitening), prior, pilot, None)
     solver.start()
     x, _ = next(itertools.islice(solver.steps(), DEFAULTS.guide_at - 1, None))
     pixels = GuidePixels(scan.grid, whitening, data.sensitivity.mean(axis=0))

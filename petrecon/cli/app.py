@@ -26,6 +26,7 @@ _COMMANDS = (
     "simulate",
     "import",
     "reconstruct",
+    "denoise",
     "realign",
     "tacs",
     "fit",

@@ -37,6 +37,8 @@ def command(
     names: options.Names = None,
     merge: options.Merge = None,
     align: options.Align = None,
+    no_register: options.NoRegister = False,
+    motion: options.ImageMotion = "auto",
     pvc: Annotated[str | None, option("--pvc", "rbv: correct an image's partial volume, by --labels.")] = None,
     psf: options.ImagePsf = None,
     right_ventricle: Annotated[
@@ -111,6 +113,8 @@ def command(
         series=series,
         merge=options.groups(merge),
         align=align,
+        register=not no_register,
+        motion=motion,
         pvc=pvc,
         psf_fwhm_mm=options.fwhm(psf),
         right_ventricle=right_ventricle,

@@ -34,12 +34,16 @@ def argument(metavar: str, text: str) -> Any:
 def _repeated(context: typer.Context, path: Path, record: dict[str, Any]) -> dict[str, Any]:
     """A sidecar's options. Unless other data are named, they mean the very files of its run, wherever we are now."""
     table, inputs = dict(record["command"]), dict(record.get("inputs", {}))
-    if context.command.name == "reconstruct" and not table.get("estimate-scatter") and _predates_scatter(record):
-        table["no-scatter"] = True
-    if not inputs or "data" in context.meta.get(TYPED, ()):
+    if record.get("version") == "0.1.0":  # which did none of these unasked
+        unasked: dict[str, dict] = {
+            "reconstruct": {"no-scatter": not table.get("estimate-scatter")},
+            "fit": {"no-register": True, "motion": "none"},
+        }
+        table = unasked.get(context.command.name or "", {}) | table
+    if not inputs or {"data", "image"} & set(context.meta.get(TYPED, ())):
         return table
     places = [Path(), Path(record["folder"]), path.parent]
-    there = (each for each in places if (each / table["data"]).exists())
+    there = (each for each in places if (each / str(table.get("data", table.get("image")))).exists())
     folder = next((each for each in places if not first_changed(inputs, each)), None) or next(there, Path())
     context.with_resource(expecting(inputs, folder, path))
     read = {part for name in inputs for part in (Path(name), *Path(name).parents)}
@@ -52,11 +56,6 @@ def _repeated(context: typer.Context, path: Path, record: dict[str, Any]) -> dic
         return f"{quantity}{equals}{folder / name}" if is_file and folder != Path() else value
 
     return {name: value if name in _NO_FILES else found(value) for name, value in table.items()}
-
-
-def _predates_scatter(record: dict[str, Any]) -> bool:
-    """Whether its run is of the release that estimated scatter only on request."""
-    return record.get("version") == "0.1.0"
 
 
 def _read_config(context: typer.Context, path: Path | None) -> Path | None:
@@ -271,3 +270,9 @@ NoScatter = Annotated[bool, switch("--no-scatter", "Do not estimate scatter from
 Insist = Annotated[
     bool, switch("--insist", "Keep a norm, μ-map or background that the counts contradict.", "Corrections")
 ]
+
+
+ImageMotion = Annotated[
+    str, option("--motion", "auto (default) realigns a head that moved; none leaves it.", metavar="auto|none")
+]
+NoRegister = Annotated[bool, switch("--no-register", "Leave a whole head's segmentation where its header puts it.")]

@@ -28,7 +28,7 @@ def command(
     from petrecon.io.tables.motion import motion_path, write_poses
 
     check_image_name(output)
-    with publishing(files := outputs.with_sidecar(output, *outputs.MOTION), force=force) as out:
+    with publishing(files := outputs.with_sidecar(output, *outputs.MOTION, outputs.DEBIASED), force=force) as out:
         with about(image):
             aligned, motion = realign(load_image(image, injection_time=injection_time), threads=threads)
         record = aligned.metadata["petrecon"]["realignment"]

@@ -25,6 +25,12 @@ def command(
     names: options.Names = None,
     pvc: Annotated[str | None, option("--pvc", "gtm: correct the images' partial volume. Needs --psf.")] = None,
     psf: options.ImagePsf = None,
+    motion: options.ImageMotion = "auto",
+    no_register: options.NoRegister = False,
+    maps: Annotated[bool, switch("--maps", "Also denoise each image, and fit every voxel.")] = False,
+    blocked: Annotated[
+        list[str] | None, option("--blocked", "A session with a drug, if its name does not say so.", "Model", "SESSION")
+    ] = None,
     parent_fraction: options.ParentFraction = "linear",
     tail: options.Tail = "auto",
     delay: options.Delay = None,
@@ -57,6 +63,10 @@ def command(
         names=names and names.absolute(),
         segmentation=seg,
         pvc=pvc,
+        motion=motion,
+        register=not no_register,
+        maps=maps,
+        blocked=options.names(",".join(blocked or ())),
         psf_fwhm_mm=options.fwhm(psf),
         regions=options.names(",".join(regions or ())),
         reference=reference,

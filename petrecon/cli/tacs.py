@@ -19,9 +19,11 @@ def command(
     names: options.Names = None,
     merge: options.Merge = None,
     align: options.Align = None,
+    no_register: options.NoRegister = False,
     pvc: Annotated[str | None, option("--pvc", "gtm: correct an image's partial volume. Needs --psf.")] = None,
     motion: Annotated[
-        str | None, option("--motion", "auto (default), none, or a table of poses.", "Scan", "auto|none|TSV")
+        str | None,
+        option("--motion", "auto (default) or none; for a scan also a table of poses.", "Scan", "auto|none|TSV"),
     ] = None,
     no_scatter: options.NoScatter = False,
     insist: options.Insist = False,
@@ -44,6 +46,7 @@ def command(
         names=names,
         merge=options.groups(merge),
         align=align,
+        register=not no_register,
         pvc=pvc,
         scan_options=scan_options,
         motion=motion,

@@ -1,3 +1,4 @@
+from .aligning import register_labels
 from .attenuation import attenuation_factors, mu_map_from_ct
 from .calibration import calibration_factor, dead_time_factors
 from .motion.realigning import frame_motion_mm, realign
@@ -18,5 +19,6 @@ __all__ = [
     "mu_map_from_ct",
     "randoms_from_delayeds",
     "realign",
+    "register_labels",
     "single_scatter",
 ]

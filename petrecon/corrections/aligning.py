@@ -1,17 +1,21 @@
-"""Registering an MR image, and with it its labels, to a PET image. SimpleITK does the work."""
+"""Registering labels to a PET image. Where they have an MR image, SimpleITK registers that."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from petrecon.data import Volume
-from petrecon.errors import InputError, missing_extra, warn
+from petrecon.corrections.heads import is_head, summed
+from petrecon.corrections.labels_fit import covers_head, labels_alignment
+from petrecon.data import DynamicImage, Volume
+from petrecon.errors import InputError, warn
+from petrecon.geometry.poses import distance_mm, moments_of, pose_parameters
 from petrecon.kernels.compiling import thread_count
 from petrecon.kernels.filters import gaussian_blur
 
 _LEVELS_MM = (8.0, 4.0, 2.5)
 _LARGEST_TURN_DEG = 30.0
+_LEAST_OFFSET_MM = 1.5  # RMS over the labels. The registration itself can err by nearly as much
 
 
 def _itk_image(sitk: Any, volume: Volume, spacing_mm: float) -> Any:
@@ -44,19 +48,14 @@ def _refined(sitk: Any, start: Any, fixed: Any, moving: Any) -> tuple[float, Any
     return method.GetMetricValue(), transform
 
 
-def rigid_alignment(mr: Volume, pet: Volume) -> tuple[np.ndarray, str]:
-    """The 4 x 4 map from the MR's RAS mm to the PET's that has the most mutual information; and a note of its size.
+def rigid_alignment(mr: Volume, pet: Volume) -> np.ndarray:
+    """The 4 x 4 map from the MR's RAS mm to the PET's that has the most mutual information.
 
     The search starts both from the headers' positions and from the images' centres of mass.
     """
-    try:
-        import SimpleITK as sitk
-    except ImportError:
-        raise missing_extra("align", "--align") from None
-    if any(
-        min(each.values.shape) * min(each.voxel_size_mm) < 4 * _LEVELS_MM[0] or not np.nanmax(each.values) > 0
-        for each in (mr, pet)
-    ):
+    import SimpleITK as sitk  # here, since it is slow to load
+
+    if not (_is_volume(mr) and _is_volume(pet)):
         raise InputError("registration needs two volumes that are not empty, and over 32 mm each way; drop --align")
     levels = [(_itk_image(sitk, pet, mm), _itk_image(sitk, mr, mm)) for mm in _LEVELS_MM]
     centred = sitk.CenteredTransformInitializer(
@@ -70,9 +69,33 @@ def rigid_alignment(mr: Volume, pet: Volume) -> tuple[np.ndarray, str]:
         raise InputError("could not be registered to the PET; register it with another program, and drop --align")
     to_mr = np.eye(4)
     to_mr[:3, :3], to_mr[:3, 3] = np.reshape(best.GetMatrix(), (3, 3)), best.TransformPoint((0.0, 0.0, 0.0))
-    turn_deg = np.degrees(np.arccos(np.clip((np.trace(to_mr[:3, :3]) - 1) / 2, -1, 1)))
-    shift_mm = np.linalg.norm(best.GetTranslation())
-    note = f"the labels were registered to the PET, by {shift_mm:.1f} mm and {turn_deg:.1f} degrees"
-    if turn_deg > _LARGEST_TURN_DEG:
+    return np.linalg.inv(to_mr)
+
+
+def _is_volume(image: Volume) -> bool:
+    return (
+        min(np.multiply(image.values.shape, image.voxel_size_mm)) >= 4 * _LEVELS_MM[0] and np.nanmax(image.values) > 0
+    )
+
+
+def register_labels(
+    labels: Volume, image: DynamicImage, mr: Volume | None = None, *, always: bool = False
+) -> tuple[Volume, list[str]]:
+    """The labels in register with the image's mean over time, through their `mr` image if given; and a note of how far.
+
+    Unless they are `always` to be moved, only a segmentation of a whole head is, and only if it is clearly off.
+    """
+    if not (always or (covers_head(labels) and is_head(image))):
+        return labels, []
+    pet = summed(image)
+    has_mr = mr is not None and (always or (_is_volume(mr) and _is_volume(pet)))
+    move = rigid_alignment(mr, pet) if mr and has_mr else labels_alignment(labels, pet)
+    moments = moments_of(np.argwhere(labels.values > 0)[::10, ::-1] @ labels.affine[:3, :3].T + labels.affine[:3, 3])
+    if not always and distance_mm(move, np.eye(4), moments) < _LEAST_OFFSET_MM:
+        return labels, []
+    shift_mm, turn_rad = np.linalg.norm(pose_parameters(move, moments[:3, 3]).reshape(2, 3), axis=1)
+    note = f"the labels were registered to the PET{' through their MR image' * has_mr}, "
+    note += f"by {shift_mm:.1f} mm and {np.degrees(turn_rad):.1f} degrees"
+    if np.degrees(turn_rad) > _LARGEST_TURN_DEG:
         warn(f"{note}, which is unusual; check their outlines in a report")
-    return np.linalg.inv(to_mr), note
+    return replace(labels, affine=move @ labels.affine, grid=None), [note + " (--no-register)" * (not always)]

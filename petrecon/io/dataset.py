@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from petrecon.errors import InputError
+from petrecon.io.anatomy import FREESURFER_LABELS
 from petrecon.io.inheritance import entities_of, raw_folder
 
 _OF_THE_SCAN = ("sub", "ses", "task", "trc", "rec", "run")
@@ -24,6 +25,12 @@ class StudyScan:
     def entities(self) -> dict[str, str]:
         """The data's, with the segmentation's."""
         of_labels = entities_of(self.labels)[0] if self.labels else {}
+        if (
+            self.labels
+            and self.labels.name.removesuffix(".mgz") in FREESURFER_LABELS
+            and self.labels.parent.name == "mri"
+        ):
+            of_labels = {"seg": _seg_of(self.labels.stem)}
         return {key: of_labels[key] for key in ("atlas", "seg") if key in of_labels} | entities_of(self.data)[0]
 
 
@@ -73,14 +80,40 @@ def _of_curves(curves: list[Path], modelled: dict[str, list[Path]]) -> list[Stud
     return scans
 
 
+def _freesurfer_labels(root: Path, image: Path, segmentation: str | None) -> list[Path]:
+    """The best of the subject's, from the image's own session if FreeSurfer was run on that."""
+    own = entities_of(image)[0]
+    subject, session = f"sub-{own['sub']}", f"ses-{own.get('ses')}"
+    tops = [
+        each
+        for above in ("derivatives", "sourcedata", "derivatives/*/sourcedata")
+        for each in root.glob(f"{above}/f*surfer*")
+    ]
+    folders = [top / name for name in (f"{subject}_{session}", f"{subject}/{session}", subject) for top in tops]
+    folders += sorted(each for top in tops for each in top.glob(f"{subject}_ses-*"))
+    names = [name for name in FREESURFER_LABELS if segmentation in (None, _seg_of(name))]
+    return [path for folder in folders for name in names if (path := folder / "mri" / f"{name}.mgz").is_file()][:1]
+
+
+def _seg_of(name: str) -> str:
+    """A FreeSurfer file's name, as the value of a seg entity."""
+    return name.replace("+", "")
+
+
 def _with_labels(
-    image: Path, segmentations: list[Path], given: Path | None, blood: tuple[Path, ...]
+    image: Path,
+    segmentations: list[Path],
+    given: Path | None,
+    blood: tuple[Path, ...],
+    root: Path,
+    segmentation: str | None,
 ) -> list[StudyScan]:
     """One scan for each segmentation that is in the image's space."""
     space = entities_of(image)[0].get("space", "T1w")
     own = [each for each in _of_scan(segmentations, image) if entities_of(each)[0].get("space", "T1w") == space]
+    own = own or (_freesurfer_labels(root, image, segmentation) if space == "T1w" else [])
     if not (own or given):
-        return [StudyScan(image, None, (), "there is no *_dseg image for it; add one, or give --labels")]
+        return [StudyScan(image, None, (), "it has no *_dseg image or FreeSurfer folder; add one, or give --labels")]
     return [StudyScan(image, labels, blood) for labels in ([given] if given else own)]
 
 
@@ -106,7 +139,9 @@ def find_scans(root: Path, labels: Path | None = None, segmentation: str | None 
         scans = [
             scan
             for image in images
-            for scan in _with_labels(image, own.get(entities_of(image)[0]["sub"], []), labels, _blood(image, modelled))
+            for scan in _with_labels(
+                image, own.get(entities_of(image)[0]["sub"], []), labels, _blood(image, modelled), root, segmentation
+            )
         ]
     scans = [scan for scan in scans if segmentation in (None, scan.entities.get("seg")) or scan.problem]
     if not 0 < len(scans) <= _MOST_SCANS:

@@ -17,6 +17,7 @@ from petrecon.files.names import PathLike, stem_of
 from petrecon.files.nifti import read_nifti, write_nifti
 from petrecon.files.tables import plain, read_table
 from petrecon.io import sidecar
+from petrecon.io.anatomy import freesurfer_names
 from petrecon.io.detect import format_of
 from petrecon.io.formats import FORMATS
 from petrecon.io.formats.dicom.format import DICOM
@@ -115,7 +116,7 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
     """A label image. Its names come from `names`: a BIDS table, or a FreeSurfer colour table.
 
     Without it they come from a .tsv or .ctab of the same name, or a dseg.tsv or FreeSurferColorLUT.txt, beside it. An
-    .mgz file can also take them from the installed FreeSurfer.
+    .mgz file can also take them from the installed FreeSurfer, or from its subject's statistics.
     """
     volume = load_volume(path)
     with about(path):
@@ -135,7 +136,7 @@ def load_labels(path: PathLike, names: PathLike | None = None) -> Volume:
     return replace(
         volume,
         values=np.rint(volume.values).astype(np.int32),
-        names=_read_names(table, set(whole.astype(int).tolist()) - {0}) if table else {},
+        names=_read_names(table, set(whole.astype(int).tolist()) - {0}) if table else freesurfer_names(Path(path)),
     )
 
 

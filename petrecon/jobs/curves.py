@@ -5,34 +5,23 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from petrecon import kinetics, reconstruction
+from petrecon.corrections.labels_fit import covers_head
 from petrecon.data import DynamicImage, Tacs, Volume
 from petrecon.errors import InputError, about, collected_warnings, withheld_warnings
 from petrecon.files.names import PathLike
 from petrecon.files.publishing import publishing
-from petrecon.io import load_image, load_tacs, load_volume
+from petrecon.io import load_image, load_tacs
 from petrecon.io.detect import format_of
 from petrecon.io.formats.text import TABLE
 from petrecon.io.importing.export import holds_counts
 from petrecon.io.results import read_labels, table_files, write
+from petrecon.jobs.aligning import labels_in_register, still_image
 from petrecon.jobs.result import JobResult
 from petrecon.jobs.scans import read_scan
 from petrecon.kernels.compiling import using_threads
 from petrecon.kinetics.regions.curves import CURVES_WARNING
 from petrecon.kinetics.regions.merging import Groups, merged_labels
-
-
-def aligned_labels(labels: Volume, mr: PathLike, image: DynamicImage) -> tuple[Volume, str]:
-    """The labels of an MR image, moved with it onto the PET's sum over time; and a note of how far."""
-    from petrecon.corrections.aligning import rigid_alignment
-
-    durations = image.frames.duration_s if image.frames else np.ones(len(image.values))
-    summed = Volume(np.tensordot(durations / durations.sum(), np.nan_to_num(image.values), 1), image.affine)
-    with about(mr):
-        move, note = rigid_alignment(load_volume(mr), summed)
-    return replace(labels, affine=move @ labels.affine, grid=None), note
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +34,9 @@ class CurvesJob:
     labels, names : a label image, and the table of its names.
     merge : new regions, each from names or label numbers.
     align : the MR image that the labels were drawn on, to register to the PET.
+    register : whether a whole head's segmentation is registered to an image unasked, if it is off.
     pvc : "gtm", for an image. Its resolution is `psf_fwhm_mm` among the `scan_options`.
-    scan_options, motion, scatter, insist : for a scan, as in `ReconstructionJob`.
+    scan_options, motion, scatter, insist : for a scan, as in `ReconstructionJob`. An image takes `motion` too.
     series : which one, in a DICOM folder that holds several.
     """
 
@@ -65,6 +55,7 @@ class CurvesJob:
     scratch: PathLike | None = None
     scatter: bool = True
     insist: bool = False
+    register: bool = True
 
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
@@ -96,27 +87,37 @@ class CurvesJob:
             return kinetics.merged_curves(load_tacs(self.data, injection_time=injection_time), self.merge)
         if self.labels is None:
             raise InputError("needs the regions; give --labels")
-        with about(self.labels):
-            labels, notes = merged_labels(read_labels(self.labels, self.names), self.merge), []
-        is_image = found.read_image and not (Path(self.data).is_dir() and holds_counts(Path(self.data)))
-        if is_image:
-            self._refuse("an image", "motion", but="psf_fwhm_mm")
-            image = load_image(self.data, self.series, injection_time=injection_time)
-        elif self.pvc:
+        if found.read_image and not (Path(self.data).is_dir() and holds_counts(Path(self.data))):
+            return self.of_image(*self.aligned())
+        if self.pvc:
             raise InputError("is a scan, whose curves have no partial volume to correct; drop --pvc")
-        else:
-            scan = read_scan(self.data, self.scan_options, self.threads, motion=self.motion or "auto")
-            motion = "auto" if scan.acquisitions else self.motion or "auto"
-        if self.align:
-            if not is_image:
-                with withheld_warnings():
-                    image = reconstruction.reconstruct(
-                        scan, "osem", iterations=2, motion=motion, scatter=False, insist=True
-                    )
-            labels, note = aligned_labels(labels, self.align, image)
-            notes.append(note)
-        if is_image:
-            curves = kinetics.tacs(image, labels, pvc=self.pvc, psf_fwhm_mm=self.scan_options.get("psf_fwhm_mm"))
-        else:
-            curves = reconstruction.scan_tacs(scan, labels, motion=motion, scatter=self.scatter, insist=self.insist)
+        labels, notes = self._labels(), list[str]()
+        scan = read_scan(self.data, self.scan_options, self.threads, motion=self.motion or "auto")
+        motion = "auto" if scan.acquisitions else self.motion or "auto"
+        if self.align or (self.register and covers_head(labels)):
+            with withheld_warnings():
+                image = reconstruction.reconstruct(
+                    scan, "osem", iterations=2, motion=motion, scatter=False, insist=True
+                )
+            labels, notes = labels_in_register(labels, self.labels, image, self.align, unasked=True)
+        curves = reconstruction.scan_tacs(scan, labels, motion=motion, scatter=self.scatter, insist=self.insist)
+        return replace(curves, notes=(*curves.notes, *notes))
+
+    def _labels(self) -> Volume:
+        assert self.labels
+        with about(self.labels):
+            return merged_labels(read_labels(self.labels, self.names), self.merge)
+
+    def aligned(self) -> tuple[DynamicImage, Volume, list[str]]:
+        """An image, still; its labels, in register; and notes of what was moved."""
+        assert self.labels
+        self._refuse("an image", but="psf_fwhm_mm")
+        labels, injection_time = self._labels(), self.scan_options.get("injection_time")
+        image, moved = still_image(load_image(self.data, self.series, injection_time=injection_time), self.motion)
+        labels, registered = labels_in_register(labels, self.labels, image, self.align, unasked=self.register)
+        return image, labels, moved + registered
+
+    def of_image(self, image: DynamicImage, labels: Volume, notes: list[str]) -> Tacs:
+        """The curves of what `aligned` gives."""
+        curves = kinetics.tacs(image, labels, pvc=self.pvc, psf_fwhm_mm=self.scan_options.get("psf_fwhm_mm"))
         return replace(curves, notes=(*curves.notes, *notes))

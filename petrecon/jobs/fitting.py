@@ -26,8 +26,8 @@ from petrecon.io.images import load_image
 from petrecon.io.results import read_labels
 from petrecon.io.tables.curves import read_tacs
 from petrecon.io.tables.frames import read_sif
+from petrecon.jobs.aligning import labels_in_register, still_image
 from petrecon.jobs.bootstrap import read_draws
-from petrecon.jobs.curves import aligned_labels
 from petrecon.jobs.provenance import provenance
 from petrecon.jobs.result import JobResult
 from petrecon.kinetics.regions.merging import Groups, label_numbers, merged_labels, rows_of
@@ -51,7 +51,7 @@ class FitJob:
     input_options, options : further keywords of `input_function`, and of `fit`.
     command : the command line's flags, recorded so that `--config` can repeat the run.
     series : which one, in a DICOM folder that holds several.
-    merge, align : as in `CurvesJob`. A `reference` may also list names or label numbers, with commas.
+    merge, align, motion, register : as in `CurvesJob`. A `reference` may also list names or label numbers, with commas.
     pvc, psf_fwhm_mm : "rbv" corrects an image for partial volume first, by its `labels` and its resolution.
     injection_time : in place of the files', as for `import_scan`.
     right_ventricle : for the cardiac models, given as `reference` is.
@@ -88,6 +88,8 @@ class FitJob:
     psf_fwhm_mm: Fwhm | None = None
     right_ventricle: str | None = None
     injection_time: InjectionTime = None
+    motion: str = "auto"
+    register: bool = True
 
     def __post_init__(self) -> None:
         if not (self.output or self.bids) or bool(self.bids) != bool(self.subject):
@@ -126,10 +128,14 @@ class FitJob:
         record = data.metadata.get("petrecon", {})
         return {name: record[name] for name in ("dicom_source", "is_altered") if name in record}
 
-    def fitted(self, table: Tacs | None = None) -> tuple[Tacs | DynamicImage, kinetics.Fit]:
-        """What is fitted, and the fit, without writing anything. A `table` stands in for the file of the data."""
+    def fitted(self, table: Tacs | DynamicImage | None = None) -> tuple[Tacs | DynamicImage, kinetics.Fit]:
+        """What is fitted, and the fit, without writing anything.
+
+        A `table`, or an image, stands in for the file of the data.
+        """
         with collected_warnings() as messages, about(self.data):
             data, trues = self._read_data() if table is None else (table, None)
+            data, moved = (data, []) if isinstance(data, Tacs) else still_image(data, self.motion)
             labels, notes = self._labels(data)
             source, data = self._input(data, labels) if self.inputs else (None, data)
             if isinstance(data, Tacs):
@@ -141,7 +147,7 @@ class FitJob:
             result = kinetics.fit(
                 data, self.model, input=source, weights=weights, trues=trues, mask=mask, **options, **self.options
             )
-        result.settings["notes"] += notes
+        result.settings["notes"] += moved + notes
         result.settings["warnings"] = messages
         return data, result
 
@@ -155,10 +161,7 @@ class FitJob:
             return None, []
         with about(self.labels):
             labels = merged_labels(read_labels(self.labels, self.names), self.merge)
-        if not self.align:
-            return labels, []
-        labels, note = aligned_labels(labels, self.align, data)
-        return labels, [note]
+        return labels_in_register(labels, self.labels, data, self.align, unasked=self.register)
 
     def _of_table(self, curves: Tacs) -> tuple[Tacs, dict[str, Any]]:
         """The curves to fit, and the keywords of `fit` that come from the table."""
@@ -188,7 +191,8 @@ class FitJob:
 
         named = {"reference": self.reference, "right_ventricle": self.right_ventricle}
         options: dict[str, Any] = {key: _region(name, labels) for key, name in named.items() if name}
-        draws = read_draws(self.data, image)
+        is_as_stored = not {"realignment", "denoising"} & set(image.metadata.get("petrecon", {}))
+        draws = read_draws(self.data, image) if is_as_stored else None
         return corrected(image), options | ({"bootstrap": map(corrected, draws)} if draws else {})
 
     def _read_data(self) -> tuple[Tacs | DynamicImage, np.ndarray | None]:

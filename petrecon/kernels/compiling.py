@@ -1,6 +1,7 @@
 """How every numba kernel is compiled, and how many threads it gets."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -19,6 +20,7 @@ os.environ.setdefault("GOMP_SPINCOUNT", "4000")
 # Enough to vectorise sums; full fastmath would also break the tests for NaN.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 _VALUES_FOR_THREADS = 2**19  # fewer are done sooner than a second thread wakes
+_sharing = threading.local()
 
 
 def kernel(
@@ -70,7 +72,7 @@ def is_on_disk(compiled: Any) -> bool:
 
 def thread_count() -> int:
     """Threads that kernels and FFTs use now."""
-    return int(numba.get_num_threads())
+    return 1 if getattr(_sharing, "is_worker", False) else int(numba.get_num_threads())
 
 
 def on_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> None:
@@ -80,12 +82,35 @@ def on_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> None:
     The calling thread takes the first part, so there should be one part for each thread.
     """
     first, *others = parts
+    if getattr(_sharing, "is_worker", False):  # the other threads are busy with its siblings
+        for each in (first, *others):
+            work(each)
+        return
     futures = [_pool(max(thread_count() - 1, 1), os.getpid()).submit(work, each) for each in others]
     try:
         work(first)
     finally:
         for each in futures:
             each.result()
+
+
+def for_each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`work` of each of any number of items, which the threads take in turn. Within it, kernels get one thread."""
+    listed, results = list(items), {}
+    waiting = iter(range(len(listed)))
+
+    def take(_: int) -> None:
+        before, _sharing.is_worker = getattr(_sharing, "is_worker", False), True
+        try:
+            for i in waiting:
+                results[i] = work(listed[i])
+        finally:
+            _sharing.is_worker = before
+
+    if len(listed) < 2:
+        return [work(each) for each in listed]
+    on_threads(take, range(min(thread_count(), len(listed))))
+    return [results[i] for i in range(len(listed))]
 
 
 def in_runs(work: Callable[..., Any], n: int, n_values: int, *arguments: Any) -> None:

@@ -104,6 +104,8 @@ class Parameters:
     scored_line: float = tuned(0.4, "l₂", "of the typical line integral")
     min_counts: float = tuned(2000, "n₁", "counts")
 
+    image_strength: float = tuned(1.0, "β_I", "1")  # for a finished image, which has no counts to hold out
+
     # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
     # short of the minimiser, so they change its image too.
     relaxation: float = tuned(1.7, "λ", "1")

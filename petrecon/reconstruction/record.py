@@ -9,6 +9,7 @@ from petrecon.data import Counts, Scan
 from petrecon.data.beds import has_beds, slice_times_s
 from petrecon.data.image import SLICE_TIMES
 from petrecon.data.timeline import INJECTION_UNKNOWN
+from petrecon.geometry.models import known_model
 from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
@@ -90,7 +91,7 @@ def metadata(
     scan: Scan, settings: Settings, outcome: Outcome, messages: list[str], frames: list[int] | None
 ) -> dict[str, Any]:
     """`frames` are those of the original scan that this one holds, if not all."""
-    motion = scan.metadata.get(RECORD, {})
+    motion, scanner = scan.metadata.get(RECORD, {}), scan.layout.scanner
     record, applied, totals = outcome.record, scan.applied_corrections, scan.counts.totals
     parameters = {name: record[name] for name in ("iterations", "subsets") if name in record} | (
         {"strength": settings.strength} if "strength" in METHODS[settings.method].options else {}
@@ -136,6 +137,9 @@ def metadata(
             "petrecon": {
                 "version": __version__,
                 "scanner": scan.layout.scanner.name,
+                "resolution_fwhm_mm": scanner.blur_fwhm_mm
+                if scanner.resolution_fwhm_mm or known_model(scanner.name)
+                else None,
                 "sinograms": scan.layout.describe(),
                 "counts": (scan.acquisitions.summed(totals) if scan.acquisitions else totals).tolist(),
                 "calibration": scan.calibration,

@@ -217,7 +217,7 @@ def scan_tacs(
     >>> curves["cylinder"].round(-3).tolist(), curves.covariance.shape
     ([10000.0, 10000.0, 10000.0, 10000.0], (4, 1, 1))
     """
-    if scan.frames is None or not scan.counts.totals.any():
+    if (frames := scan.image_frames) is None or not scan.counts.totals.any():
         raise InputError("has no frame times or no counts; give --frames, within the scan")
     if has_beds(scan):
         raise InputError("has several bed positions, whose regions have their own times; take curves from its image")
@@ -238,7 +238,7 @@ def scan_tacs(
     notes = [f"the curves were estimated from the sinograms, for a resolution of {fwhm_text(psf_fwhm_mm)} mm FWHM"]
     notes += [f"motion was corrected: {record['reason']}"] if record.get("corrected") else []
     return Tacs(
-        scan.image_frames,
+        frames,
         tuple(basis.regions),
         values,
         BQ_PER_ML if scan.calibration else UNCALIBRATED,

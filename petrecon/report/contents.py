@@ -160,6 +160,9 @@ class Contents:
                 section.notes, section.corrections = list(record["notes"]), dict(record["corrections"])
                 section.figures, section.methods = [quality_figure(record)], methods_paragraph(image, record)
                 section.checks = _checks(record)
+        if "denoising" in record:
+            with _reading_record(name, "denoising"):
+                section.notes += ["it was denoised with the prior of the default method", *record["denoising"]["notes"]]
         with _reading_record(name, "motion"):
             for key in ("motion", "realignment"):
                 _add_motion(record.get(key) or {}, section)

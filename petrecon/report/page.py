@@ -30,8 +30,12 @@ _COLOUR_MAPS |= {"rainbow": "turbo", "blue to red": "coolwarm"}
 _VIEWER_SCRIPTS = ("layers", "planes", "curves", "controls")
 
 
+def _data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
 def _tiles(figure: Figure) -> list[str]:
-    return ["data:image/png;base64," + base64.b64encode(each).decode() for each in figure.tiles(100 * _PIXEL_DENSITY)]
+    return list(map(_data_url, figure.tiles(100 * _PIXEL_DENSITY)))
 
 
 def _asset(name: str) -> str:
@@ -84,7 +88,7 @@ def write_report(
         colours = method_colours(each.name for each in contents.layers if each.kind == "pet")
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
         environment.filters.update(
-            cell=as_text, tiles=lambda figure: tiles[id(figure)], rows=lambda table: zip(*table.values())
+            cell=as_text, png=_data_url, tiles=lambda figure: tiles[id(figure)], rows=lambda table: zip(*table.values())
         )
         page = environment.from_string(_asset("report.html")).render(
             title=title,

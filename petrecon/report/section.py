@@ -21,4 +21,5 @@ class Section:
     motion_figures: list[Figure] = field(default_factory=list)
     table: Mapping[str, Sequence[Any]] | None = None
     figures: list[Figure] = field(default_factory=list)
+    pictures: dict[str, bytes] = field(default_factory=dict)  # PNG files, by their captions
     methods: tuple[str, list[str]] | None = None

@@ -16,6 +16,8 @@ _HEADINGS = {
     "change_percent": "mean change (%)",
     "variability_percent": "test-retest variability (%)",
     "regions": "regions affected",
+    "occupancy_percent": "occupancy (%)",
+    "occupancy_se_percent": "its standard error (%)",
 }
 _MOST_SCANS = 60
 
@@ -43,7 +45,10 @@ def outcomes_figure(rows: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 def study_sections(
-    rows: Sequence[Mapping[str, Any]], summaries: dict[str, dict[str, list]], messages: list[str]
+    rows: Sequence[Mapping[str, Any]],
+    summaries: dict[str, dict[str, list]],
+    messages: list[str],
+    pictures: dict[str, bytes],
 ) -> dict[str, Section]:
     """The outliers come first."""
     tables = {key: {_HEADINGS.get(name, name): each for name, each in own.items()} for key, own in summaries.items()}
@@ -62,10 +67,21 @@ def study_sections(
         Section(
             "Test and retest",
             table=tables["reliability"],
-            notes=["variability is the mean of 200 |a - b| / (a + b); the ICC is one-way, and needs three subjects"],
+            notes=[
+                "variability is the mean of 200 |a - b| / (a + b); the ICC is one-way, and needs three subjects",
+                "a pair with a blocked scan has neither",
+            ],
         ),
+        Section(
+            "Occupancy",
+            table=tables["occupancy"],
+            notes=["from VT by the Lassen plot, or as the fall in BPND of the regions that bind clearly"],
+        ),
+        Section("Motion and labels", pictures=pictures),
         Section("Warnings", warnings=messages),
     ]
     return {
-        each.title: each for each in sections if each.table or each.facts or each.warnings or each.title == "Outliers"
+        each.title: each
+        for each in sections
+        if each.table or each.facts or each.pictures or each.warnings or each.title == "Outliers"
     }

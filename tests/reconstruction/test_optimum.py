@@ -14,6 +14,7 @@ from petrecon.reconstruction.pilot.whitening import whiten
 from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.priors.published import space_time_wavelets
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.poisson_term import PoissonTerm
 from petrecon.reconstruction.solvers.row_groups import partition, row_norms_squared
 
 UPPER = 2.2
@@ -84,7 +85,7 @@ def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
     local, sparse = (each.block for each in prior.blocks)
     if has_guide:
         prior.expect_guide(lambda components, strength: np.roll(components, 1, axis=-1) * data.support)
-    solver = CirculantPpxa(data, whitening, prior, pilot, UPPER)
+    solver = CirculantPpxa(PoissonTerm(data, whitening), prior, pilot, UPPER)
     solver.start()
     px.solve(solver.steps(), tolerance=0, max_iterations=6000)
     assert np.abs(local.householder[1:]).max() > 0.01, "the prior must have adapted"

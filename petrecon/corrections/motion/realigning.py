@@ -1,10 +1,12 @@
 """Motion between the frames of a finished image, from any scanner."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from petrecon.corrections.heads import is_head
 from petrecon.corrections.motion.parameters import MotionParameters
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
 from petrecon.corrections.motion.significance import Verdict, judge
@@ -12,15 +14,16 @@ from petrecon.data import DynamicImage, Motion
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.poses import distance_mm, pose_parameters
-from petrecon.kernels.compiling import using_threads
+from petrecon.kernels.compiling import for_each, using_threads
 from petrecon.kernels.filters import gaussian_blur
-from petrecon.progress import task, track
+from petrecon.progress import task
 
 _CELLS_PER_RADIUS = 9  # an image does not state its resolution, so a head's 90 mm is taken to hold so many cells
 _UNKNOWN_CELLS = 0.3
+_UNASKED_CELLS = 0.1  # the least move, beyond twice its error, for which frames are resampled unasked
 
 
-def _verdict(image: DynamicImage, cell_mm: float | None, *, asks_outline: bool) -> tuple[Verdict, np.ndarray, float]:
+def _verdict(image: DynamicImage, cell_mm: float | None, p: MotionParameters) -> tuple[Verdict, np.ndarray, float]:
     """The verdict in a grid along the image's own axes, the map from that grid's mm to RAS, and the cell."""
     # The planes must be the scanner's, since those at its ends are not trusted: their axis is the one that points up.
     up = int(np.abs(image.affine[2, :3] / image.voxel_size_mm[::-1]).argmax()) if image.values.shape[1] > 1 else 2
@@ -51,7 +54,7 @@ def _verdict(image: DynamicImage, cell_mm: float | None, *, asks_outline: bool) 
     if estimates is None:
         raise InputError("shows no object that could be aligned; give a dynamic PET image")
     to_ras = image.affine @ np.diag([*steps[::-1], 1]) @ np.linalg.inv(grid.affine(np.eye(4)))
-    return judge(estimates, counts, cell_mm, len(values), MotionParameters(asks_outline=asks_outline)), to_ras, cell_mm
+    return judge(estimates, counts, cell_mm, len(values), p), to_ras, cell_mm
 
 
 def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[DynamicImage, Motion]:
@@ -60,23 +63,43 @@ def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[Dynamic
     It is for heads: a trunk would follow its organs. What a frame did not see becomes NaN. It cannot undo an
     attenuation correction that was made for the wrong pose: where you have the counts, use `reconstruct`.
     """
-    axes = image.affine[:3, :3] / image.voxel_size_mm[::-1]
-    if len(image.values) < 2 or not np.allclose(axes.T @ axes, np.eye(3), atol=1e-3):
+    if len(image.values) < 2 or not _has_right_angles(image):
         raise InputError("is a single or a sheared volume; give two or more frames, on axes at right angles")
     with using_threads(threads):
-        with task("Estimating motion"):
-            verdict, to_ras, _ = _verdict(image, None, asks_outline=False)
-        poses, values = (
-            (to_ras @ verdict.poses @ np.linalg.inv(to_ras))[verdict.groups],
-            image.values.astype(np.float32),
-        )
-        for t in track(np.flatnonzero(verdict.groups), "Resampling"):
-            index = np.linalg.inv(image.affine) @ poses[t] @ image.affine
-            matrix, offset, finite = index[2::-1, 2::-1], index[2::-1, 3], np.isfinite(values[t])
-            seen = ndimage.affine_transform(finite, matrix, offset, order=0, mode="grid-constant")
-            moved = ndimage.affine_transform(np.where(finite, values[t], 0), matrix, offset, mode="nearest")
-            values[t] = np.where(seen, moved, np.nan)
-    x, y, z = np.round((image.affine @ [*(np.array(values.shape[:0:-1]) - 1) / 2, 1])[:3], 4).tolist()
+        return _realigned(image, MotionParameters(asks_outline=False))
+
+
+def realigned_if_moved(image: DynamicImage, motion: str = "auto") -> tuple[DynamicImage, list[str]]:
+    """A head that clearly moved, realigned, and a note of that. Any other image keeps its values."""
+    if motion.lower() not in ("auto", "none"):
+        raise InputError(f"an image's motion is found or left, and cannot be {motion!r}; give auto or none")
+    record = image.metadata.get("petrecon", {})
+    was_sought = "realignment" in record or "motion_seen" in record or "poses" in (record.get("motion") or {})
+    if (
+        motion.lower() == "none"
+        or was_sought
+        or len(image.values) < 2
+        or not (_has_right_angles(image) and is_head(image))
+    ):
+        return image, []
+    with suppress(InputError):
+        aligned = _realigned(image, MotionParameters(asks_outline=False, least_move_cells=_UNASKED_CELLS))[0]
+        if (found := aligned.metadata["petrecon"]["realignment"])["corrected"]:
+            return aligned, [f"the frames were realigned, since {found['reason']} (--motion none)"]
+        return replace(image, metadata=image.metadata | {"petrecon": record | {"motion_seen": found}}), []
+    return image, []
+
+
+def _has_right_angles(image: DynamicImage) -> bool:
+    axes = image.affine[:3, :3] / image.voxel_size_mm[::-1]
+    return bool(np.allclose(axes.T @ axes, np.eye(3), atol=1e-3))
+
+
+def _realigned(image: DynamicImage, p: MotionParameters) -> tuple[DynamicImage, Motion]:
+    with task("Estimating motion"):
+        verdict, to_ras, _ = _verdict(image, None, p)
+    poses = (to_ras @ verdict.poses @ np.linalg.inv(to_ras))[verdict.groups]
+    x, y, z = np.round((image.affine @ [*(np.array(image.values.shape[:0:-1]) - 1) / 2, 1])[:3], 4).tolist()
     start_s = image.frames.start_s + image.metadata.get("InjectionStart", 0.0) if image.frames else None
     motion = Motion(np.round(pose_parameters(poses, (x, y, z)), 8) + 0.0, start_s, (x, y, z))
     record = {"corrected": verdict.has_moved, "source": "the image", "reason": verdict.reason}
@@ -85,8 +108,27 @@ def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[Dynamic
         "error_mm": np.round(verdict.error_mm, 2).tolist(),
     }
     record["poses"] = motion.table() | sizes
-    own = image.metadata.get("petrecon", {}) | {"realignment": record}
-    return replace(image, values=values, metadata=image.metadata | {"petrecon": own}), motion
+    own, debiased = image.metadata.get("petrecon", {}) | {"realignment": record}, image.debiased
+    aligned = replace(
+        image, values=_moved_back(image, poses, verdict.groups), metadata=image.metadata | {"petrecon": own}
+    )
+    return aligned.with_debiased(_moved_back(debiased, poses, verdict.groups)) if debiased else aligned, motion
+
+
+def _moved_back(image: DynamicImage, poses: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """`poses` are in RAS. The frames of the first group are left as they are."""
+    values = image.values.astype(np.float32)
+
+    def resample(t: int) -> None:
+        index = np.linalg.inv(image.affine) @ poses[t] @ image.affine
+        matrix, offset, finite = index[2::-1, 2::-1], index[2::-1, 3], np.isfinite(values[t])
+        seen = ndimage.affine_transform(finite, matrix, offset, order=0, mode="grid-constant")
+        moved = ndimage.affine_transform(np.where(finite, values[t], 0), matrix, offset, mode="nearest")
+        values[t] = np.where(seen, moved, np.nan)
+
+    with task("Resampling"):
+        for_each(resample, np.flatnonzero(groups).tolist())
+    return values
 
 
 def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.ndarray:
@@ -99,7 +141,7 @@ def frame_motion_mm(image: DynamicImage, smoothing_fwhm_mm: float = 8.0) -> np.n
         return np.zeros(len(image.values))
     try:
         verdict, _, cell_mm = _verdict(
-            image, max(smoothing_fwhm_mm / 0.7, 2 * image.voxel_size_mm[2]), asks_outline=True
+            image, max(smoothing_fwhm_mm / 0.7, 2 * image.voxel_size_mm[2]), MotionParameters()
         )
     except InputError:
         return np.full(len(image.values), np.nan)

@@ -61,7 +61,7 @@ def judge(estimates: Estimates, counts: np.ndarray, cell_mm: float, max_groups: 
             penalty *= 1.5
         groups, poses, covariances = finer[0], pose_matrices(finer[1], e.centre_mm), finer[2]
         largest_mm = distance_mm(poses, poses[0], e.moments).max()
-        reason = f"rigid poses explain the counts better: the head moved by up to {largest_mm:.1f} mm"
+        reason = f"the patient moved rigidly, by up to {largest_mm:.1f} mm"
         measured_mm = distance_mm(own, poses[0], e.moments)
         return Verdict(
             groups, poses @ np.linalg.inv(poses[0]), covariances, measured_mm, own_errors_mm, e.moments, reason

@@ -62,16 +62,21 @@ def _covariance(path: Path, curves: Tacs) -> np.ndarray | None:
     return covariance[:, rows][:, :, rows]
 
 
-def _morph_volumes_ml(table: Path) -> dict[str, float]:
-    """From PETPrep's table of the same segmentation, if it lies beside the curves."""
+def _morph_volumes_ml(table: Path, names: tuple[str, ...]) -> dict[str, float]:
+    """From PETPrep's table of the same segmentation, beside the curves or in the subject's anat folders."""
     own = entities_of(table)[0]
-    for path in sorted(table.parent.glob("*_morph.tsv")) if "seg" in own else ():
+    subject = next((each for each in table.absolute().parents[:3] if each.name == f"sub-{own.get('sub')}"), None)
+    beside = sorted(table.parent.glob("*_morph.tsv"))
+    for path in beside + sorted(subject.glob("**/anat/*_morph.tsv") if subject else ()) if "seg" in own else ():
         its = {key: value for key, value in entities_of(path)[0].items() if key != "desc"}
-        if "seg" in its and all(own.get(key, value) == value for key, value in its.items()):
+        if its.get("seg") == own["seg"] and all(own.get(key, value) == value for key, value in its.items()):
             with suppress(InputError, ValueError):
                 found = read_table(path)
                 header = [plain(name) for name in found.header or ()]
-                return dict(zip(found.text(header.index("name")), found.numbers(header.index("volumemm3")) / 1000))
+                by_name = dict(
+                    zip(map(plain, found.text(header.index("name"))), found.numbers(header.index("volumemm3")))
+                )
+                return {name: by_name[plain(name)] / 1000 for name in names if plain(name) in by_name}
     return {}
 
 
@@ -89,5 +94,5 @@ def with_companions(curves: Tacs, table: PathLike, record: dict[str, Any], facto
         covariance = None if covariance is None else covariance * factor**2
     elif record.get("has_covariance"):
         warn(f"{path.name} is not beside the table, so the errors come from the scatter of the curves")
-    volumes = curves.volumes_ml or volumes or _morph_volumes_ml(Path(table))
+    volumes = curves.volumes_ml or volumes or _morph_volumes_ml(Path(table), curves.names)
     return replace(curves, notes=notes, covariance=covariance, volumes_ml=volumes, labels=labels)

@@ -19,14 +19,15 @@ from petrecon.reconstruction.likelihood.poisson import VIEW_PARTS
 from petrecon.reconstruction.methods.method import THESIS, Method, Outcome, Problem
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
-from petrecon.reconstruction.pilot.whitening import Whitening, whiten
+from petrecon.reconstruction.pilot.whitening import CountWhitening, Whitening, whiten
 from petrecon.reconstruction.priors import PRIORS
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.priors.terms import recipe_of_terms
 from petrecon.reconstruction.runtime.loop import iterate
 from petrecon.reconstruction.runtime.memory_estimate import Work
 from petrecon.reconstruction.settings import Settings
-from petrecon.reconstruction.solvers.circulant import CirculantPpxa, suits_parts
+from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.poisson_term import PoissonTerm
 from petrecon.reconstruction.solvers.prior import Prior
 from petrecon.reconstruction.solvers.row_groups import row_group_solver
 from petrecon.reconstruction.strength.search import choose_strength
@@ -47,7 +48,7 @@ def _ppxa(problem: Problem) -> Outcome:
         whitening = whiten(data, pilot, p)
     if recipe.uses_time_basis:
         stages.basis = stages.basis or _time_basis(settings, pilot, whitening)
-        n_parts = VIEW_PARTS * suits_parts(data, whitening, pilot, p)
+        n_parts = VIEW_PARTS * PoissonTerm(data, whitening).suits_parts(pilot, p)
         problem.storage.plan.admit(_work(settings, len(pilot), stages.basis.n_solved, n_parts))
     if recipe.searches_strength:
         stages.strength = stages.strength or _strength(problem, whitening)
@@ -55,7 +56,7 @@ def _ppxa(problem: Problem) -> Outcome:
     if settings.solver == "row-groups":
         images, history = _by_row_groups(problem, whitening, prior, pilot)
     else:
-        solver = CirculantPpxa(data, whitening, prior, pilot, settings.max_activity, p)
+        solver = CirculantPpxa(PoissonTerm(data, whitening), prior, pilot, settings.max_activity, p)
         del pilot
         images, history = _by_circulant(problem, solver)
         del solver
@@ -133,7 +134,7 @@ def _by_circulant(problem: Problem, solver: CirculantPpxa) -> tuple[np.ndarray, 
 
 
 def _by_row_groups(
-    problem: Problem, whitening: Whitening, prior: Prior, pilot: np.ndarray
+    problem: Problem, whitening: CountWhitening, prior: Prior, pilot: np.ndarray
 ) -> tuple[np.ndarray, dict[str, Any]]:
     data, settings, x = problem.data, problem.settings, pilot / per_frame(whitening.noise)
     solver, n_groups = row_group_solver(data, problem.model, whitening, prior, x, settings.max_activity)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from petrecon.geometry import ImageGrid
 from petrecon.kernels.bfloat16 import widened
 from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur
 from petrecon.reconstruction.likelihood.em import COUNTS
@@ -32,29 +33,46 @@ class Whitening:
     """
 
     noise: np.ndarray  # σ per frame, in the image's unit
-    scales: np.ndarray  # per frame, from u to what is projected
     cell_mm: float
     blur_cells: float  # the FWHM of the resolution model
     likelihood_weight: float  # w: the voxels in a cell
-    typical_line: np.ndarray  # per frame, A x + offset on lines through the object
-    typical_factor: float
-    lowest_frequency: float  # rad/mm, below which the curvature stops growing
     relative_activity: np.ndarray  # (z, y, x): the smooth image of all counts, over its own typical value
-    exposure: np.ndarray  # (z, 1, 1): with several beds, a plane's sensitivity over the mean; at least 1
+    exposure: np.ndarray  # by voxel or by plane: the variance of the data term's gradient, divided by its usual one
     inside: np.ndarray  # (z, y, x): where the object is
     voxel_weights: np.ndarray  # 0 outside the object. Inside, they scale a hot voxel's curve down to a typical size
-
-    @property
-    def gains(self) -> np.ndarray:
-        """Per frame, from a back-projection to the whitened criterion's gradient."""
-        return (self.likelihood_weight * self.scales).astype(np.float32)
 
     def levels(self, images: np.ndarray) -> np.ndarray:
         """Each frame's typical activity: its median in the object."""
         return np.array([np.median(frame[self.inside]) for frame in images])
 
 
-def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Whitening:
+@dataclass(frozen=True)
+class CountWhitening(Whitening):
+    """With what the Poisson term needs too."""
+
+    scales: np.ndarray  # per frame, from u to what is projected
+    typical_line: np.ndarray  # per frame, A x + offset on lines through the object
+    typical_factor: float
+    lowest_frequency: float  # rad/mm, below which the curvature stops growing
+
+    @property
+    def gains(self) -> np.ndarray:
+        """Per frame, from a back-projection to the whitened criterion's gradient."""
+        return (self.likelihood_weight * self.scales).astype(np.float32)
+
+
+def object_of(level: np.ndarray, p: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """`Whitening.inside` and `voxel_weights`, from the relative activity."""
+    inside = level > min(p.object_level, 0.5 * float(level.max()))
+    return inside, inside / np.maximum(level / np.float32(p.hot_level), 1)
+
+
+def voxels_per_cell(grid: ImageGrid, cell_mm: float) -> float:
+    depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(cell_mm, grid.voxel_size_mm[0]))
+    return cell_mm**2 * depth / math.prod(grid.voxel_size_mm)
+
+
+def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> CountWhitening:
     """Measure each frame's noise level σ from its Fisher information in the object.
 
     With ⟨·⟩ the mean over the object, in which no voxel counts for more than a typical one, the information per mm of
@@ -66,7 +84,7 @@ def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Wh
     grid, resolution = data.grid, data.model.resolution
     length = resolution.cell_mm
     level = relative_activity(data, pilot, p)
-    inside = level > min(p.object_level, 0.5 * float(level.max()))
+    inside, voxel_weights = object_of(level, p)
     shares = np.minimum(level, 1) * (level > p.object_level)
     shares /= shares.sum(dtype=float)
 
@@ -83,8 +101,7 @@ def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Wh
         sigma = math.sqrt((resolution.tof_fwhm_mm / FWHM_PER_SIGMA) ** 2 + width**2 / 12)
         information *= min(1.0, width / (2 * math.sqrt(math.pi) * sigma))
         lowest = max(lowest, 1 / (math.sqrt(2 * math.pi) * sigma))
-    depth = min(grid.shape[0] * grid.voxel_size_mm[0], max(length, grid.voxel_size_mm[0]))
-    voxels = length**2 * depth / math.prod(grid.voxel_size_mm)
+    voxels = voxels_per_cell(grid, length)
     scales = 1 / np.sqrt(voxels * information * length)
     # A nearly empty frame would ring for hundreds of iterations. In smaller units its few counts hold it firmly.
     busiest = int(counted.argmax())
@@ -95,7 +112,7 @@ def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Wh
         seen = data.sensitivity.mean(axis=0)
         by_plane = (shares * seen).sum(axis=(1, 2)) / np.maximum(shares.sum(axis=(1, 2)), 1e-30)
         exposure = np.maximum(by_plane / average(seen), 1)
-    return Whitening(
+    return CountWhitening(
         noise=scales / data.scales,
         scales=scales,
         cell_mm=length,
@@ -107,7 +124,7 @@ def whiten(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFAULTS) -> Wh
         relative_activity=level,
         exposure=exposure.astype(np.float32)[:, None, None],
         inside=inside,
-        voxel_weights=inside / np.maximum(level / np.float32(p.hot_level), 1),
+        voxel_weights=voxel_weights,
     )
 
 
@@ -137,3 +154,12 @@ def relative_activity(data: PoissonData, pilot: np.ndarray, p: Parameters = DEFA
     air = core & (~grid.disc(radius_mm - length) if data.model.air is None else data.model.air)
     haze = float(np.median(level[air])) if air.any() else 0.0
     return level / np.float32(typical_value(level[core], haze))
+
+
+def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
+    """The RMS, in the object, of the whitened curves' length."""
+    weights = whitening.voxel_weights
+    weighted = (frame * weights / np.float32(noise) for frame, noise in zip(pilot, whitening.noise))
+    energy = sum(float(np.vdot(each, each)) for each in weighted)
+    energy /= whitening.inside.sum()
+    return max(float(np.sqrt(energy)), 1.0)

@@ -1,67 +1,45 @@
 """PPXA+ on whitened frames, with the circulant preconditioner, for any prior."""
 
-import itertools
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
+from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import in_runs, kernel
 from petrecon.kernels.filters import mix, per_frame
 from petrecon.kernels.heap import release_freed_memory
 from petrecon.proximal.driver import Solver
 from petrecon.proximal.parallel import Block, run_blocks
-from petrecon.reconstruction.likelihood.em import EM_RATIO
-from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.parameters import DEFAULTS, Parameters
-from petrecon.reconstruction.pilot.whitening import Whitening
+from petrecon.reconstruction.pilot.whitening import Whitening, signal_to_noise
 from petrecon.reconstruction.solvers.box_block import BoxBlock
-from petrecon.reconstruction.solvers.data_block import DataBlock
 from petrecon.reconstruction.solvers.preconditioner import Spectrum
 from petrecon.reconstruction.solvers.prior import Prior
 
 
-def signal_to_noise(pilot: np.ndarray, whitening: Whitening) -> float:
-    """The RMS, in the object, of the whitened curves' length."""
-    weights = whitening.voxel_weights
-    weighted = (frame * weights / np.float32(noise) for frame, noise in zip(pilot, whitening.noise))
-    energy = sum(float(np.vdot(each, each)) for each in weighted)
-    energy /= whitening.inside.sum()
-    return max(float(np.sqrt(energy)), 1.0)
+class DataTerm(Protocol):
+    """What the solver asks of the likelihood: Poisson's on counts, or a Gaussian one on a finished image."""
 
+    grid: ImageGrid
+    support: np.ndarray  # (z, y, x), outside which the image is 0
 
-def _initial_multiplier(
-    data: PoissonData, whitening: Whitening, start: np.ndarray, p: Parameters
-) -> tuple[np.ndarray, float]:
-    """Estimate the Lagrange multiplier of x ≥ 0.
+    @property
+    def whitening(self) -> Whitening: ...
 
-    Where the constraint is active, the multiplier is the likelihood's gradient s - Aᵀ(f y / ȳ), with s the sensitivity
-    and f the factors. A voxel is taken as active if its EM ratio Aᵀ(f y / ȳ) / s, averaged over the frames by their
-    counts, is below `active_ratio`. Without background that is all the air, and a multiplier that starts from 0
-    oscillates there for hundreds of iterations.
+    def curvature(self, floor: float) -> np.ndarray:
+        """(z, y, x): the shape of its curvature over the cosine frequencies, in whitened units."""
 
-    Returns the multiplier in whitened units, (frame, z, y, x), and the fraction of the air that is active.
-    """
-    gradient = data.sweep(EM_RATIO, start)
-    air = data.support & ~whitening.inside & (data.sensitivity.min(axis=0) > 0)
-    shares = (data.totals / max(data.totals.sum(), 1e-30)).astype(np.float32)
-    mean_sensitivity = data.sensitivity[0] if len(data.sensitivity) == 1 else np.tensordot(shares, data.sensitivity, 1)
-    active = np.tensordot(shares, gradient, 1) < p.active_ratio * mean_sensitivity
-    for frame, sensitivity, gain in zip(gradient, itertools.cycle(data.sensitivity), whitening.gains):
-        frame[:] = gain * np.maximum(sensitivity - frame, 0) * active
-    return gradient, float((active & air).sum() / max(air.sum(), 1))
+    def initial_multiplier(self, start: np.ndarray, p: Parameters) -> tuple[np.ndarray, float]:
+        """That of x ≥ 0, (frame, z, y, x); and the fraction of the air in which that constraint is active."""
 
+    def block(self, prior: Prior, spectrum: Spectrum, start: np.ndarray, p: Parameters) -> Any:
+        """A `Block` with a `state` and an `iteration`, whose share of Q is `p.data_step` x the spectrum's data."""
 
-def suits_parts(data: PoissonData, whitening: Whitening, start: np.ndarray, p: Parameters) -> bool:
-    """Whether iterations with a part of the views each do as well as those with all.
+    def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Any of its variables that lie with the data, for a checkpoint."""
 
-    They do not where the data term is what settles last: with very many counts, beside a hot organ, and with little
-    background, when the lines that graze the object have a curvature far above the metric. In one plane the views are
-    less alike than in a volume, and cost little.
-    """
-    background = 1 - data.expected_trues(start).sum() / max(data.totals.sum(), 1e-30)
-    is_even = whitening.relative_activity.max() < p.part_hottest
-    is_faint = signal_to_noise(start, whitening) < p.part_snr
-    return bool(data.grid.shape[0] > 1 and is_faint and is_even and background > p.part_background)
+    def restore_bins(self, key: str, values: np.ndarray) -> None: ...
 
 
 class CirculantPpxa:
@@ -74,14 +52,14 @@ class CirculantPpxa:
 
     def __init__(
         self,
-        data: PoissonData,
-        whitening: Whitening,
+        data: DataTerm,
         prior: Prior,
         start: np.ndarray,
         max_activity: float | None,
         p: Parameters = DEFAULTS,
     ) -> None:
         self.data, self.prior, self.iteration, self._relaxation = data, prior, 0, p.relaxation
+        whitening = data.whitening
         self._noise, self._upper, self._inside = (
             per_frame(whitening.noise),
             max_activity or np.inf,
@@ -90,12 +68,11 @@ class CirculantPpxa:
         # Stronger signals have larger steps to take, so the box must hold them back less.
         snr = signal_to_noise(start, whitening)
         box_step = p.box_step / np.sqrt(snr)
-        self._spectrum = Spectrum(data, whitening, box_step / 5)
-        multiplier, active_share = _initial_multiplier(data, whitening, start, p)
+        self._spectrum = Spectrum(data.curvature(box_step / 5), data.grid, whitening.cell_mm)
+        multiplier, active_share = data.initial_multiplier(start, p)
         box_step *= 1 + p.box_gain_when_active * active_share**2
         self._box = BoxBlock(data.support, prior.basis, self._upper / whitening.noise, box_step, multiplier)
-        n_partial = prior.least_iterations if suits_parts(data, whitening, start, p) else 0
-        self._data_block = DataBlock(data, whitening, prior.basis, self._spectrum, p.data_step, n_partial)
+        self._data_block = data.block(prior, self._spectrum, start, p)
         self._blocks: list[Block] = [self._data_block, self._box, *prior.blocks]
         self._q = np.stack(
             [np.full(len(prior.constant), p.data_step), prior.laplacian, prior.constant + box_step], axis=1

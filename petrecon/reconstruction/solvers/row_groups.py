@@ -13,7 +13,7 @@ from petrecon.proximal.parallel import Block, run_blocks
 from petrecon.proximal.scalar import root
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.pilot.whitening import Whitening
+from petrecon.reconstruction.pilot.whitening import CountWhitening
 from petrecon.reconstruction.solvers.box_block import BoxBlock
 from petrecon.reconstruction.solvers.prior import Prior
 
@@ -65,7 +65,7 @@ class RowGroupBlock:
     Each group has the weight η = `weight` / R and the identity as its operator.
     """
 
-    def __init__(self, data: PoissonData, model: SystemModel, whitening: Whitening, weight: float) -> None:
+    def __init__(self, data: PoissonData, model: SystemModel, whitening: CountWhitening, weight: float) -> None:
         masks = partition(model.projector)
         self._projector, self._seen, self.n_groups = model.projector, model.seen, len(masks) * model.n_views
         self._counts, self._factors, self._offsets = model.dense_entries(data.counts)
@@ -93,7 +93,7 @@ class RowGroupBlock:
 def row_group_solver(
     data: PoissonData,
     model: SystemModel,
-    whitening: Whitening,
+    whitening: CountWhitening,
     prior: Prior,
     x: np.ndarray,
     max_activity: float | None,

@@ -17,11 +17,12 @@ from petrecon.reconstruction.likelihood.system_model import SystemModel, padded_
 from petrecon.reconstruction.parameters import Parameters
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
-from petrecon.reconstruction.pilot.whitening import Whitening, whiten
+from petrecon.reconstruction.pilot.whitening import CountWhitening, whiten
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
 from petrecon.reconstruction.resolution import Resolution
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.solvers.circulant import CirculantPpxa
+from petrecon.reconstruction.solvers.poisson_term import PoissonTerm
 
 _BINS_AT_ONCE = 2**21  # that are projected together, and so share their rays
 
@@ -73,7 +74,7 @@ class _HeldOut:
     The others would judge how far the solver has got around the object, or how well the model fits that organ's edge.
     """
 
-    def __init__(self, scan: Scan, share: float, model: SystemModel, whitening: Whitening, p: Parameters) -> None:
+    def __init__(self, scan: Scan, share: float, model: SystemModel, whitening: CountWhitening, p: Parameters) -> None:
         self._scan, self._model, totals = scan, model, model.acquisitions.summed(scan.counts.totals)
 
         def projected(image: np.ndarray) -> np.ndarray:
@@ -139,7 +140,7 @@ class Trials:
             data=data, whitening=self.whitening, strength=1.0, basis=basis, anatomy=anatomy, parameters=p
         )
         self.prior = recipe.build(inputs)
-        self._solver = CirculantPpxa(data, self.whitening, self.prior, pilot, settings.max_activity, p)
+        self._solver = CirculantPpxa(PoissonTerm(data, self.whitening), self.prior, pilot, settings.max_activity, p)
         self._solver.start()
         self._steps, self._held_out = self._solver.steps(), _HeldOut(scoring, share, model, self.whitening, p)
         for _ in range(p.shared_iterations):

@@ -1,0 +1,37 @@
+"""Whether an image shows a head, which moves and registers as one rigid body."""
+
+import numpy as np
+from scipy import ndimage
+
+from petrecon.corrections.motion.registration import object_mask
+from petrecon.data import DynamicImage, Volume
+from petrecon.kernels.filters import gaussian_blur
+
+_WIDTH_MM = 60.0, 250.0  # from a monkey's brain to a large man's head, with his nose
+_LONGEST_MM = 400.0  # with the neck. A child's or a rabbit's body is longer
+
+
+def summed(image: DynamicImage) -> Volume:
+    """The mean over time."""
+    durations = image.frames.duration_s if image.frames else np.ones(len(image.values))
+    total = sum(
+        np.float32(share) * np.nan_to_num(each, posinf=0, neginf=0)
+        for share, each in zip(durations / durations.sum(), image.values)
+    )
+    return Volume(np.asarray(total), image.affine)
+
+
+def is_head(image: DynamicImage) -> bool:
+    """By the sidecar's BodyPart if it names one, and else by the size of the object's top 15 cm."""
+    part = str(image.metadata.get("BodyPart") or "").strip().lower()
+    if part and part not in ("n/a", "unknown", "other"):
+        return "brain" in part or "head" in part
+    body = object_mask(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0.1)
+    pieces, n = ndimage.label(body)
+    if not n:
+        return False
+    sizes = np.bincount(pieces.ravel())[1:]
+    indices = np.argwhere(np.isin(pieces, 1 + np.flatnonzero(sizes > 0.3 * sizes.max())))
+    ras_mm = indices[:, ::-1] @ image.affine[:3, :3].T
+    width_mm = np.ptp(ras_mm[ras_mm[:, 2] > ras_mm[:, 2].max() - 150, :2], axis=0).max()
+    return bool(_WIDTH_MM[0] < width_mm < _WIDTH_MM[1] and np.ptp(ras_mm[:, 2]) < _LONGEST_MM)

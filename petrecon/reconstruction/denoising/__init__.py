@@ -1,0 +1,1 @@
+"""The default's prior and solver on a finished image, from any scanner."""
