@@ -149,6 +149,7 @@ class Contents:
                 known,
                 "pet" if is_pet else "map",
                 suv,
+                debiased=image.debiased,
             )
         )
         self.volume(f"{name}: learned guide", image.guide, "anatomy", sides_known=known, is_shown=True)

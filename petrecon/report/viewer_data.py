@@ -3,17 +3,21 @@
 import base64
 import itertools
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from skimage.measure import block_reduce
 
+from petrecon.data import DynamicImage, Volume
+from petrecon.errors import InputError, withheld_warnings
 from petrecon.geometry import Frames
+from petrecon.kinetics import tacs
 from petrecon.report.drawing import busiest_plane, display_range, upright
 
 BUDGET_BYTES = 17e6  # before base64, which adds a third
-_ANATOMY_SHARE = 0.2
+_ANATOMY_SHARE, _DEBIASED_SHARE = 0.2, 0.3
 _HEADROOM = {"pet": np.inf, "map": 3.0, "anatomy": 1.0, "labels": 1.0}  # failed fits make false peaks in a map
 
 
@@ -35,6 +39,7 @@ class Layer:
     suv_per_unit: float | None = None
     names: dict[int, str] | None = None
     is_shown: bool = True
+    debiased: DynamicImage | None = None  # from which the means of regions are taken
 
 
 def _deflated(codes: np.ndarray, bits: int) -> bytes:
@@ -71,6 +76,10 @@ def _within(images: list[np.ndarray], budget: float, finest_bits: int) -> tuple[
     return frames, bits, shrink
 
 
+def _frames(packed: list[tuple]) -> list[dict[str, Any]]:
+    return [{"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed]
+
+
 def _entry(layer: Layer, values: np.ndarray, affine: np.ndarray, packed: list[tuple], shrink: int) -> dict[str, Any]:
     factors, coarser = np.minimum(shrink, values.shape[:0:-1]), np.eye(4)
     coarser[:3] = np.column_stack([np.diag(factors), (factors - 1) / 2])
@@ -89,7 +98,7 @@ def _entry(layer: Layer, values: np.ndarray, affine: np.ndarray, packed: list[tu
         "start": layer.frames and layer.frames.start_s.tolist(),
         "end": layer.frames and layer.frames.end_s.tolist(),
         "ranges": [display_range(volume, _HEADROOM[layer.kind]) for volume in values],
-        "frames": [{"data": base64.b64encode(data).decode(), "low": low, "step": step} for data, low, step in packed],
+        "frames": _frames(packed),
     }
 
 
@@ -104,6 +113,26 @@ def _labels(layer: Layer) -> dict[str, Any]:
     return _entry(layer, values, affine, [(_deflated(codes, 16), 0.0, 1.0)], 1) | {"names": names}
 
 
+def _label_curves(layer: Layer, labels: Layer) -> dict[str, list[float | None]]:
+    """By region, as `tacs` gives them."""
+    assert layer.debiased
+    with suppress(InputError), withheld_warnings():
+        curves = tacs(layer.debiased, Volume(labels.values[0], labels.affine, names=labels.names or {}))
+        return {name: [each if np.isfinite(each) else None for each in curves[name].tolist()] for name in curves.names}
+    return {}
+
+
+def _debiased(layers: list[Layer]) -> list[dict[str, Any]]:
+    """For spheres: the debiased frames themselves, if they fit at their own voxel size."""
+    turned = [upright(layer.debiased.values, layer.affine)[0] for layer in layers if layer.debiased]
+    if sum(np.count_nonzero(each) for each in turned) * 1.3 > _DEBIASED_SHARE * BUDGET_BYTES:
+        return []
+    return [
+        {"name": layer.name, "kind": "debiased", "frames": _frames([_packed(each, 10, 1) for each in values])}
+        for layer, values in zip(layers, turned)
+    ]
+
+
 def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
     """The layers as the viewer wants them; and a note if precision was given up. Anatomy gives it up first."""
     entries = {i: _labels(layer) for i, layer in enumerate(layers) if layer.kind == "labels"}
@@ -113,6 +142,11 @@ def pack(layers: list[Layer]) -> tuple[list[dict[str, Any]], str | None]:
         budget = share * max(BUDGET_BYTES - spent, BUDGET_BYTES / 4)
         frames, bits, shrink = _within([values for values, _ in turned.values()], budget, finest_bits)
         entries |= {i: _entry(layers[i], *turned[i], own, shrink) for i, own in zip(turned, frames)}
+    labels = [each for each in layers if each.kind == "labels"]
+    with_debiased = {i: layer for i, layer in enumerate(layers) if layer.debiased}
+    for i, layer in with_debiased.items():
+        entries[i]["labelCurves"] = {each.name: _label_curves(layer, each) for each in labels}
+    further = _debiased(list(with_debiased.values())) if shrink == 1 else []
     note = f"To keep this file small, values are rounded to {2**bits - 1} levels per frame"
     note += f", in voxels {shrink} times larger" * (shrink > 1)
-    return [entries[i] for i in range(len(layers))], f"{note}." if bits < 16 else None
+    return [entries[i] for i in range(len(layers))] + further, f"{note}." if bits < 16 else None

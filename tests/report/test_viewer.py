@@ -151,8 +151,100 @@ def test_images_with_other_frames_are_matched_by_time_summed_and_subtracted(open
     page.check("#sum")
     page.select_option("#minuend", label="late")
     page.select_option("#subtrahend", label="a")
-    sums = [(at[2] + 7 * at[3]) / 8, 2 * (4 * at[0] + 3 * at[1]) / 7]
+    sums = [at[3], 2 * (4 * at[0] + 3 * at[1]) / 7]  # both from 8 minutes, where the late image starts
+    assert page.locator(".frame").all_inner_texts() == ["mean from 8 to 15 min"] * 3
     assert readouts(page) == pytest.approx([*sums, sums[1] - sums[0]], rel=2e-3)
+
+
+LATE = replace(IMAGE, values=2 * VALUES[2:], frames=IMAGE.frames[[2, 3]])
+THREE = {"all": IMAGE, "late": LATE, "last": replace(IMAGE, values=VALUES[3:], frames=IMAGE.frames[[3]])}
+
+
+def test_an_image_of_one_frame_shows_only_at_its_own_time(opened):
+    page = opened(THREE)
+    page.select_option("#minuend", label="all")
+    page.select_option("#subtrahend", label="last")
+    assert readouts(page)[2:] == pytest.approx([VALUES[3, 4, 6, 8], 0], abs=0.02)
+    page.click("#previous")
+    assert readouts(page)[2:] == [None, None]
+    assert page.locator(".frame").all_inner_texts()[2:] == ["no frame at this time"] * 2
+
+
+def test_a_sum_is_captioned_with_its_own_span(opened):
+    page = opened(THREE)
+    page.fill("#sum-from", "6")
+    page.fill("#sum-to", "9")
+    page.check("#sum")
+    assert page.locator(".frame").all_inner_texts() == ["mean from 6 to 9 min"] * 2 + ["mean from 8 to 9 min"]
+    assert readouts(page)[0] == pytest.approx(VALUES[2:, 4, 6, 8] @ [2 / 3, 1 / 3], rel=1e-3)
+
+
+def test_saved_curves_hold_a_shown_difference(opened):
+    page = opened(THREE)
+    page.select_option("#minuend", label="late")
+    page.select_option("#subtrahend", label="all")
+    rows = [row for row in read_rows(saved(page, "#save-curves")) if row["image"] == "late − all"]
+    assert [row["frame_start"] for row in rows] == ["60", "480"]
+    assert [float(row["mean"]) for row in rows] == pytest.approx(VALUES[2:, 4, 6, 8], rel=1e-3)
+
+
+def test_linked_panels_follow_a_typed_window_that_is_valid(opened):
+    page = opened({name: replace(each, values=each.values / 2500) for name, each in THREE.items()})
+    low, high = (page.locator(each) for each in (".low", ".high"))
+    high.first.fill("0.04")
+    high.first.press("ArrowUp")
+    assert 0.04 < float(high.nth(1).input_value()) == float(high.first.input_value()) < 0.045
+    low.first.fill("1")
+    assert low.first.get_attribute("aria-invalid") == "true" and low.nth(1).input_value() == "0"
+
+
+def test_a_zoomed_view_follows_the_cursor(opened):
+    page = opened({"a": IMAGE})
+    for key in [*"+++++", *["ArrowLeft"] * 7]:
+        page.keyboard.press(key)
+    before, canvas = page.inner_text("#cursor"), page.locator(".planes canvas").first
+    seen = canvas.evaluate("c => [0, c.clientWidth].map((x) => placeAt(c, VIEWS[0], x, 0)[0])")
+    assert before.startswith("Cursor at RAS (30.0") and min(seen) < 30 < max(seen)
+
+
+@pytest.mark.parametrize(("size", "least"), [((844, 390), 170), ((1024, 768), 160), ((390, 720), 140)])
+def test_small_screens_show_whole_images_with_their_controls(opened, size, least):
+    page = opened(THREE, size)
+    stage = page.locator("#layers").bounding_box()
+    for each in page.locator(".planes canvas:visible").all():
+        box = each.bounding_box()
+        assert min(box["width"], box["height"]) > least and box["y"] + box["height"] <= stage["y"] + stage["height"] + 1
+    for box in (each.bounding_box() for each in page.locator("#time, #next, #slice-2, .high:visible").all()):
+        assert box["y"] + box["height"] <= size[1] and box["x"] + box["width"] <= size[0]
+
+
+def test_a_spheres_values_are_all_shown_and_its_diameter_is_positive(opened):
+    page = opened(THREE)
+    page.select_option("#minuend", label="late")
+    page.select_option("#subtrahend", label="all")
+    page.select_option("#region", "sphere")
+    legend, before = page.locator("#legend"), page.inner_text("#legend")
+    assert legend.evaluate("e => e.scrollHeight <= e.clientHeight && e.getBoundingClientRect().bottom <= innerHeight")
+    page.fill("#diameter", "-10")
+    assert page.inner_text("#legend") == before and "Sphere of 12 mm" in page.inner_text("#cursor")
+
+
+def test_the_means_of_regions_are_debiased(opened):
+    page = opened({"a": IMAGE.with_debiased(3 * VALUES)}, labels=LABELS)
+    z, y, x = np.indices(VALUES.shape[1:]) * 2
+    regions = {"sphere": (x - 16) ** 2 + (y - 12) ** 2 + (z - 8) ** 2 <= 36, "label": LABELS.values[::2, ::2, ::2] > 0}
+    for kind, inside in regions.items():
+        page.select_option("#region", kind)
+        means = [float(row["mean"]) for row in read_rows(saved(page, "#save-curves"))]
+        assert means == pytest.approx(3 * VALUES[:, inside].mean(axis=1), rel=1e-3)
+        assert "debiased mean" in page.inner_text("#legend")
+
+
+def test_a_warning_of_a_reconstruction_reaches_the_page(opened, brain):
+    page = opened({"ppxa": petrecon.reconstruct(brain, iterations=3, motion="none")})
+    assert "stopped unconverged after 3 iterations" in page.inner_text(".warning") and "warning" in page.inner_text(
+        "nav"
+    )
 
 
 def test_a_typed_window_in_suv_marks_what_it_clips(opened):

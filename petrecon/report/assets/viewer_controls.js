@@ -1,31 +1,53 @@
 // The viewer's controls: mouse, touch, keys, and the fields around the images.
 "use strict";
 
+const [CAPTION_PIXELS, LEAST_PLANE_PIXELS] = [46, 150];
 const [SHOWN_AT_FIRST, TAP_PIXELS, CINE_MS] = [base.shape[2] > 1 ? 3 : 4, 8, 250];
-const difference = { name: "difference", kind: "map", frames: [null], typed: [], palette: "blue to red", shown: false };
+const difference = { name: "difference", kind: "map", frames: [null], group: Symbol(), palette: "blue to red", shown: false };
 let cine = null;
 
+// The columns of panels, and of planes within a panel, that make the planes largest; and their size in pixels.
+function bestGrid(panels, planes) {
+  const { clientWidth: width, clientHeight: height } = byId("layers");
+  const grids = [];
+  for (let columns = 1; columns <= panels; columns++)
+    for (let across = 1; across <= planes; across++) {
+      const high = height / Math.ceil(panels / columns) - CAPTION_PIXELS;
+      grids.push({ columns, across, size: Math.min(width / columns / across, high / Math.ceil(planes / across)) });
+    }
+  return grids.reduce((best, each) => (each.size > best.size ? each : best));
+}
+
+// Where three planes would be too small, one is shown, with only its own slider.
 function arrange() {
-  const shown = shownLayers();
+  const [shown, choice] = [shownLayers(), byId("planes").value];
   const isFlat = shown.every((layer) => layer.shape[2] === 1);
-  const columns = isFlat ? Math.min(Math.ceil(Math.sqrt(shown.length)), Math.floor(byId("layers").clientWidth / 340)) : 1;
-  byId("layers").style.gridTemplateColumns = `repeat(${Math.max(columns, 1)}, minmax(0, 1fr))`;
+  const all = byId("mip").checked ? [0, 1, 2, 3] : [0, 1, 2];
+  const isRoomy = bestGrid(shown.length || 1, all.length).size >= LEAST_PLANE_PIXELS;
+  const views = isFlat ? [0] : choice === "all" || (!choice && isRoomy) ? all : [Number(choice), ...all.slice(3)];
+  [0, 1, 2].forEach((a) => (byId(`slice-${a}`).parentElement.hidden = isFlat || !views.some((v) => v < 3 && VIEWS[v].through === a)));
+  byId("planes").hidden = isFlat;
+  const { columns, across } = bestGrid(shown.length || 1, views.length);
+  byId("layers").style.gridTemplateColumns = `repeat(${columns}, minmax(0, 1fr))`;
   for (const layer of images) {
     layer.figure.hidden = !layer.shown;
-    if (!layer.shown) continue;
-    layer.canvases.forEach((canvas, v) => (canvas.hidden = v > 0 && (layer.shape[2] === 1 || (v === 3 && !byId("mip").checked))));
+    const own = layer.shape[2] === 1 ? [0] : views;
+    layer.canvases.forEach((canvas, v) => (canvas.hidden = !own.includes(v)));
+    layer.planes.style.gridTemplateColumns = `repeat(${Math.min(across, own.length)}, minmax(0, 1fr))`;
   }
-  for (const { planes, shape } of shown) planes.classList.toggle("square", shape[2] > 1 && planes.clientWidth < 1.8 * planes.clientHeight);
+  // In a crowded view, panels that share a window show it once.
+  const isCrowded = views.length < all.length && !isFlat || byId("layers").clientWidth / columns < 420;
+  for (const layer of shown) layer.window.hidden = isCrowded && shown.find((each) => each.group === layer.group) !== layer;
 }
 
 function setTimeRange() {
   const [first, slider] = [lead(), byId("time")];
-  const timed = shownLayers().filter((layer) => layer.start && layer.frames.length > 1).concat(first);
+  const timed = shownLayers().filter((layer) => layer.start).concat(first);
   const [min, max] = first.start
     ? [Math.min(...timed.map((layer) => layer.start[0])), Math.max(...timed.map((layer) => layer.end.at(-1)))]
     : [1, first.frames.length];
   Object.assign(slider, { min, max });
-  slider.parentElement.hidden = first.frames.length < 2;
+  byId("timing").hidden = first.frames.length < 2;
   byId("sum").closest("span").hidden = !first.start;
 }
 
@@ -49,6 +71,7 @@ function moveToVoxel(layer, voxel) {
 
 function stepCursor(layer, axis, step) {
   moveToVoxel(layer, apply(layer.toVoxel, cursor).map((index, a) => index + (a === axis) * step));
+  followCursor();
 }
 
 function stepFrame(step) {
@@ -128,11 +151,17 @@ function fill(select, options) {
   return select;
 }
 
-// An end that is left empty goes back to the automatic one.
+// An end that is left empty goes back to the automatic one. One that would turn the window over is not taken.
 function buildWindow(layer, parent) {
   layer.ends = ["low", "high"].map((className, end) => {
     const input = element("input", parent, { className, type: "number", step: "any", ariaLabel: `The window's ${className} end` });
-    input.oninput = () => ((layer.typed[end] = input.value ? input.valueAsNumber / gainOf(layer) : null), draw());
+    input.oninput = () => {
+      const [value, other] = [input.value ? input.valueAsNumber / gainOf(layer) : null, windowOf(layer)[1 - end]];
+      const isValid = value === null || (end ? value > other : value < other);
+      input.ariaInvalid = String(!isValid);
+      if (isValid) typedOf(layer)[end] = value;
+      draw();
+    };
     input.onblur = draw;
     if (!end) layer.bar = element("canvas", parent, { className: "bar", width: 256, height: 1 });
     return input;
@@ -158,7 +187,7 @@ function build(layer) {
   element("b", caption, { textContent: layer.name }).style.color = lineColours[layer.name] ?? "";
   layer.readout = element("span", caption, { className: "value" });
   layer.timing = element("span", caption, { className: "frame" });
-  buildWindow(layer, element("span", caption, { className: "window" }));
+  buildWindow(layer, (layer.window = element("span", caption, { className: "window" })));
   layer.planes = element("div", layer.figure, { className: "planes" });
   layer.canvases = VIEWS.map((view) => {
     const canvas = element("canvas", layer.planes, { tabIndex: 0, role: "img" });
@@ -178,7 +207,7 @@ function chooseDifference() {
   if (first && second) {
     const { shape, toMm, toVoxel, unit } = first;
     const [name, sidesKnown] = [`${first.name} − ${second.name}`, first.sidesKnown && second.sidesKnown];
-    images.push(Object.assign(difference, { shape, toMm, toVoxel, unit, name, sidesKnown, parts: [first, second], shown: true, regionKey: null }));
+    images.push(Object.assign(difference, { shape, toMm, toVoxel, unit, name, sidesKnown, parts: [first, second], shown: true, regionKey: null, curveKey: null }));
     build(difference);
   }
   draw();
@@ -196,12 +225,18 @@ function buildControls() {
   for (const id of ["minuend", "subtrahend"]) offer(id, ["pet", "map"]);
   byId("region").options[2].disabled = byId("outlines").parentElement.hidden;
   byId("mip").parentElement.hidden = images.every((layer) => layer.shape[2] === 1);
-  for (const control of document.querySelectorAll(".controls input, .controls select, .timing input")) control.oninput = draw;
+  for (const control of document.querySelectorAll(".controls input, .controls select, .bar-of-controls input, #planes")) control.oninput = draw;
+  byId("diameter").oninput = ({ target }) => {
+    target.ariaInvalid = String(!(target.valueAsNumber > 0));
+    if (target.valueAsNumber > 0) diameter = target.valueAsNumber;
+    draw();
+  };
+  byId("diameter").onblur = ({ target }) => Object.assign(target, { value: diameter, ariaInvalid: "false" });
+  for (const [id, step] of [["previous", -1], ["next", 1]]) byId(id).onclick = () => (stepFrame(step), draw());
   byId("minuend").oninput = byId("subtrahend").oninput = chooseDifference;
   base.shape.forEach((n, a) => {
     const slider = Object.assign(byId(`slice-${a}`), { min: 0, max: n - 1 });
-    slider.parentElement.hidden = base.shape[2] === 1;
-    slider.oninput = () => (moveToVoxel(base, apply(base.toVoxel, cursor).with(a, slider.valueAsNumber)), draw());
+    slider.oninput = () => (moveToVoxel(base, apply(base.toVoxel, cursor).with(a, slider.valueAsNumber)), followCursor(), draw());
   });
   for (const [id, factor] of [["zoom-in", 1.4], ["zoom-out", 1 / 1.4], ["zoom-reset", 0]]) byId(id).onclick = () => (zoomBy(factor), draw());
   [byId("play").onclick, byId("save-curves").onclick, byId("save-panels").onclick] = [toggleCine, saveCurves, savePanels];
@@ -225,7 +260,7 @@ async function openViewer() {
   for (const frame of layers.flatMap((layer) => layer.frames)) frame.bytes = await inflate(frame.data);
   const first = [base, ...shownLayers().filter((layer) => layer !== base)].filter((layer) => layer.shown || !shownLayers().length);
   for (const layer of images) {
-    Object.assign(layer, { typed: [], palette: layer.kind === "anatomy" ? "grey" : "magma", shown: first.slice(0, SHOWN_AT_FIRST).includes(layer) });
+    Object.assign(layer, { palette: layer.kind === "anatomy" ? "grey" : "magma", shown: first.slice(0, SHOWN_AT_FIRST).includes(layer) });
     build(layer);
   }
   buildControls();

@@ -1,6 +1,8 @@
 // The curve of the voxel, sphere or label at the cursor.
 "use strict";
 
+let diameter = byId("diameter").valueAsNumber; // the last one that was valid
+
 function labelAtCursor() {
   const labels = chosen("outlines") ?? layers.find((layer) => layer.kind === "labels");
   return [labels, (labels && volumeOf(labels)[indexAt(labels, ...cursor)]) || 0];
@@ -10,12 +12,12 @@ function regionName() {
   const [kind, place] = [byId("region").value, `RAS (${cursor.map((mm) => mm.toFixed(1)).join(", ")}) mm`];
   const [labels, number] = labelAtCursor();
   if (kind === "label") return number ? `${labels.names[number - 1]}, at ${place}` : `No label at ${place}`;
-  return `${kind === "sphere" ? `Sphere of ${byId("diameter").value} mm` : "Cursor"} at ${place}` + (number ? `, in ${labels.names[number - 1]}` : "");
+  return `${kind === "sphere" ? `Sphere of ${diameter} mm` : "Cursor"} at ${place}` + (number ? `, in ${labels.names[number - 1]}` : "");
 }
 
 // The voxels whose centres lie in the region. A sphere has at least the cursor's.
 function regionOf(layer) {
-  const [kind, own, radius] = [byId("region").value, indexAt(layer, ...cursor), byId("diameter").valueAsNumber / 2];
+  const [kind, own, radius] = [byId("region").value, indexAt(layer, ...cursor), diameter / 2];
   const [labels, number] = labelAtCursor();
   const key = JSON.stringify(kind === "label" ? [layers.indexOf(labels), number] : [kind, radius, cursor]);
   if (layer.regionKey === key) return layer.region;
@@ -28,7 +30,7 @@ function regionOf(layer) {
     eachVoxel(layer, (i, x, y, z) => (x - cx) ** 2 + (y - cy) ** 2 + (z - cz) ** 2 <= radius ** 2 + 1e-6 && region.push(i));
   }
   if (kind !== "label" && !region.length && own >= 0) region.push(own);
-  Object.assign(layer, { regionKey: key, region, statistics: null });
+  Object.assign(layer, { regionKey: key, region });
   return region;
 }
 
@@ -42,11 +44,41 @@ function meanAndMaximum(region, valueAt) {
   return [sum / count, count ? maximum : NaN];
 }
 
-// Per frame, [mean, maximum] in the unit that is shown.
+// The debiased mean of the region in each frame, if the report has it. A single voxel's would be mostly noise.
+function debiasedMeans(layer) {
+  const [kind, [labels, number]] = [byId("region").value, labelAtCursor()];
+  if (kind === "label") return layer.labelCurves?.[labels?.name]?.[labels.names[number - 1]];
+  const frames = layers.find((each) => each.kind === "debiased" && each.name === layer.name)?.frames;
+  if (kind === "sphere") return frames?.map((frame) => meanAndMaximum(regionOf(layer), (index) => stored(frame, countOf(layer), index))[0]);
+}
+
+// The region's [mean, maximum] in the unit that is shown, over some frames of each of the layer's images.
+function statisticsOf(layer, frames) {
+  const parts = layer.parts ?? [layer];
+  const [first, second] = parts.map((part, i) => meanOver(part, frames[i]));
+  const [nx, ny] = layer.shape;
+  const placeOf = (i) => apply(layer.toMm, [i % nx, Math.floor(i / nx) % ny, Math.floor(i / nx / ny)]);
+  const [mean, maximum] = meanAndMaximum(regionOf(layer), (i) => first(i) - (second ? second(indexAt(parts[1], ...placeOf(i))) : 0));
+  const debiased = layer.debiasedMeans && frames[0].length && frames[0].reduce((sum, [t, weight]) => sum + weight * (layer.debiasedMeans[t] ?? NaN), 0);
+  return [Number.isFinite(debiased) && frames[0].length ? debiased : mean, maximum].map((value) => value * gainOf(layer));
+}
+
+// Its points: a span of time, or a frame's number, with [mean, maximum]. A difference has the coarser image's frames.
 function curveOf(layer) {
-  const [region, count] = [regionOf(layer), countOf(layer)];
-  layer.statistics ??= layer.frames.map((frame) => meanAndMaximum(region, (index) => stored(frame, count, index)));
-  return layer.statistics.map((pair) => pair.map((value) => value * gainOf(layer)));
+  const parts = layer.parts ?? [layer];
+  const key = JSON.stringify([regionOf(layer).length, layer.regionKey, gainOf(layer)]);
+  if (layer.curveKey === key) return layer.curve;
+  layer.debiasedMeans = layer.parts ? undefined : debiasedMeans(layer);
+  if (parts.every((part) => part.start)) {
+    const spans = parts.map((part) => part.start.map((from, t) => commonSpan(parts, [from, part.end[t]])).filter(([from, to]) => to > from));
+    layer.curve = spans.reduce((a, b) => (b.length < a.length ? b : a)).map((span) => ({ span, at: (span[0] + span[1]) / 2, frames: parts.map((part) => framesOf(part, span)) }));
+  } else {
+    const n = Math.min(...parts.map((part) => part.frames.length));
+    layer.curve = Array.from({ length: n }, (_, t) => ({ span: [NaN, NaN], at: t + 1, frames: parts.map(() => [[t, 1]]) }));
+  }
+  for (const point of layer.curve) point.values = statisticsOf(layer, point.frames);
+  layer.curveKey = key;
+  return layer.curve;
 }
 
 // At most about `most` round values from low to high.
@@ -61,10 +93,10 @@ function drawLegend() {
   byId("cursor").textContent = regionName();
   byId("legend").replaceChildren();
   for (const layer of shownLayers()) {
-    const [region, volume] = [regionOf(layer), volumeOf(layer)];
-    const [mean, maximum] = meanAndMaximum(region, (index) => volume[index] * gainOf(layer)).map(short);
-    const values = byId("region").value === "voxel" ? mean : `mean ${mean}, maximum ${maximum}`;
-    const size = byId("region").value === "voxel" ? "" : `, ${region.length} voxels`;
+    curveOf(layer);
+    const [mean, maximum] = statisticsOf(layer, framesOfParts(layer)).map(short);
+    const values = byId("region").value === "voxel" ? mean : `${layer.debiasedMeans ? "debiased " : ""}mean ${mean}, maximum ${maximum}`;
+    const size = byId("region").value === "voxel" ? "" : `, ${regionOf(layer).length} voxels`;
     element("div", byId("legend"), { textContent: `${layer.name}: ${values} ${unitOf(layer)}${size}` }).style.color = lineColours[layer.name] ?? "";
   }
 }
@@ -72,7 +104,7 @@ function drawLegend() {
 // Those that share the first one's kind of time axis, and its unit.
 function drawCurves() {
   const [canvas, first] = [byId("curve"), lead()];
-  const dynamic = shownLayers().filter((layer) => layer.frames.length > 1 && !layer.start === !first.start && unitOf(layer) === unitOf(first));
+  const dynamic = shownLayers().filter((layer) => curveOf(layer).length > 1 && !(layer.parts?.[0] ?? layer).start === !first.start && unitOf(layer) === unitOf(first));
   canvas.hidden = !dynamic.length;
   if (canvas.hidden) return;
   const [width, height, density] = [canvas.clientWidth, canvas.clientHeight, window.devicePixelRatio];
@@ -80,7 +112,7 @@ function drawCurves() {
   const pen = canvas.getContext("2d");
   pen.scale(density, density);
   const curves = dynamic.map(curveOf);
-  const values = curves.flat(2).filter(Number.isFinite);
+  const values = curves.flat().flatMap((point) => point.values).filter(Number.isFinite);
   const [low, high] = [values.reduce((a, b) => Math.min(a, b), 0), values.reduce((a, b) => Math.max(a, b), 1e-9)];
   const [from, to] = [Number(byId("time").min), Number(byId("time").max)];
   const toX = (time) => 56 + ((time - from) / (to - from)) * (width - 68);
@@ -99,9 +131,9 @@ function drawCurves() {
   pen.strokeStyle = CURSOR;
   pen.stroke(new Path2D(`M${toX(byId("time").valueAsNumber)} 16V${height - 34}`));
   dynamic.forEach((layer, k) => {
-    pen.strokeStyle = pen.fillStyle = lineColours[layer.name];
+    pen.strokeStyle = pen.fillStyle = lineColours[layer.name] ?? "#e6e9ee";
     for (const statistic of [1, 0]) {
-      const points = middles(layer).map((time, t) => [toX(time), toY(curves[k][t][statistic])]).filter(([, y]) => y === y);
+      const points = curves[k].map(({ at, values }) => [toX(at), toY(values[statistic])]).filter(([, y]) => y === y);
       pen.setLineDash(statistic ? [3, 3] : []);
       pen.stroke(new Path2D(points.length ? "M" + points.join("L") : ""));
       if (!statistic) for (const [x, y] of points) pen.fillRect(x - 2, y - 2, 4, 4);
@@ -110,10 +142,9 @@ function drawCurves() {
 }
 
 function saveCurves() {
-  const rows = [["image", "region", "frame_start", "frame_end", "mean", "maximum", "unit", "voxels"]];
-  for (const layer of shownLayers().filter((each) => !each.parts))
-    curveOf(layer).forEach((pair, t) =>
-      rows.push([layer.name, regionName(), layer.start?.[t] ?? NaN, layer.end?.[t] ?? NaN, ...pair, unitOf(layer), regionOf(layer).length]),
-    );
+  const rows = [["image", "region", "frame_start", "frame_end", "mean", "maximum", "unit", "voxels", "mean_is_debiased"]];
+  for (const layer of shownLayers())
+    for (const { span, values } of curveOf(layer))
+      rows.push([layer.name, regionName(), ...span, ...values, unitOf(layer), regionOf(layer).length, layer.debiasedMeans ? "yes" : "no"]);
   saveTsv("curves", rows);
 }

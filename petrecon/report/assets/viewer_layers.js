@@ -6,7 +6,7 @@ const byId = (id) => document.getElementById(id);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const short = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(4))) : "no value");
 const apply = (matrix, [x, y, z]) => matrix.map((row) => row[0] * x + row[1] * y + row[2] * z + row[3]);
-const images = layers.filter((layer) => layer.kind !== "labels");
+const images = layers.filter((layer) => !["labels", "debiased"].includes(layer.kind));
 const shownLayers = () => images.filter((layer) => layer.shown);
 const chosen = (id) => layers[byId(id).value];
 
@@ -55,52 +55,78 @@ function stored({ bytes, low, step }, count, index) {
   return code ? low + (code - 1) * step : NaN;
 }
 
-// The frames that a layer shows now, as [frame, weight]. Layers are matched by time, wherever both have times.
-function framesOf(layer) {
-  const [time, first] = [Number(byId("time").value), lead()];
-  if (layer.frames.length === 1) return [[0, 1]];
-  if (!layer.start || !first.start) {
-    const t = first.start ? Math.max(first.start.findLastIndex((from) => from <= time), 0) : Math.round(time) - 1;
+const frameAt = (layer, time) => {
+  const t = layer.start.findLastIndex((from) => from <= time);
+  return t >= 0 && time <= layer.end[t] ? t : -1;
+};
+
+// The part of a span of time that all of some layers cover.
+const commonSpan = (some, [from, to]) => [Math.max(from, ...some.map((each) => each.start[0])), Math.min(to, ...some.map((each) => each.end.at(-1)))];
+
+// The seconds that a layer shows now, or null if it is not matched by time. The two images of a difference always
+// share one span: that of the sum, or else the longer of their frames.
+function spanOf(layer) {
+  const [parts, time] = [layer.parts ?? [layer], byId("time").valueAsNumber];
+  if (!parts.every((part) => part.start) || !lead().start || lead().frames.length === 1) return null;
+  if (byId("sum").checked) {
+    const pair = shownLayers().find((each) => each.parts?.includes(layer))?.parts.filter((part) => part.start);
+    return commonSpan(pair ?? parts, ["sum-from", "sum-to"].map((id) => 60 * byId(id).valueAsNumber));
+  }
+  const frames = parts.map((part) => [part.start[frameAt(part, time)], part.end[frameAt(part, time)]]);
+  if (frames.flat().includes(undefined)) return [time, time];
+  return commonSpan(parts, frames.reduce((a, b) => (b[1] - b[0] > a[1] - a[0] ? b : a)));
+}
+
+// The frames that make up a span, as [frame, weight]. Without a span, frames are matched by their numbers.
+function framesOf(layer, span = spanOf(layer)) {
+  if (!span) {
+    const [time, first] = [byId("time").valueAsNumber, lead()];
+    const t = layer.frames.length === 1 ? 0 : first.start ? Math.max(frameAt(first, time), 0) : Math.round(time) - 1;
     return t < layer.frames.length ? [[t, 1]] : [];
   }
-  if (!byId("sum").checked) {
-    const t = layer.start.findLastIndex((from) => from <= time);
-    return t >= 0 && time <= layer.end[t] ? [[t, 1]] : [];
-  }
-  const [from, to] = ["sum-from", "sum-to"].map((id) => 60 * byId(id).valueAsNumber);
-  const overlaps = layer.start.map((own, t) => [t, Math.min(layer.end[t], to) - Math.max(own, from)]).filter(([, s]) => s > 1e-6);
+  const overlaps = layer.start.map((own, t) => [t, Math.min(layer.end[t], span[1]) - Math.max(own, span[0])]).filter(([, s]) => s > 1e-6);
   const total = overlaps.reduce((sum, [, s]) => sum + s, 0);
   return overlaps.map(([t, s]) => [t, s / total]);
 }
 
+// For each image that a layer is made of, its frames now. One without times does not tie the other's down.
+const framesOfParts = (layer) => (layer.parts ?? [layer]).map((part) => framesOf(part, spanOf(layer) ?? spanOf(part)));
+
 function timingOf(layer) {
-  const frames = framesOf(layer.parts?.[0] ?? layer).map(([t]) => t);
-  const { start: from, end: to, frames: all } = layer.parts?.[0] ?? layer;
-  if (!frames.length) return "no frame at this time";
-  const span = from ? `${short(from[frames[0]])} to ${short(to[frames.at(-1)])} s` : "";
-  if (all.length === 1) return span;
-  const which = frames.length > 1 ? `mean of frames ${frames[0] + 1} to ${frames.at(-1) + 1}` : `frame ${frames[0] + 1}`;
-  return `${which} of ${all.length}, ${span || "without timing"}`;
+  const [own, span] = [layer.parts?.[0] ?? layer, spanOf(layer)];
+  if (framesOfParts(layer).some((frames) => !frames.length)) return "no frame at this time";
+  if (span && byId("sum").checked) return `mean from ${short(span[0] / 60)} to ${short(span[1] / 60)} min`;
+  const [[t]] = framesOfParts(layer)[0];
+  const [from, to] = span ?? [own.start?.[t], own.end?.[t]];
+  const seconds = own.start ? `${short(from)} to ${short(to)} s` : "";
+  return own.frames.length === 1 || (layer.parts && span) ? seconds : `frame ${t + 1} of ${own.frames.length}, ${seconds || "without timing"}`;
+}
+
+// A function from a voxel's index to its mean over some frames.
+function meanOver(layer, frames) {
+  const count = countOf(layer);
+  return (index) => (frames.length && index >= 0 ? frames.reduce((sum, [t, weight]) => sum + weight * stored(layer.frames[t], count, index), 0) : NaN);
 }
 
 // What a layer shows now, on its own voxels. A difference has `parts`, and the first one's voxels.
 function volumeOf(layer) {
-  const parts = layer.parts ?? [layer];
-  const key = JSON.stringify(parts.map((part) => [layers.indexOf(part), framesOf(part)]));
+  const [parts, frames] = [layer.parts ?? [layer], framesOfParts(layer)];
+  const key = JSON.stringify([parts.map((part) => layers.indexOf(part)), frames]);
   if (layer.key === key) return layer.volume;
   const count = countOf(layer);
-  const volume = new Float32Array(count);
+  const volume = new Float32Array(count).fill(frames[0].length ? 0 : NaN);
+  for (const [t, weight] of frames[0]) for (let i = 0; i < count; i++) volume[i] += weight * stored(parts[0].frames[t], count, i);
   if (layer.parts) {
-    const [first, second] = parts.map(volumeOf);
-    eachVoxel(layer, (i, x, y, z) => (volume[i] = first[i] - second[indexAt(parts[1], x, y, z)]));
-  } else {
-    const frames = framesOf(layer);
-    if (!frames.length) volume.fill(NaN);
-    for (const [t, weight] of frames) for (let i = 0; i < count; i++) volume[i] += weight * stored(layer.frames[t], count, i);
+    const second = meanOver(parts[1], frames[1]);
+    eachVoxel(layer, (i, x, y, z) => (volume[i] -= second(indexAt(parts[1], x, y, z))));
   }
   Object.assign(layer, { key, volume, projection: null });
   return volume;
 }
+
+// The ends that were typed for each group of layers, which share their window.
+const typedEnds = new Map();
+const typedOf = ({ group }) => typedEnds.get(group) ?? typedEnds.set(group, []).get(group);
 
 // The window's ends, in the layer's stored unit: typed ones, or else those of the first layer of its group that shows.
 function windowOf(layer) {
@@ -110,11 +136,11 @@ function windowOf(layer) {
     ends = [-half, half];
   } else {
     const first = shownLayers().find((each) => each.group === layer.group && framesOf(each).length) ?? layer;
-    const frames = framesOf(first);
+    const frames = framesOf(first).length ? framesOf(first) : [[first.frames.length - 1, 1]];
     ends = [0, 1].map((end) => frames.reduce((sum, [t, weight]) => sum + weight * first.ranges[t][end], 0));
     if (byId("fixed").checked) ends = [Math.min(...first.ranges.flat()), Math.max(...first.ranges.flat())];
   }
-  return ends.map((usual, end) => layer.typed[end] ?? usual);
+  return ends.map((usual, end) => typedOf(layer)[end] ?? usual);
 }
 
 const gainOf = (layer) => (layer.inSuv ? layer.suv : 1);

@@ -17,6 +17,12 @@ field.centre = [...field.whole];
 const scaleOf = (canvas, { across, down }) =>
   Math.max(field.extent[across] / canvas.clientWidth, field.extent[down] / canvas.clientHeight) / field.zoom;
 
+// Pan as little as keeps the cursor well within every plane.
+function followCursor() {
+  const reach = (a) => (field.zoom > 1 ? (0.4 * field.extent[a]) / field.zoom : Infinity);
+  field.centre = field.centre.map((mm, a) => clamp(mm, cursor[a] - reach(a), cursor[a] + reach(a)));
+}
+
 function placeAt(canvas, view, x, y) {
   const [place, scale] = [[...cursor], scaleOf(canvas, view)];
   place[view.across] = field.centre[view.across] - (x - canvas.clientWidth / 2) * scale;
@@ -81,7 +87,7 @@ function drawMarks(pen, layer, canvas, view) {
   pen.stroke(new Path2D(`M${x - 14} ${y}h9m10 0h9M${x} ${y - 14}v9m0 10v9`));
   if (byId("region").value === "sphere") {
     pen.beginPath();
-    pen.arc(x, y, Math.max(byId("diameter").valueAsNumber || 0, 0) / 2 / scale, 0, 2 * Math.PI);
+    pen.arc(x, y, diameter / 2 / scale, 0, 2 * Math.PI);
     pen.stroke();
   }
   const [left, right, top] = view.marks.map((mark) => mark + (layer.sidesKnown ? "" : "?"));
@@ -118,7 +124,12 @@ function drawCaption(layer) {
     pen.fillStyle = `rgb(${palette.slice(3 * i, 3 * i + 3)})`;
     pen.fillRect(i, 0, 1, 1);
   }
-  layer.ends.forEach((input, end) => input === document.activeElement || (input.value = short(ends[end] * gainOf(layer))));
+  layer.ends.forEach((input, end) => {
+    input.step = 10 ** Math.floor(Math.log10(Math.abs(ends[1] - ends[0]) * gainOf(layer) / 10 || 1));
+    if (input === document.activeElement) return;
+    input.value = short(ends[end] * gainOf(layer));
+    input.ariaInvalid = "false";
+  });
   const top = ends[1] + 0.0005 * (ends[1] - ends[0]);
   layer.over.textContent = volume.some((value) => value > top) ? "▲" : "";
   layer.readout.textContent = short(volume[indexAt(layer, ...cursor)] * gainOf(layer));
