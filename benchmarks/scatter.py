@@ -2,19 +2,21 @@
 
 python benchmarks/scatter.py CACHE_DIR [BODY ...]
 
-It needs ../shared/reference/transport. The photons take 5 to 15 minutes per body, and are kept in CACHE_DIR.
+Each body is corrected as it is, and again with a flat tenth of prompt gammas. It needs ../shared/reference/transport.
+The photons take 2 to 8 minutes per body, and are kept in CACHE_DIR.
 """
 
 import sys
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
 import petrecon
-from petrecon.data.rebinning import summed_tof_bins
+from petrecon.corrections.attenuation import efficiency_of
 from petrecon.reconstruction import estimate_scatter
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "shared/reference/transport"))
@@ -71,16 +73,28 @@ def scans_of(cache, name):
     return map(petrecon.load, paths)
 
 
-def means(scan, shapes):
+def means(scan, shapes, **options):
     """Without each region's rim, and the two planes at each end."""
-    image = petrecon.reconstruct(scan, method="osem", iterations=5, subsets=12, motion="none").values[0]
+    image = petrecon.reconstruct(scan, method="osem", iterations=5, subsets=12, motion="none", **options).values[0]
+    image = image * scan.frame_scales[0]
     labels = transport.in_image(transport.painted(shapes)[0])
     return np.array([image[ndimage.binary_erosion(labels == k + 1, iterations=2)].mean() for k in range(len(shapes))])
 
 
-def timed(scan):
-    start = time.process_time()
-    return estimate_scatter(scan, motion="none"), time.process_time() - start
+def with_prompt_gammas(scan):
+    efficiency = efficiency_of(scan)
+    means = efficiency / efficiency.sum() / scan.layout.n_tof_bins * scan.counts.totals[0] / 9
+    counts = np.asarray(scan.counts) + np.random.default_rng(0).poisson(np.broadcast_to(means, scan.counts.shape))
+    return replace(scan, counts=counts, nuclide=petrecon.data.nuclide("Rb82"))
+
+
+def time_added(scan):
+    """To that of the default."""
+    started = time.process_time()
+    corrected = estimate_scatter(scan, motion="none")
+    estimated = time.process_time()
+    petrecon.reconstruct(corrected)
+    return (estimated - started) / (time.process_time() - estimated)
 
 
 if __name__ == "__main__":
@@ -88,9 +102,12 @@ if __name__ == "__main__":
     (cache := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
     for name in sys.argv[2:] or BODIES:
         (prompts, unscattered), shapes = scans_of(cache, name), BODIES[name][0]
-        estimate_scatter(prompts, motion="none")
-        (corrected, with_tof_s), (_, without_s) = timed(prompts), timed(summed_tof_bins(prompts))
-        found, wanted = means(corrected, shapes), means(unscattered, shapes)
-        errors = (found - wanted) / np.where([row[2] for row in shapes.values()], wanted, wanted[0])
-        print(f"{name}:", "; ".join(f"{region} {error:+.1%}" for region, error in zip(shapes, errors)))
-        print(f"  {corrected.notes[-1]}; with TOF it takes {with_tof_s / without_s:.2f} times as long as without")
+        wanted = means(unscattered, shapes, scatter=False)
+        for kind, scan in (("scatter", prompts), ("gammas too", with_prompt_gammas(prompts)), ("neither", unscattered)):
+            errors = (means(scan, shapes) - wanted) / np.where([row[2] for row in shapes.values()], wanted, wanted[0])
+            print(
+                f"{name}, {kind}:",
+                "; ".join(f"{region} {error:+.1%}" for region, error in zip(shapes, errors)),
+                flush=True,
+            )
+    print(f"scatter adds {time_added(prompts):.0%} to the default's time")

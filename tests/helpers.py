@@ -9,6 +9,10 @@ import pytest
 
 from petrecon.geometry import ImageGrid, Scanner, ScannerModel, SinogramLayout
 from petrecon.geometry.layout import span_segments
+from petrecon.reconstruction.methods.ppxa import PPXA
+from petrecon.reconstruction.runtime.memory import USUAL_COMPONENTS
+from petrecon.reconstruction.runtime.memory_estimate import Job, estimate
+from petrecon.reconstruction.settings import Settings
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT.parent / "shared" / "reference"
@@ -100,3 +104,9 @@ def shifted_mmr_events(source, folder, rings):
     (words + moves * rings * per_plane)[kept].astype("<u4").tofile(folder / "small_listmode_file.l")
     (folder / "events.l.hdr").write_bytes((source / "PET_ACQ_small.l.hdr.STIR").read_bytes())
     return folder / "events.l.hdr"
+
+
+def memory_needs(scan, grid, given=None):
+    """Of the default method."""
+    settings = Settings(method="ppxa", grid=grid, psf_fwhm_mm=0.0)
+    return estimate(Job(scan, given or scan, grid, PPXA.subsets), PPXA.work(settings, scan.n_frames, USUAL_COMPONENTS))

@@ -80,7 +80,9 @@ def without_dead_crystals(scan: Scan, overview: Overview, *, insist: bool) -> Sc
     is_notable = (lost := 1 - np.vdot(left, mean) / mean.sum()) > LEAST_EFFECT
     if insist:
         if is_notable:
-            warn(f"{said}, so the image has stripes and reads about {lost:.0%} low; drop --insist")
+            warn(
+                f"{said}, so the image has stripes and reads about {lost:.0%} low; that is mended unless --insist is given"
+            )
         return scan
     if is_notable:
         warn(f"{said}, which loses {lost:.0%} of the counts; the model was given their own efficiency")

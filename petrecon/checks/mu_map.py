@@ -49,11 +49,19 @@ def _check_length(overview: Overview, *, insist: bool) -> None:
         return
     grid, areas = scan.mu_map.scanner_grid(scan.to_ras), (scan.mu_map.values > MATTER_PER_MM).sum(axis=(1, 2))
     planes, spacing_mm = np.flatnonzero(areas > 0.05 * areas.max()), scan.layout.scanner.ring_spacing_mm
-    by_slab = (overview.net * overview.through_body).sum(axis=(1, 2)) / overview.factors.sum(axis=(1, 2)).clip(1e-30)
+    z_mm, is_level = scan.layout.plane_z_mm, overview.is_level
+    net = (overview.whole - overview.whole_background) * overview.on_planes(overview.through_body)
+    rates = net.sum(axis=(1, 2)) / (1 if scan.factors is None else scan.factors.max(axis=(1, 2)).clip(1e-30))
     for end, sign in ((0, -1), (-1, 1)) if len(planes) else ():
         short_mm = -overview.first_mm - sign * grid.axis_mm(0)[planes[end]] - grid.voxel_size_mm[0] / 2
         is_flat = areas[planes[end]] > 0.3 * areas.max()
-        if short_mm > 1.1 * spacing_mm and is_flat and by_slab[end] > 0.25 * by_slab.max():
+        beyond = is_level & (sign * (z_mm - grid.axis_mm(0)[planes[end]]) > max(short_mm / 2, spacing_mm))
+        if (
+            short_mm > 1.1 * spacing_mm
+            and is_flat
+            and beyond.any()
+            and rates[beyond].mean() > 0.25 * rates[is_level].max()
+        ):
             cause = (
                 f"the μ-map does not cover the scanner's whole length: {short_mm:.0f} mm at one end are taken as air, "
                 "so the activity there reads far too low"

@@ -61,8 +61,8 @@ class Overview:
         self.slab_mm, self.first_mm = _SLAB_BINS * layout.central_bin_mm, float(layout.plane_z_mm.min())
         # Steep lines would smear the slabs.
         rise_mm = np.abs(layout.segment_rise_mm)
-        is_level = (rise_mm <= max(4 * self.slab_mm, rise_mm.min()))[layout.plane_segment]
-        self._slabs = np.where(is_level, self.slab_of(layout.plane_z_mm), -1)
+        self.is_level = (rise_mm <= max(4 * self.slab_mm, rise_mm.min()))[layout.plane_segment]
+        self._slabs = np.where(self.is_level, self.slab_of(layout.plane_z_mm), -1)
         (self.whole, self.whole_background), prompts, background = np.zeros((2, *layout.shape[-3:]), np.float32), [], []
         for t in self.frames:
             dense = scan.counts.sparse(t).dense(self.whole.shape)

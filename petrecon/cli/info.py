@@ -1,6 +1,5 @@
 """petrecon info"""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,9 +22,8 @@ def command(
 
     Example: `petrecon info study.l.hdr --plot count-rate.png`
     """
-    from petrecon.checks.before import check_scan
+    from petrecon.checks.model import checked
     from petrecon.data import Scan
-    from petrecon.data.beds import has_beds
     from petrecon.errors import InputError, collected_warnings, warn
     from petrecon.files.publishing import publishing
     from petrecon.files.tables import aligned
@@ -48,12 +46,8 @@ def command(
         print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
         if isinstance(content, Scan):
             with collected_warnings() as found:
-                beds: Iterable[Scan] = [content]
-                if has_beds(content):  # only then is the projector, which is slow to import, needed
-                    from petrecon.corrections.one_bed import at_bed, bed_positions_mm
-
-                    beds = (at_bed(content, mm) for mm in bed_positions_mm(content))
-                if sum(check_scan(each, each.grid, each.psf_fwhm_mm) for each in beds):
+                how = {"insist": True, "gets_scatter": content.mu_map is not None}
+                if checked(content, content.grid, content.psf_fwhm_mm, **how).is_cropped:
                     warn("there is activity outside the default image; it is modelled coarsely, unless you widen --fov")
             print(f"checks of the model against the counts: {len(found) or 'no'} warning{'s' * (len(found) != 1)}")
         if plot:

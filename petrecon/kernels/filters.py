@@ -99,6 +99,14 @@ def gaussian_taps(sigma: float) -> np.ndarray:
     return taps / (2 * taps.sum() - 1)
 
 
+def nominal_fwhm_mm(fwhm_mm: float, voxel_mm: float) -> float:
+    """The width to ask `gaussian_blur` for, to get the variance of this one. Sampled, a narrow Gaussian has less."""
+    sigmas = np.linspace(0.2, 1, 41)
+    variances = [2 * gaussian_taps(each) @ np.arange(len(gaussian_taps(each))) ** 2 for each in sigmas]
+    wanted = fwhm_mm / FWHM_PER_SIGMA / voxel_mm
+    return FWHM_PER_SIGMA * voxel_mm * float(np.interp(wanted**2, variances, sigmas)) if 0 < wanted < 0.7 else fwhm_mm
+
+
 def gaussian_matrix(sigma: float, n: int) -> np.ndarray:
     """The n x n matrix of a Gaussian with reflecting ends: symmetric, and it keeps a constant."""
     taps = gaussian_taps(sigma)

@@ -36,7 +36,7 @@ class Parameters:
     motion: MotionParameters = MOTION_DEFAULTS
 
     # Undoing the whole blur rings at an edge, so that blood inside a hot wall reads low. A little of it is left.
-    psf_share: float = tuned(0.95, "s_PSF", "of the FWHM")
+    psf_share: float = tuned(0.96, "s_PSF", "of the FWHM")
 
     # Pools of frames.
     frames_without_pools: int = tuned(32, "n_p", "frames")
@@ -61,6 +61,7 @@ class Parameters:
 
     # The penalty's weights.
     tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
+    tv_first_of_image: float = tuned(0.29, "θ₀", "cell/σ")  # for a finished image, which has no counts to hold out
     tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
     wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
     wavelet_decay: float = tuned(0.45, "δ", "per level")
@@ -103,8 +104,6 @@ class Parameters:
     strength_limits: tuple[float, float] = tuned((0.3, 2.5), "β", "1")
     scored_line: float = tuned(0.4, "l₂", "of the typical line integral")
     min_counts: float = tuned(2000, "n₁", "counts")
-
-    image_strength: float = tuned(1.0, "β_I", "1")  # for a finished image, which has no counts to hold out
 
     # The solver. For a fixed penalty these would set only the speed. The default adapts to its iterates and stops
     # short of the minimiser, so they change its image too.

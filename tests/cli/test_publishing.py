@@ -41,6 +41,7 @@ RUNS = {
         f"reconstruct scan.h5 {QUICK} --bootstrap 2 -o out/i.nii",
         "reconstruct scan.h5 --method fbp -o out/i.nii",
     ],
+    "denoise": ["denoise image.nii --motion none -o out/i.nii", "denoise one.nii -o out/i.nii"],
     "realign": ["realign t/activity.nii.gz -o out/i.nii", "realign image.nii -o out/i.nii"],
     "tacs": [
         "tacs scan.h5 --labels t/labels.nii.gz --motion none -o out/c.tsv",

@@ -109,11 +109,9 @@ def test_subtracted_randoms_and_dead_time(cli, tmp_path):
     assert image.values[0, 0, scan.grid.disc(80)].mean() == pytest.approx(12500, rel=0.02)
 
 
-def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path, monkeypatch):
+def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
     """Events, a CT, a uniform scan for the norm and the calibration, and nothing of the simulator's own factors."""
     pytest.importorskip("petsird")
-    # The simulator's photons scatter once. Multiple scatter is tested against photon transport.
-    monkeypatch.setattr("petrecon.corrections.scatter._BUILD_UP", 0.0)
     scanner = write_scanner(tmp_path / "ring.toml", rings=8, spacing=12, detector="gap_period = 20")
     scans = {}
     for phantom, counts, frames in (("cylinder", 8e5, "300"), ("brain-fdg", 2.5e5, "60,240,2x300")):
@@ -133,7 +131,7 @@ def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path, monkeypatc
     activity = 10000 * scans["brain-fdg"].calibration / scans["cylinder"].calibration
 
     cli("normalise", "cylinder.petsird", "--radius", 100, "-o", "norm.hs")
-    site = ("--norm", "norm.hs", "--estimate-scatter", "--voxel-size", 4, "--fov", 256, "--psf", 6)
+    site = ("--norm", "norm.hs", "--voxel-size", 4, "--fov", 256, "--psf", 6)
     cli("reconstruct", "cylinder.petsird", "--ct", "cylinder-ct.nii", *site, "-o", "cylinder.nii")
     calibration = cli("calibrate", "cylinder.nii", "--activity", activity).out.strip()
     said = cli(

@@ -5,16 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import region, small_model
-from petrecon.reconstruction.solvers.refit import refit_regions
 from scipy import ndimage
 
 import petrecon
 from petrecon import reconstruct, simulate
 from petrecon.data.dispersion import dispersion
-from petrecon.kernels.filters import per_frame
-from petrecon.reconstruction.likelihood.poisson import likelihood_of
-from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.pilot.whitening import typical_value, whiten
+from petrecon.reconstruction.pilot.whitening import typical_value
 from petrecon.simulation import load_phantom
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 
@@ -40,8 +36,8 @@ def test_a_full_bladder_does_not_spoil_the_rest():
     far = replace(truth, labels=replace(truth.labels, values=truth.labels.values * is_far))
     image, sieves = reconstruct(replace(scan, truth=None)), reconstruct(scan, "sieves")
     assert error(image, far) < 0.4 * error(sieves, far)
-    found, true = (region_curves(each, far)["artery"].max() for each in (image, truth.image))
-    assert found == pytest.approx(true, rel=0.2)
+    found, true = (petrecon.tacs(each, far.labels)["artery"].max() for each in (image, truth.image))
+    assert found == pytest.approx(true, rel=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -98,24 +94,3 @@ def test_a_region_can_get_its_blood_later():
         ).truth
         peaks_s.append(truth.image.frames.mid_s[truth.image.values.max(axis=(1, 2, 3)).argmax()])
     assert peaks_s[1] - peaks_s[0] == pytest.approx(20, abs=2)
-
-
-def test_the_last_step_gives_a_region_half_its_loss_back_and_leaves_a_fitting_image_alone():
-    scan = simulate("brain-fdg", small_model(), frames="0x1800,2x300", counts=1e6, noise=False)
-    true = scan.truth.image.values
-    model = SystemModel(scan, scan.grid, psf_fwhm_mm=scan.psf_fwhm_mm)
-    means = per_frame(model.scales) * scan.factors * model.project(true) + np.asarray(scan.background)
-    data = likelihood_of(replace(scan, counts=means), scan.grid, scan.psf_fwhm_mm)[0]
-    left = np.broadcast_to(scan.grid.axis_mm(2) < -30, scan.grid.shape)
-    whitening, fitting, faded = whiten(data, true), true.copy(), np.where(left, np.float32(0.9) * true, true)
-    for images in (fitting, faded):
-        refit_regions(images, data, whitening, None, None)
-    np.testing.assert_allclose(fitting, true, atol=1e-3 * true.max())
-    assert 0.95 < faded[:, left].sum() / true[:, left].sum() < 1.01
-
-    # Where a model makes the frames equal, the step leaves them so.
-    span = (1 / whitening.noise / np.linalg.norm(1 / whitening.noise))[:, None]
-    level = np.array([true[0], np.where(left, np.float32(0.8) * true[1], true[1])])
-    refit_regions(level, data, whitening, span, None)
-    np.testing.assert_allclose(level[0], level[1], atol=1e-4 * true.max())
-    assert 0.93 < level[:, left].sum() / true[:, left].sum() < 1

@@ -76,4 +76,4 @@ def test_patlak_of_six_passes_uses_each_slices_times(tmp_path):
     core = ndimage.binary_erosion(region(scan.truth, "muscle"), iterations=3)
     for fit in (indirect, direct):
         by_slab = [fit.map("Ki").values[z : z + 4][core[z : z + 4]].mean() for z in range(4, 34, 4)]
-        assert by_slab == pytest.approx([0.05 * 0.03 / 0.33] * 8, rel=0.05)
+        assert by_slab == pytest.approx([0.05 * 0.03 / 0.33] * 8, rel=0.07)

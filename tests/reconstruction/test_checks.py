@@ -1,5 +1,6 @@
-"""A model that does not fit its counts is warned of, and one that fits is not."""
+"""A model that does not fit its counts is mended or refused, and one that fits is left alone."""
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -9,11 +10,15 @@ from helpers import relative_error, small_model
 from scipy import ndimage
 
 import petrecon
-from petrecon.checks.before import check_scan
+from petrecon.checks.model import checked
 from petrecon.corrections import attenuation_factors
+from petrecon.corrections.attenuation import efficiency_of
 from petrecon.errors import collected_warnings
 from petrecon.geometry import ImageGrid, crystals
 from petrecon.geometry.models import load_scanner
+from petrecon.simulation import load_phantom
+from petrecon.simulation.phantom import Region
+from petrecon.simulation.shapes import Shape
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +38,7 @@ def shifted(mu_map):
 
 def said(scan, psf_mm=None):
     with collected_warnings() as messages, warnings.catch_warnings(action="ignore"):
-        check_scan(scan, scan.grid, psf_mm or scan.psf_fwhm_mm)
+        checked(scan, scan.grid, psf_mm or scan.psf_fwhm_mm, insist=True, gets_scatter=False)
     return " | ".join(messages)
 
 
@@ -49,7 +54,26 @@ def test_a_mu_map_beside_the_object(cylinder, as_survival):
     moved = shifted(cylinder.mu_map)
     survival = attenuation_factors(moved, cylinder.layout)
     stated = {"mu_map": None, "survival": survival} if as_survival else {"mu_map": moved}
-    assert "only air" in said(replace(cylinder, factors=survival, **stated))
+    scan = replace(cylinder, factors=survival, **stated)
+    assert 18 < int(re.search(r"only air: it lies about (\d+) mm", said(scan))[1]) < 72
+    with pytest.raises(petrecon.InputError, match="--insist"):
+        petrecon.reconstruct(scan, "osem", motion="none")
+    assert petrecon.reconstruct(scan, "osem", motion="none", insist=True, scatter=False).metadata["petrecon"][
+        "warnings"
+    ]
+
+
+def level(scan, **options):
+    """In the cylinder, over the truth."""
+    return petrecon.reconstruct(scan, "osem", **options).values[:, 0, scan.grid.disc(70)].mean() / 10000
+
+
+def test_a_mu_map_whose_outline_settles_its_place_is_moved(cylinder):
+    moved = replace(cylinder.mu_map, values=np.roll(cylinder.mu_map.values, 4, axis=2))
+    scan = replace(
+        cylinder, mu_map=moved, factors=efficiency_of(cylinder) * attenuation_factors(moved, cylinder.layout)
+    )
+    assert level(scan) == pytest.approx(1, abs=0.02)
 
 
 def test_a_mu_map_shorter_than_the_scanner():
@@ -61,7 +85,59 @@ def test_a_mu_map_shorter_than_the_scanner():
 
 @pytest.mark.parametrize(("factor", "words"), [(2.0, "too low"), (30.0, "too low"), (0.3, "too high")])
 def test_a_background_of_the_wrong_size(cylinder, factor, words):
-    assert words in said(replace(cylinder, background=np.asarray(cylinder.background) * factor))
+    scan = replace(cylinder, background=np.asarray(cylinder.background) * factor)
+    stated = int(re.search(rf"about (\d+)% {words}", said(scan))[1]) / 100
+    assert 0.5 < stated / abs(level(scan, insist=True, scatter=False) - 1) < 2
+    if factor > 1:
+        with pytest.raises(petrecon.InputError, match="--insist"):
+            level(scan)
+
+
+def test_a_background_of_another_duration_is_rescaled(cylinder, tmp_path):
+    one = cylinder.select_frames([0])
+    longer = replace(
+        one, counts=10 * np.asarray(one.background), frames=petrecon.Frames([0], 10 * one.frames.duration_s)
+    )
+    for scan, name in ((one, "counts.hs"), (longer, "randoms.hs")):
+        petrecon.save(scan, tmp_path / name)
+    with pytest.warns(UserWarning, match="rescaled"):
+        read = petrecon.import_scan(tmp_path / "counts.hs", background=tmp_path / "randoms.hs")
+    assert relative_error(read.background, np.asarray(one.background)) < 1e-5
+
+
+def ball(name, centre_mm, radius_mm, activity, mu_per_cm=0.096):
+    shape = Shape("cylinder", (*centre_mm, 0), (radius_mm, radius_mm, 100))
+    return Region(name=name, shapes=(shape,), activity_bq_per_ml=activity, mu_per_cm=mu_per_cm)
+
+
+UNUSUAL = {
+    "two legs": [ball(name, (x, 0), 55, 2e3) for name, x in (("left", -85), ("right", 85))],
+    "an extravasation": [
+        ball("body", (0, 0), 90, 2e3),
+        ball("arm", (-130, 0), 30, 2e3),
+        ball("spot", (-135, 0), 6, 1e6),
+    ],
+    "an injection line": [ball("body", (0, 0), 80, 2e3), ball("line", (120, 10), 5, 2e5, 0.0)],
+    "a marker": [ball("body", (0, 0), 80, 2e3), ball("marker", (0, 110), 3, 3e4, 0.0)],
+    "a point source": [ball("point", (40, 0), 3, 1e6)],
+}
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+@pytest.mark.parametrize("counts", [2e4, 3e6])
+def test_unusual_anatomy_is_no_fault(name, counts):
+    phantom = replace(load_phantom("cylinder"), regions=tuple(UNUSUAL[name]), fov_mm=340)
+    scan = petrecon.simulate(phantom, "prt-1-2d", frames="300", counts=counts, voxel_size_mm=4, randoms_fraction=0.2)
+    record = petrecon.reconstruct(scan, "osem").metadata["petrecon"]
+    assert not record["warnings"] and not record["corrections"]["scatter"]
+
+
+def test_three_dead_blocks_of_24_leave_the_image(cylinder):
+    n = cylinder.layout.scanner.n_detectors
+    alive = ~np.isin(np.arange(n) * 24 // n, (2, 3, 15))[None]
+    lines = crystals.pair_sums(cylinder.layout, alive) / crystals.pair_counts(cylinder.layout)
+    scan = replace(cylinder, counts=np.random.default_rng(0).binomial(np.asarray(cylinder.counts).astype(int), lines))
+    assert level(scan) == pytest.approx(level(cylinder), rel=0.01) and level(scan, insist=True, scatter=False) < 0.85
 
 
 def test_dead_blocks_are_named_unless_the_norm_has_them(cylinder):

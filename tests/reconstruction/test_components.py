@@ -1,25 +1,19 @@
-"""Solving for components: the basis grows where the counts ask for it, and many short frames are pooled."""
+"""Solving for components: parts of the views take turns, and many short frames are pooled."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import relative_error, small_model
-from petrecon.reconstruction.pilot.residual_curves import with_residual_curves
-from petrecon.reconstruction.solvers.cosines import CosineTransform
-from scipy import fft
 
 from petrecon import InputError, reconstruct, simulate
 from petrecon.data import Motion
-from petrecon.geometry import ImageGrid
-from petrecon.kernels.filters import per_frame
+from petrecon.files.scratch import scratch_in
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.likelihood.em import COUNTS
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.parameters import PARAMETERS
-from petrecon.reconstruction.pilot.time_basis import TimeBasis
+from petrecon.reconstruction.parameters import DEFAULTS
 from petrecon.reconstruction.pooling import Pools, choose_pools
 from petrecon.reconstruction.runtime.memory import room_for_result
 from petrecon.simulation import load_phantom
@@ -27,6 +21,7 @@ from petrecon.simulation.phantom import Region
 from petrecon.simulation.scores import frame_mse, region_curves, summary_mse
 from petrecon.simulation.shapes import Shape
 
+WHOLE = replace(DEFAULTS, part_snr=0.0)
 FINE = "36x5,20x30,16x60"
 
 
@@ -40,24 +35,16 @@ def fine():
     return scan, reconstruct(replace(scan, truth=None))
 
 
-@pytest.mark.parametrize("shape", [(1, 12, 12), (47, 16, 43), (9, 29, 20), (3, 144, 20), (140, 5, 160)])
-def test_the_cosine_transform_at_awkward_sizes(shape):
-    images, cosines = np.random.default_rng(0).random((2, *shape), np.float32), CosineTransform(shape)
-    coefficients = cosines.forward(images.copy())
-    assert relative_error(coefficients, fft.dctn(images, axes=(1, 2, 3), norm="ortho")) < 1e-5
-    assert relative_error(cosines.inverse(coefficients), images) < 1e-5
-
-
 @pytest.mark.parametrize("n_subsets", [3, 4, 6, 12])
 def test_a_subset_or_a_part_is_every_nth_view(brain, n_subsets):
     model = SystemModel(brain, brain.grid, psf_fwhm_mm=0.0)
     data, counts = PoissonData(model, brain.counts, n_subsets=n_subsets), np.asarray(brain.counts) * model.seen
     assert data.n_parts == (1 if n_subsets == 4 else 3)
-    for kind, n in (("subset", n_subsets), ("part", data.n_parts)):
+    for n in (n_subsets, data.n_pilot_subsets, data.n_parts):
         for number in range(n):
             views = np.arange(number, model.n_views, n)
             expected = model.projector.adjoint(counts[:, :, views], views)
-            assert relative_error(data.sweep(COUNTS, None, **{kind: number}), expected) < 1e-5
+            assert relative_error(data.sweep(COUNTS, None, subset=(number, n)), expected) < 1e-5
 
 
 def volume(counts=1e6, randoms=0.3, has_hot_organ=False):
@@ -70,21 +57,19 @@ def volume(counts=1e6, randoms=0.3, has_hot_organ=False):
     return simulate(phantom, small_model(3, 3), counts=counts, randoms_fraction=randoms, frames="2x300,2x1500")
 
 
-def test_parts_of_the_views_reach_the_image_that_whole_passes_do(monkeypatch):
+def test_parts_of_the_views_reach_the_image_that_whole_passes_do():
     scan = volume()
     in_parts = reconstruct(scan)
-    monkeypatch.setitem(vars(PARAMETERS), "view_parts", 1)
-    whole = reconstruct(scan, choices=Choices.of(in_parts))
+    whole = reconstruct(scan, choices=Choices.of(in_parts), parameters=WHOLE)
     assert 1e-3 < relative_error(in_parts.values, whole.values) < 0.03
     assert error(in_parts, scan) < 1.03 * error(whole, scan)
 
 
 @pytest.mark.parametrize("options", [{"randoms": 0.05}, {"counts": 3e8}, {"has_hot_organ": True}], ids=str)
-def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(options, monkeypatch):
+def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(options):
     scan = volume(**options)
     usual = reconstruct(scan, iterations=6)
-    monkeypatch.setitem(vars(PARAMETERS), "view_parts", 1)
-    assert relative_error(usual.values, reconstruct(scan, iterations=6).values) < 1e-4
+    assert relative_error(usual.values, reconstruct(scan, iterations=6, parameters=WHOLE).values) < 1e-4
 
 
 def test_a_run_in_parts_resumes_before_at_and_after_the_change_to_whole_passes(tmp_path):
@@ -99,30 +84,6 @@ def test_a_run_in_parts_resumes_before_at_and_after_the_change_to_whole_passes(t
         with pytest.raises(RuntimeError):
             reconstruct(scan, **options, **kept)
     assert np.array_equal(reconstruct(scan, **options, **kept).values, reconstruct(scan, **options).values)
-
-
-def test_a_basis_that_is_too_small_grows(brain, brain_image):
-    choices = Choices.of(brain_image)
-    one = TimeBasis(choices.time_basis.vectors, choices.time_basis.amplitudes, 1)
-    image = reconstruct(brain, choices=replace(choices, time_basis=one))
-    assert image.metadata["petrecon"]["time_basis"]["rank"] > 1 and error(image, brain) < 1.2 * error(
-        brain_image, brain
-    )
-
-
-@pytest.mark.parametrize(("follows_step", "rank"), [(True, 1), (False, 2)])
-def test_residuals_that_follow_the_solvers_step_are_no_missing_curve(follows_step, rank):
-    rng, grid = np.random.default_rng(0), ImageGrid((1, 48, 48), (4.0, 4.0, 4.0))
-    vectors = np.linalg.qr(np.column_stack([np.ones(12), rng.standard_normal((12, 11))]))[0]
-    basis = TimeBasis(vectors, np.r_[30.0, np.ones(11)], 1)
-    step, other = rng.standard_normal((2, 1, *grid.shape), np.float32)
-    residuals = rng.standard_normal((12, *grid.shape)) + 10 * per_frame(vectors[:, 5]) * (
-        step if follows_step else other
-    )
-    whitening = SimpleNamespace(cell_mm=6.0, inside=np.ones(grid.shape, bool))
-    grown = with_residual_curves(basis, residuals.astype(np.float32), step, whitening, grid)
-    assert grown.rank == rank
-    assert follows_step or abs(grown.vectors[:, 1] @ vectors[:, 5]) > 0.99
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -143,13 +104,12 @@ def test_pools_keep_counts_background_and_scales():
         )
 
 
-def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine, monkeypatch):
+def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine):
     scan, image = fine
     record = image.metadata["petrecon"]
     assert image.frames == scan.frames and len(record["pools"]) == 72 and record["pools"][-1] < 40
     assert len(record["motion"]["poses"]["time"]) == len(record["counts"]) == 72
-    monkeypatch.setattr("petrecon.reconstruction.grouping.wants_pools", lambda *_: False)
-    apart = reconstruct(scan)
+    apart = reconstruct(scan, parameters=replace(DEFAULTS, frames_without_pools=100))
     assert "pools" not in apart.metadata["petrecon"] and error(image, scan) < 1.03 * error(apart, scan)
     found, other, true = (region_curves(each, scan.truth)["artery"] for each in (image, apart, scan.truth.image))
     assert found.argmax() == pytest.approx(true.argmax(), abs=1)
@@ -171,6 +131,7 @@ def test_a_move_among_many_frames_is_corrected(fine):
 
 
 def test_a_result_too_large_for_memory_lies_in_a_file(tmp_path):
-    values = room_for_result((40, 1, 100, 100), "2MB", tmp_path)
+    with scratch_in(tmp_path):
+        values = room_for_result((40, 1, 100, 100), "2MB")
     values[...] = 3
     assert isinstance(values.base, np.memmap) and values.mean() == 3 and not list(tmp_path.iterdir())

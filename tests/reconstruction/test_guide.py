@@ -15,7 +15,6 @@ from petrecon.reconstruction import Choices
 from petrecon.reconstruction.guide.convolution import convolved, neighbours
 from petrecon.reconstruction.guide.network import correction, shipped_layers
 from petrecon.reconstruction.guide.peaks import lost_peaks
-from petrecon.reconstruction.parameters import PARAMETERS
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 GUIDED = {"anatomy": "learned", "choices": Choices(strength_factor=0.7, uses_guide=True)}
@@ -85,7 +84,7 @@ def test_the_network_prefers_no_side(n_planes):
     ids=["2D", "3D"],
 )
 def test_it_lowers_the_error_on_a_head_that_it_was_not_trained_on(scanner, options, most):
-    scan = petrecon.simulate("head-fdg", scanner, labels=REFERENCE / "public/heads/training_seg_12.nii.gz", **options)
+    scan = petrecon.simulate("head-fdg", scanner, labels=REFERENCE / "public/heads/training_seg_09.nii.gz", **options)
     images = (petrecon.reconstruct(replace(scan, truth=None), anatomy=each) for each in (None, "learned"))
     plain, guided = (summary_mse(frame_mse(each, scan.truth), scan.truth) for each in images)
     assert guided < most * plain
@@ -96,7 +95,7 @@ def test_a_receptor_ligands_third_component_is_corrected_too(monkeypatch):
     options = {"labels": REFERENCE / "public/heads/training_seg_12.nii.gz", "frames": "1x60,1x240,2x1500"}
     scan = petrecon.simulate("head-raclopride", "hrplus-2d", counts=2e6, fov_mm=240, voxel_size_mm=2, **options)
     three = frame_mse(petrecon.reconstruct(scan, **GUIDED), scan.truth)
-    monkeypatch.setattr("petrecon.reconstruction.guide.image.PARAMETERS", replace(PARAMETERS, guided_third=np.inf))
+    monkeypatch.setattr("petrecon.reconstruction.guide.image._LEAST_THIRD", np.inf)
     two = frame_mse(petrecon.reconstruct(scan, **GUIDED), scan.truth)
     assert summary_mse(three, scan.truth) < summary_mse(two, scan.truth)
 

@@ -14,7 +14,7 @@ def test_a_step_is_the_prox_between_differences_and_their_transpose(shape, spaci
     rng, steps, relaxation = np.random.default_rng(0), np.array([0.04, 0.02, 0.01]), 1.7
     x, e, weights, curves = rng.random((4, 3, *shape), np.float32)
     normals = rng.uniform(-0.5, 0.5, (len(spacing), *shape)) if is_guided else np.zeros((len(spacing), *shape))
-    tv = LocalTv(spacing, steps, normals if is_guided else None, weights.copy(), 0.5)
+    tv = LocalTv(spacing, steps, normals if is_guided else None, weights.copy())
     tv.rotate_basis(curves / np.linalg.norm(curves, axis=0), 0.05 * weights)
     tv.linear_term[...] = rng.normal(size=x.shape)
     tv.start(x, relaxation)
@@ -28,8 +28,7 @@ def test_a_step_is_the_prox_between_differences_and_their_transpose(shape, spaci
         return tv.householder[:, None] * (tv.householder[:, None] * fields).sum(axis=0) - fields
 
     v = state + relaxation * np.array([s * directional(gradient.forward(u)) for s, u in zip(np.sqrt(steps), e)])
-    widths = tv.first_width * (np.arange(3) == 0).reshape(3, 1, 1, 1)
-    share = tv.thresholds / np.maximum(np.linalg.norm(reflected(v), axis=1), widths + tv.thresholds)
+    share = tv.thresholds / np.maximum(np.linalg.norm(reflected(v), axis=1), tv.thresholds)
     assert 0.02 < (share[1:] == 1).mean() < 0.98, "the prox must remove some gradients whole, and others in part"
     removed = reflected(share[:, None] * reflected(v))
     pushed = np.array([s * gradient.adjoint(directional(each)) for s, each in zip(np.sqrt(steps), removed)])

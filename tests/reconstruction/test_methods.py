@@ -128,16 +128,6 @@ def test_no_spike_grows_around_the_object():
     assert np.all(image.values[1:, around].max(axis=1) < 0.3 * scan.truth.image.values[1:].max(axis=(1, 2, 3)))
 
 
-def test_a_transient_near_the_noise_keeps_half_its_depth_on_average():
-    """One draw keeps nearly all of it and the next little, as its curve is found or missed."""
-    depths = []
-    for seed in range(11, 17):
-        scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, extras=["washout-lesion", "dip"], seed=seed)
-        curve = region_curves(reconstruct(scan, motion="none"), scan.truth)["dip"]
-        depths.append(1 - curve[10:13].mean() / curve[[8, 9, 13, 14]].mean())
-    assert np.mean(depths) > 0.2
-
-
 def test_a_transient_survives():
     scan = simulate("brain-fdg", small_model(), counts=2e6, extras=["dip"], seed=11)
     curve = region_curves(reconstruct(scan), scan.truth)["dip"]

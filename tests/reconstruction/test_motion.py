@@ -73,7 +73,7 @@ def test_the_convention_is_the_heads_displacement_in_ras(position):
 
 
 def test_correction_gives_back_the_still_scans_error(brain, brain_image, moved, moved_image):
-    assert error(moved_image, moved) < 1.2 * error(brain_image, brain)
+    assert error(moved_image, moved) < 1.1 * error(brain_image, brain)
     assert error(reconstruct(moved, motion="none"), moved) > 2 * error(brain_image, brain)
     assert pose_errors_mm(moved, moved_image.metadata["petrecon"]["motion"])[8:].max() < 1
 

@@ -8,6 +8,7 @@ from tiny_problems import data_term, system_matrix, tiny_scan
 
 import petrecon
 import petrecon.proximal as px
+from petrecon.reconstruction.parameters import DEFAULTS
 from petrecon.reconstruction.pilot.image import pilot_image
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.pilot.whitening import whiten
@@ -78,10 +79,10 @@ def test_the_published_criterion(solver, rings):
 def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
     scan = tiny_scan(rings, 7)
     data, grid = data_term(scan, scan.grid, 5.0), scan.grid
-    pilot = pilot_image(data, 10.0)
+    pilot = pilot_image(data, fwhm_mm=10.0)
     whitening = whiten(data, pilot)
-    basis = learn_basis(pilot, whitening, grid)
-    prior = AdaptiveTv(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32))
+    basis = learn_basis(pilot, whitening)
+    prior = AdaptiveTv(basis, whitening, grid, 0.05, np.random.default_rng(1).random(grid.shape, np.float32), DEFAULTS)
     local, sparse = (each.block for each in prior.blocks)
     if has_guide:
         prior.expect_guide(lambda components, strength: np.roll(components, 1, axis=-1) * data.support)
@@ -98,7 +99,7 @@ def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
     gradient = dense(px.Gradient(grid.shape, local.spacing)).reshape(n_axes, data.support.size, -1)
     normals = local.normals.reshape(n_axes, -1, 1)
     guided = gradient - normals * (normals * gradient).sum(axis=0)
-    householder, thresholds, widths, linear_term, *guide = (
+    householder, thresholds, linear_term, *guide = (
         each.reshape(-1, data.support.size).astype(float) for each in prior.arrays().values()
     )
     assert not has_guide or guide[0].any(), "the guide must have been made"
@@ -110,8 +111,6 @@ def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
         row = (householder[k] * householder - (np.arange(rank) == k)[:, None]) * local.scales[:, None]
         turned = [sum(cp.multiply(row[j], each @ difference[j]) for j in range(rank)) for each in guided]
         size = cp.norm(cp.vstack(turned), axis=0)
-        if k == 0:
-            size = cp.multiply(widths[0] / 2, cp.huber(cp.multiply(1 / widths[0], size), 1))
         penalty += thresholds[k] @ size
     objective = likelihood(scan, data, x) + penalty / whitening.likelihood_weight
     check(objective, x, data, solver.x, components)

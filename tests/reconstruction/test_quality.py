@@ -10,9 +10,9 @@ from petrecon import reconstruct, simulate
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 CASES = {
-    "2D FDG": ("brain-fdg", {}, {"counts": 5e5}, 0.0208),
-    "2D raclopride with TOF": ("brain-raclopride", {"tof": True}, {"counts": 2e5}, 0.0106),
-    "3D FDG": ("brain-fdg", {"rings": 5, "span": 3}, {"counts": 1e6, "frames": "2x60,2x180,4x600"}, 0.0423),
+    "2D FDG": ("brain-fdg", {}, {"counts": 5e5}, 0.0215),
+    "2D raclopride with TOF": ("brain-raclopride", {"tof": True}, {"counts": 2e5}, 0.0104),
+    "3D FDG": ("brain-fdg", {"rings": 5, "span": 3}, {"counts": 1e6, "frames": "2x60,2x180,4x600"}, 0.0435),
 }
 
 

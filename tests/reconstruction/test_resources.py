@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import relative_error
+from helpers import memory_needs, relative_error
 
 import petrecon
 import petrecon.proximal as px
@@ -19,8 +19,6 @@ from petrecon import InputError, reconstruct
 from petrecon.reconstruction import Choices
 from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.likelihood.system_model import SystemModel
-from petrecon.reconstruction.pipeline import memory_needs
-from petrecon.reconstruction.settings import Settings
 
 
 def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, monkeypatch):
@@ -32,9 +30,9 @@ def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, mo
 
 
 def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
-    for module in ("memory", "needs"):
+    for module in ("memory", "memory_estimate"):
         monkeypatch.setattr(f"petrecon.reconstruction.runtime.{module}.LEAST_GROUP", 20_000)
-    needs, seen = memory_needs(brain, Settings(method="ppxa", grid=brain.grid, psf_fwhm_mm=0.0)), []
+    needs, seen = memory_needs(brain, brain.grid), []
     image = reconstruct(
         brain, memory=needs.streamed + 1, scratch=tmp_path, callback=lambda *_: seen.extend(tmp_path.rglob("state.npy"))
     )
@@ -46,7 +44,7 @@ def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
 def test_the_estimate_covers_the_entries_however_few_lie_beside_the_image(brain, fov_mm):
     grid, views = brain.grid.resized(fov_mm=fov_mm), np.arange(brain.layout.n_views)
     entries = SystemModel(brain, grid, psf_fwhm_mm=0.0).entries(brain.counts, slice(0, brain.n_frames), views)[0]
-    needs = memory_needs(brain, Settings(method="ppxa", grid=grid, psf_fwhm_mm=0.0))
+    needs = memory_needs(brain, grid)
     assert 1 <= needs.disk / (sum(each.nbytes for each in entries.values()) + 6 * len(entries["counts"])) < 1.3
 
 

@@ -65,7 +65,7 @@ def denoise(
         grid, frames = ImageGrid(image.values.shape[1:], image.voxel_size_mm), _filled(image.values)
         with task("Measuring the noise"):
             blur = stated_blur(image, psf_fwhm_mm) or _blur_from_noise(frames, grid, parameters)
-            term = GaussianTerm(frames, grid, parameters.psf_share * blur.fwhm_mm, _cell_mm(blur, grid), parameters)
+            term = GaussianTerm(frames, grid, blur.fwhm_mm, _cell_mm(blur, grid), parameters)
         guide = np.nan_to_num(anatomy.resampled(image.affine, grid.shape)).astype(np.float32) if anatomy else None
         values, record = _solved(term, blur, guide, strength, parameters)
     values[~np.isfinite(image.values)] = np.nan
@@ -122,7 +122,7 @@ def _solved(
     grid, whitening = term.grid, term.whitening
     pilot = np.maximum(gaussian_blur(term.frames, 0.8 * whitening.cell_mm, grid.voxel_size_mm), 0)
     basis = learn_basis(pilot, whitening, p)
-    prior = AdaptiveTv(basis, whitening, grid, strength * p.image_strength, anatomy, p)
+    prior = AdaptiveTv(basis, whitening, grid, strength, anatomy, replace(p, tv_first=p.tv_first_of_image))
     solver = CirculantPpxa(term, prior, pilot, None, p)
     del pilot
     solver.start()
@@ -132,7 +132,7 @@ def _solved(
     values = solver.images()
     del solver, prior
     # The frames are blurred and the result is not, so it is tested against itself plus what it leaves unexplained.
-    unbiased = term.frames - gaussian_blur(values, p.psf_share * blur.fwhm_mm, grid.voxel_size_mm)
+    unbiased = term.frames - gaussian_blur(values, blur.fwhm_mm, grid.voxel_size_mm)
     unbiased += values
     refit(values, unbiased, basis, whitening, grid, p)
     record = {"cell_mm": whitening.cell_mm, "frame_noise": whitening.noise.tolist(), "time_basis": basis_record(basis)}

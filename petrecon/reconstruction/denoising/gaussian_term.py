@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from petrecon.geometry import ImageGrid
-from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix
+from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix, per_frame
 from petrecon.reconstruction.denoising.noise import measured_noise
 from petrecon.reconstruction.parameters import Parameters
 from petrecon.reconstruction.pilot.whitening import Whitening, object_of, typical_value, voxels_per_cell
 from petrecon.reconstruction.solvers.preconditioner import Spectrum, cosine_frequencies, from_cosines, to_cosines
 from petrecon.reconstruction.solvers.prior import Prior
+
+_UNRESOLVED = 0.15  # what the blur leaves of a frequency that holds next to no signal
 
 
 class GaussianTerm:
@@ -33,7 +35,9 @@ class GaussianTerm:
         per_cell = cell_mm * np.hypot(frequencies[1], frequencies[2]) + 0 * frequencies[0]
         band = np.exp(-np.square(np.log(np.maximum(per_cell, 1e-3) / 2)) * 2 - np.square(cell_mm * frequencies[0] / 2))
         unit = float(np.sum(band * 2 * self.noise.spectrum / np.maximum(per_cell, 1e-3)) / band.sum())
-        self.precision = (unit / self.noise.spectrum).astype(np.float32)
+        # A resolution model damps the finest noise, and with it more of the signal than B says.
+        most = 2 / np.maximum(per_cell * self.blur, 1e-6)
+        self.precision = np.minimum(unit / self.noise.spectrum, most).astype(np.float32)
         voxels = voxels_per_cell(grid, cell_mm)
         self.whitening = Whitening(
             noise=self.noise.levels * np.sqrt(unit / voxels),
@@ -53,9 +57,21 @@ class GaussianTerm:
         return np.zeros_like(start), 0.0
 
     def block(self, prior: Prior, spectrum: Spectrum, start: np.ndarray, p: Parameters) -> "GaussianBlock":
-        root = np.sqrt(self.precision)
-        target = root * to_cosines(mix(prior.basis.T / self.whitening.noise, self.frames))
-        return GaussianBlock(root * self.blur, target, p.data_step)
+        root, components = np.sqrt(self.precision), to_cosines(mix(prior.basis.T / self.whitening.noise, self.frames))
+        return GaussianBlock(root * self.blur, root * components, self._trust(components), p.data_step)
+
+    def _trust(self, components: np.ndarray) -> np.ndarray:
+        """A weight for each of the whitened `components`, which are given by their cosine coefficients.
+
+        Streaks and other patterns that all frames share do not show as noise in time. They show as more detail, beyond
+        the resolution, than noise would give. A component's weight is the ratio of the two.
+        """
+        beyond, whitening = np.maximum(1 - self.blur / _UNRESOLVED, 0), self.whitening
+        sample = to_cosines(self.noise.sample[None] * np.float32(self.noise.levels[0] / whitening.noise[0]))
+        sizes = [
+            np.median(np.abs(from_cosines(beyond * each[None])[0][whitening.inside])) for each in (*sample, *components)
+        ]
+        return np.minimum((sizes[0] + 1e-30) / (np.array(sizes[1:]) + 1e-30), 1)
 
     def saved_bins(self) -> Iterator[tuple[str, np.ndarray]]:
         return iter(())
@@ -65,17 +81,18 @@ class GaussianTerm:
 
 
 class GaussianBlock:
-    """‖L c - target‖² / 2 as a block of PPXA+, where L is `gains` x the cosine transform, and η is `step_size`."""
+    """Σₖ weightₖ ‖L cₖ - targetₖ‖² / 2 as a block of PPXA+. L is `gains` x the cosine transform, and η `step_size`."""
 
-    def __init__(self, gains: np.ndarray, target: np.ndarray, step_size: float) -> None:
+    def __init__(self, gains: np.ndarray, target: np.ndarray, weights: np.ndarray, step_size: float) -> None:
         self.gains, self.target, self.step_size, self.iteration = gains, target, np.float32(step_size), 0
+        self.pull = per_frame(weights / (weights + step_size))
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
         self.state = np.float32(1 - relaxation) * self.gains * to_cosines(x.copy())
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         v = self.state + np.float32(relaxation) * self.gains * to_cosines(e.copy())
-        moved = (self.target - v) / (1 + self.step_size)  # the prox of v, less v
+        moved = self.pull * (self.target - v)  # the prox of v, less v
         self.state = v - np.float32(relaxation) * (v + moved)
         rhs += from_cosines(self.step_size * self.gains * moved)
         return 0.0

@@ -10,7 +10,7 @@ from petrecon.geometry.blur import Fwhm, across_axis, along_zyx, fwhm_text
 from petrecon.geometry.models import known_model
 
 _MODELS_RESOLUTION = r"psf|truex|true-x|sharp ?ir|q\.?clear|qc(fx|hd)|vp(fx|hd)-?s|resolution"
-_LEFT_BY_MODEL = 0.6  # of the scanner's FWHM, after the usual few iterations with a resolution model
+_LEFT_BY_MODEL = 0.3  # of the scanner's FWHM, after the usual few iterations with a resolution model
 
 
 class ImageBlur(NamedTuple):

@@ -11,8 +11,8 @@ from petrecon.reconstruction.solvers.preconditioner import cosine_frequencies, t
 
 _MOST_SIGNAL, _MOST_SAMPLES = 5, 6  # principal components that are left out, and that are taken as noise
 _ROUNDS = 5
-_LOCAL_CELLS = 2.5  # the FWHM over which the noise's variance is taken
-_FLOOR = 2e-3  # of the spectrum's peak. What a filter has damped by more is not trusted
+_LOCAL_CELLS = 1.5  # the FWHM over which the noise's variance is taken
+_FLOOR = 0.02  # of the spectrum's peak. What a filter has damped by more is not trusted
 _BANDS = 20  # along each axis, to which the spectrum is smoothed
 
 
@@ -25,6 +25,7 @@ class ImageNoise:
     levels: np.ndarray
     variance: np.ndarray
     spectrum: np.ndarray
+    sample: np.ndarray  # (z, y, x): noise alone, at level 1
 
     def correlation_fwhm_mm(self, grid: ImageGrid) -> float:
         """That of the Gaussian filter which would give white noise the same mean squared frequency in a plane."""
@@ -56,7 +57,7 @@ def measured_noise(frames: np.ndarray, weights: np.ndarray, grid: ImageGrid, cel
             power / np.maximum(passed, 0.5) ** 2,
             (power / np.maximum(passed, 0.5) ** 2)[is_known].max(initial=0),
         )
-    return ImageNoise(levels, variance, np.maximum(power, _FLOOR * power.max() + 1e-30))
+    return ImageNoise(levels, variance, np.maximum(power, _FLOOR * power.max() + 1e-30), samples[0])
 
 
 def _apart_from_curves(

@@ -21,10 +21,10 @@ from petrecon.data.beds import has_beds
 from petrecon.data.sinograms import in_ray_order, largest_count, ray_major
 from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid, SinogramLayout
-from petrecon.geometry.blur import Fwhm, across_axis, narrowed
+from petrecon.geometry.blur import Fwhm, across_axis, along_zyx, narrowed
 from petrecon.kernels.bfloat16 import SHORT_FLOAT, shortened
 from petrecon.kernels.compiling import kernel
-from petrecon.kernels.filters import FWHM_PER_SIGMA
+from petrecon.kernels.filters import FWHM_PER_SIGMA, nominal_fwhm_mm
 from petrecon.projection import Projector
 from petrecon.projection.projector import column_type, psf_left
 from petrecon.projection.warp import Warp
@@ -143,7 +143,11 @@ class SystemModel:
 
     def _projector_after(self, warp_mm2: float) -> Projector:
         given_mm2 = warp_mm2 + self._voxel_mm2
-        return self._new_projector(psf_fwhm_mm=narrowed(self._fwhm_mm, FWHM_PER_SIGMA**2 * given_mm2))
+        left = narrowed(self._fwhm_mm, FWHM_PER_SIGMA**2 * given_mm2)
+        if self._voxel_mm2:
+            z, y, x = map(nominal_fwhm_mm, along_zyx(left), self.grid.voxel_size_mm)
+            left = x, y, z
+        return self._new_projector(psf_fwhm_mm=left)
 
     def own_projector(self, acquisition: int) -> Projector:
         """With the blur that is exact for one acquisition."""

@@ -1,0 +1,70 @@
+"""The default's prior on a finished image."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import relative_error
+
+import petrecon
+from petrecon.geometry import ImageGrid
+from petrecon.kernels.filters import gaussian_blur, per_frame
+from petrecon.reconstruction.denoising.noise import measured_noise
+from petrecon.simulation.scores import frame_mse, summary_mse
+
+
+@pytest.fixture(scope="module")
+def osem(brain):
+    return petrecon.reconstruct(brain, "osem", iterations=4, subsets=12, psf_fwhm_mm=0.0, motion="none")
+
+
+def error(image, brain):
+    return summary_mse(frame_mse(image, brain.truth), brain.truth)
+
+
+def best_gaussian(image, brain):
+    return min(
+        error(replace(image, values=gaussian_blur(image.values, mm, image.voxel_size_mm)), brain)
+        for mm in range(0, 12, 2)
+    )
+
+
+@pytest.mark.parametrize(("knows_scanner", "most"), [(True, 0.6), (False, 0.85)])
+def test_it_beats_the_best_gaussian(brain, osem, knows_scanner, most):
+    image = osem if knows_scanner else replace(osem, metadata={})
+    assert error(petrecon.denoise(image), brain) < most * best_gaussian(osem, brain)
+
+
+@pytest.mark.parametrize("frames", [[-1], [5, 10, -1]], ids=["one frame", "three"])
+def test_few_frames_are_no_worse_than_the_best_gaussian(brain, osem, frames):
+    scan, image = brain.select_frames(frames), replace(osem, values=osem.values[frames], frames=osem.frames[frames])
+    assert error(petrecon.denoise(image), scan) < best_gaussian(image, scan)
+
+
+def test_an_mr_image_lowers_the_error(brain, osem):
+    assert error(petrecon.denoise(osem, anatomy=brain.truth.anatomy), brain) < 0.9 * error(
+        petrecon.denoise(osem), brain
+    )
+
+
+def test_the_noise_of_each_frame_and_its_spectrum_are_measured():
+    rng, grid, levels = np.random.default_rng(0), ImageGrid((1, 96, 96), (2.0, 2.0, 2.0)), np.geomspace(3, 1, 12)
+    shapes = gaussian_blur(rng.standard_normal((2, *grid.shape), np.float32), 10.0, grid.voxel_size_mm)
+    noise = gaussian_blur(rng.standard_normal((12, *grid.shape), np.float32), 5.0, grid.voxel_size_mm)
+    frames = np.tensordot(100 * rng.random((12, 2), np.float32), shapes, 1) + per_frame(levels) * noise
+    found = measured_noise(frames, np.ones(grid.shape, np.float32), grid, 10.0)
+    assert found.levels * np.sqrt(found.spectrum.mean()) == pytest.approx(levels * noise.std(), rel=0.2)
+    assert found.correlation_fwhm_mm(grid) == pytest.approx(4, abs=1.2)
+
+
+def test_the_command_keeps_unbiased_curves_and_repeats_itself(brain, osem, cli):
+    petrecon.save(osem, "osem.nii")
+    cli("denoise", "osem.nii", "-o", "clean.nii")
+    cli("denoise", "--config", "clean.json", "-o", "again.nii")
+    clean = petrecon.load("clean.nii")
+    assert (
+        np.array_equal(clean.values, petrecon.load("again.nii").values)
+        and relative_error(clean.values, osem.values) > 0.05
+    )
+    assert np.array_equal(*(petrecon.tacs(each, brain.truth.labels).values for each in (clean, osem)))
+    cli("denoise", "clean.nii", "-o", "twice.nii", fails="prior already")
