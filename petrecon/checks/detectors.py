@@ -59,7 +59,8 @@ def without_dead_crystals(scan: Scan, overview: Overview, *, insist: bool) -> Sc
     less than that image predicts is really weak. Its efficiency e is then found by maximum likelihood:
     e ← e x (its fan's counts) / (their mean).
     """
-    if not (suspects := _suspects(overview)).any():
+    # The crystals of a virtual cylinder are not real. Its dead ones were found when the events were counted.
+    if scan.layout.scanner.is_virtual or not (suspects := _suspects(overview)).any():
         return scan
     layout, fit = scan.layout.without_tof(), CoarseFit(overview)
     real = crystals.real_crystals(layout.scanner, arc_corrected=bool(layout.bin_size_mm))
@@ -80,9 +81,7 @@ def without_dead_crystals(scan: Scan, overview: Overview, *, insist: bool) -> Sc
     is_notable = (lost := 1 - np.vdot(left, mean) / mean.sum()) > LEAST_EFFECT
     if insist:
         if is_notable:
-            warn(
-                f"{said}, so the image has stripes and reads about {lost:.0%} low; that is mended unless --insist is given"
-            )
+            warn(f"{said}, so the image has stripes and reads about {lost:.0%} low; drop --insist to have that mended")
         return scan
     if is_notable:
         warn(f"{said}, which loses {lost:.0%} of the counts; the model was given their own efficiency")

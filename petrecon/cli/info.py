@@ -27,7 +27,7 @@ def command(
     from petrecon.errors import InputError, collected_warnings, warn
     from petrecon.files.publishing import publishing
     from petrecon.files.tables import aligned
-    from petrecon.geometry import load_scanner
+    from petrecon.io.importing.scanners import read_scanner
     from petrecon.io.outputs import single_file
     from petrecon.io.results import load_timed
     from petrecon.report.descriptions import describe, describe_content, holds_values
@@ -38,7 +38,7 @@ def command(
     with publishing(*files, force=force, scratch=scratch) as out:
         scanner, usual = scan_options["scanner"], scan_arguments(scanner=scan_options["scanner"])
         if scan_options == usual:
-            facts, content = describe(file, load_scanner(scanner) if scanner else None)
+            facts, content = describe(file, read_scanner(scanner))
         elif scan_options | {"injection_time": None} == usual and holds_values(file):
             facts, content = describe_content(load_timed(file, scan_options["injection_time"]))
         else:

@@ -204,7 +204,8 @@ Scratch = Annotated[
 ]
 Seed = Annotated[int, option("--seed", "Seed of the random numbers; 0 by default.")]
 Scanner = Annotated[
-    str | None, option("--scanner", "A scanner's name or TOML file, where the data lack the geometry.", "Scan")
+    str | None,
+    option("--scanner", "Where the data lack the geometry: a name, or a .toml, .hscan, .geom or .json file.", "Scan"),
 ]
 Psf = Annotated[
     str | None,

@@ -23,6 +23,9 @@ def scan_arguments(
         int | None, option("--mashing", "Views added together, for list mode and arrays.", "Scan")
     ] = None,
     no_tof: Annotated[bool, switch("--no-tof", "Add up the TOF bins of list mode.", "Scan")] = False,
+    tof_fwhm_ps: Annotated[
+        float | None, option("--tof-resolution", "Timing resolution, for GATE and YRT-PET.", "Scan", "FWHM_PS")
+    ] = None,
     bins: Annotated[
         str | None, option("--bins", "Without a norm: summed (as measured) or single (as STIR simulates).", "Scan")
     ] = None,
@@ -42,7 +45,8 @@ def scan_arguments(
     dose_mbq: options.Dose = None,
     weight_kg: options.Weight = None,
     norm: Annotated[
-        Path | None, option("--norm", "Factors that multiply the data, or an mMR's norm file.", "Corrections", "SINO")
+        Path | None,
+        option("--norm", "Factors that multiply the data, or a Siemens or CASToR norm file.", "Corrections", "SINO"),
     ] = None,
     attenuation: Annotated[
         Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")

@@ -45,7 +45,7 @@ def command(
         option("--with", "Turn on an optional region, such as washout-lesion or dip.", metavar="REGION"),
     ] = None,
     randoms: Annotated[float, option("--randoms", "Their fraction of the prompts; 0.1 by default.")] = 0.1,
-    scatter: Annotated[bool, switch("--scatter", "Add single scatter.")] = False,
+    scatter: Annotated[bool, switch("--scatter", "Add scatter.")] = False,
     crystal_variation: Annotated[
         float, option("--crystal-variation", "Crystal efficiencies vary by up to this fraction.")
     ] = 0.0,
@@ -77,6 +77,7 @@ def command(
     from petrecon.files.publishing import publishing
     from petrecon.io import load_frames, outputs, save
     from petrecon.io.formats.petsird.writer import write_petsird
+    from petrecon.io.importing.scanners import read_scanner
     from petrecon.io.results import write
     from petrecon.simulation.draws import draw_delayeds
     from petrecon.simulation.simulator import simulate
@@ -85,9 +86,11 @@ def command(
     files = [outputs.single_file(output) if as_events else outputs.scan_file(output)]
     files += [outputs.folder(truth, "activity.json", _TRUTH)] if truth else []
     with publishing(*files, force=force) as out:
+        model = read_scanner(scanner)
+        assert model
         scan = simulate(
             phantom,
-            scanner,
+            model,
             counts=counts,
             seed=seed,
             frames=load_frames(frames) if frames and Path(frames[:200]).suffix[1:].isalpha() else frames,
@@ -109,7 +112,7 @@ def command(
         )
         if as_events:
             with out.writing(files[0]) as path:
-                write_petsird(path, scan, draw_delayeds(scan, seed) if randoms else None)
+                write_petsird(path, scan, draw_delayeds(scan, seed) if randoms else None, model.crystals)
         else:
             with out.writing(files[0]) as path:
                 write(scan, path)

@@ -14,10 +14,10 @@ Output = Annotated[Path, option("-o --output", "An Interfile header (.hs).")]
 
 def template(like: Path, scanner: str | None) -> Any:
     """The study that sinograms are to be made for."""
-    from petrecon.geometry import load_scanner
+    from petrecon.io.importing.scanners import read_scanner
     from petrecon.io.importing.sources import read_header_facts
 
-    return read_header_facts(like, load_scanner(scanner) if scanner else None)
+    return read_header_facts(like, read_scanner(scanner))
 
 
 @contextmanager

@@ -88,7 +88,7 @@ def register_labels(
     if not (always or (covers_head(labels) and is_head(image))):
         return labels, []
     pet = summed(image)
-    has_mr = mr is not None and (always or (_is_volume(mr) and _is_volume(pet)))
+    has_mr = bool(mr is not None and (always or (_is_volume(mr) and _is_volume(pet))))
     move = rigid_alignment(mr, pet) if mr and has_mr else labels_alignment(labels, pet)
     moments = moments_of(np.argwhere(labels.values > 0)[::10, ::-1] @ labels.affine[:3, :3].T + labels.affine[:3, 3])
     if not always and distance_mm(move, np.eye(4), moments) < _LEAST_OFFSET_MM:

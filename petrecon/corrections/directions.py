@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from petrecon.data import Counts, Scan, Volume
+from petrecon.data import Counts, Scan, Sinograms, Volume
 from petrecon.data.events import EventTimes
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.geometry import ImageGrid
@@ -85,3 +85,54 @@ def outline_likeness(scan: Scan, mu_maps: list[Volume]) -> list[float]:
         met = summed(factors * -np.expm1(-2 * depth)) / weights
         found.append(float(np.corrcoef(met.ravel(), counted.ravel())[0, 1]) if met.std() and counted.std() else 0.0)
     return found
+
+
+def _busiest_frame(scan: Scan) -> np.ndarray:
+    return scan.counts.sparse(int(scan.counts.totals.argmax())).dense(scan.layout.shape[-3:])
+
+
+def follows(scan: Scan, efficiency: np.ndarray) -> bool:
+    """Whether the counts rise and fall with these efficiencies from plane to plane and bin to bin, and not against
+    them.
+
+    Activity is smooth at that scale, so the second differences of the two are correlated only if they are right.
+    """
+    counts, agreement = _busiest_frame(scan), 0.0
+    for axis in range(3):
+        own, factors = np.moveaxis(counts, axis, 0), np.moveaxis(efficiency, axis, 0)
+        alive = (factors[:-2] > 0) & (factors[1:-1] > 0) & (factors[2:] > 0)
+        pattern = np.diff(np.log(np.where(factors > 0, factors, 1)), 2, axis=0)
+        agreement += float((np.diff(own, 2, axis=0) * pattern * alive).sum(dtype=float))
+    return agreement >= 0
+
+
+def slope_sign_evidence(scan: Scan) -> float:
+    """How clearly the segments slope as the layout says, in standard deviations.
+
+    Activity that lies t along a line of slope m is seen in the plane at z - m t. So from view to view, a segment's mean
+    z falls with m times the mean t, which is the mean radial place in the view at right angles.
+    """
+    layout, counts = scan.layout, _busiest_frame(scan)
+    by_view = counts.sum(axis=0)
+    across_mm = by_view @ layout.radial_mm() / by_view.sum(axis=1).clip(1e-30)
+    along_mm = np.roll(np.r_[across_mm, -across_mm], -(layout.n_views // 2))[: layout.n_views]
+    by_plane, total, variance = counts.sum(axis=2, dtype=float), 0.0, 1e-30
+    for segment, rise_mm in enumerate(layout.segment_rise_mm):
+        own, z_mm = by_plane[layout.plane_segment == segment], layout.plane_z_mm[layout.plane_segment == segment]
+        terms = -rise_mm * np.outer(z_mm - own.sum(axis=1) @ z_mm / max(own.sum(), 1e-30), along_mm)
+        total, variance = total + (own * terms).sum(), variance + (own * terms**2).sum()
+    return float(total / np.sqrt(variance))
+
+
+def with_slopes_reversed(scan: Scan) -> Scan:
+    """A scan without TOF, with each segment in the place of its opposite."""
+    layout, background = scan.layout, scan.background
+    order = np.lexsort((layout.plane_ring_sum, -layout.plane_segment))
+    return replace(
+        scan,
+        counts=Counts(scan.counts.shape, lambda t: SparseSinogram.from_dense(scan.counts[t][order])).cached(),
+        factors=None if scan.factors is None else scan.factors[order],
+        survival=None if scan.survival is None else scan.survival[order],
+        background=background and Sinograms(background.shape, lambda t: background[t][order]),
+        notes=(*scan.notes, "the counts show that the oblique segments come in the order +1, -1, so they were swapped"),
+    )

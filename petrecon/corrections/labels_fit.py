@@ -99,5 +99,7 @@ def _fitted(pet: Volume, points: np.ndarray, design: np.ndarray, start: np.ndarr
             [residuals(millimetres + step) - residuals(millimetres - step) for step in np.eye(len(free)) / 2]
         )
 
-    found = optimize.least_squares(residuals, np.zeros(len(free)), jacobian, "lm", xtol=1e-3, ftol=1e-4, max_nfev=25)
+    found = optimize.least_squares(
+        residuals, np.zeros(len(free)), jacobian, method="lm", xtol=1e-3, ftol=1e-4, max_nfev=25
+    )
     return 2 * found.cost, pose(found.x)

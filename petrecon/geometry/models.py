@@ -4,12 +4,16 @@ import re
 from dataclasses import dataclass, replace
 from functools import cache
 
-from petrecon.errors import about
+import numpy as np
+
+from petrecon.errors import InputError, about
 from petrecon.files.names import PathLike
 from petrecon.files.text import Fields, find_model, read_toml, shipped_folder
+from petrecon.geometry.crystal_table import CrystalTable, flat_panels, nested_offsets, require_crystal_count
 from petrecon.geometry.grid import ImageGrid
 from petrecon.geometry.layout import SinogramLayout, span_segments
 from petrecon.geometry.scanner import Scanner
+from petrecon.geometry.virtual_cylinder import virtual_grid, virtual_layout
 
 FORMAT_VERSION = 1
 _MAX_DEFAULT_PIXELS = 256
@@ -17,12 +21,16 @@ _MAX_DEFAULT_PIXELS = 256
 
 @dataclass(frozen=True)
 class ScannerModel:
-    """A scanner as it is usually run. `layout` has the TOF bins, if the scanner has any."""
+    """A scanner as it is usually run. `layout` has the TOF bins, if the scanner has any.
+
+    One that is no cylinder has `crystals`, and its layout is that of a virtual cylinder.
+    """
 
     layout: SinogramLayout
     grid: ImageGrid
     arc_bin_size_mm: float | None = None
     aliases: tuple[str, ...] = ()
+    crystals: CrystalTable | None = None
 
     @property
     def scanner(self) -> Scanner:
@@ -40,19 +48,55 @@ def default_grid(layout: SinogramLayout) -> ImageGrid:
     return ImageGrid((2 * scanner.n_rings - 1, n, n), (thickness, size, size))
 
 
+def model_of(table: CrystalTable) -> ScannerModel:
+    layout = virtual_layout(table)
+    return ScannerModel(layout, virtual_grid(table, layout), crystals=table)
+
+
 def load_scanner(name: PathLike) -> ScannerModel:
     """A shipped scanner model by name, such as "hrplus" or "mmr", or a user's TOML file."""
     path = find_model(name, "scanner_models", "scanner")
     with about(path):
-        top = Fields(read_toml(path), ["format_version", "name", "aliases", "detector", "sinogram", "image"])
+        top = Fields(read_toml(path), ["format_version", "name", "aliases", "detector", "sinogram", "blocks", "image"])
         top.require_version(FORMAT_VERSION)
-        scanner = _scanner(top.get("name", str, path.stem), top.get("detector", dict))
-        layout, arc_bin_size_mm = _layout(scanner, top.get("sinogram", dict))
+        name = top.get("name", str, path.stem)
+        if "blocks" in top:
+            if "detector" in top or "sinogram" in top:
+                raise InputError("has [blocks] beside [detector] or [sinogram], which describe a ring; keep one kind")
+            model = model_of(_blocks(name, top.get("blocks", dict)))
+        else:
+            layout, arc_bin_size_mm = _layout(_scanner(name, top.get("detector", dict)), top.get("sinogram", dict))
+            model = ScannerModel(layout, default_grid(layout), arc_bin_size_mm)
         image = Fields(top.get("image", dict, {}), ["pixels", "pixel_size_mm"], "[image]")
-        grid = default_grid(layout).resized(voxel_size_mm=image.get("pixel_size_mm", float, None))
+        grid = model.grid.resized(voxel_size_mm=image.get("pixel_size_mm", float, None))
         if "pixels" in image:
             grid = replace(grid, shape=(grid.shape[0], image.get("pixels", int), image.get("pixels", int)))
-        return ScannerModel(layout, grid, arc_bin_size_mm, tuple(map(str, top.get("aliases", list, []))))
+        return replace(model, grid=grid, aliases=tuple(map(str, top.get("aliases", list, []))))
+
+
+def _blocks(name: str, table: dict) -> CrystalTable:
+    """Flat panels at even angles. Pairs of numbers are (across, along) the bore."""
+    optional = ["resolution_fwhm_mm", "tof_fwhm_ps", "energy_resolution"]
+    keys = ["panels", "first_angle_deg", "distance_mm", "blocks", "block_pitch_mm", "crystals", "crystal_pitch_mm"]
+    fields = Fields(table, [*keys, "layers", "layer_depth_mm", "energy_window_kev", *optional], "[blocks]")
+    n_panels, n_layers = fields.get("panels", int), fields.get("layers", int, 1)
+    pitch_mm, crystals = np.array(fields.numbers("crystal_pitch_mm", 2)), fields.numbers("crystals", 2)
+    blocks = zip(fields.numbers("blocks", 2, (1, 1)), fields.numbers("block_pitch_mm", 2, pitch_mm * crystals))
+    across, along = (
+        nested_offsets((int(m), apart), (int(n), mm)) for (m, apart), n, mm in zip(blocks, crystals, pitch_mm)
+    )
+    require_crystal_count(max(n_panels, 0) * n_layers * len(across) * len(along))
+    angles = np.radians(fields.get("first_angle_deg", float, 0.0) + np.arange(n_panels) * 360 / n_panels)
+    middles_mm = fields.get("distance_mm", float) + (np.arange(n_layers) + 0.5) * fields.get("layer_depth_mm", float)
+    positions, directions = np.concatenate([flat_panels(angles, mm, across, along) for mm in middles_mm], axis=1)
+    return CrystalTable(
+        name=name,
+        positions_mm=positions,
+        directions=directions,
+        size_mm=pitch_mm,
+        energy_window_kev=fields.numbers("energy_window_kev", 2, None),
+        **{key: fields.get(key, float) for key in optional if key in fields},
+    )
 
 
 def _scanner(name: str, table: dict) -> Scanner:

@@ -17,6 +17,7 @@ class Scanner:
     Lines are traced at `radius_mm + doi_mm`. Every `gap_period`-th crystal of a ring, from crystal 0, is virtual,
     as is the last of every `ring_gap_period` rings; 0 means none. `resolution_fwhm_mm` is the detector blur that
     simulation uses, one crystal pitch if not given. `energy_resolution` is the relative FWHM at 511 keV.
+    One that `is_virtual` only holds the lines of a scanner of another shape: see `virtual_cylinder.py`.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Scanner:
     tof_fwhm_ps: float | None = None
     energy_resolution: float | None = None
     energy_window_kev: tuple[float, float] | None = None
+    is_virtual: bool = False
 
     def __post_init__(self) -> None:
         require_positive(

@@ -10,12 +10,13 @@ from petrecon.errors import InputError, about
 from petrecon.files.tables import plain, read_table
 from petrecon.files.text import read_toml, shipped_folder
 from petrecon.files.time_columns import time_column
-from petrecon.geometry import ScannerModel, load_scanner
+from petrecon.geometry import ScannerModel
 from petrecon.io import sidecar
 from petrecon.io.detect import format_of
 from petrecon.io.formats.format import Format
 from petrecon.io.formats.text import JSON, TABLE, TOML
 from petrecon.io.importing.export import holds_counts
+from petrecon.io.importing.scanners import read_scanner
 from petrecon.io.tables.curves import is_dft
 from petrecon.io.tables.voistat import is_voistat
 from petrecon.kinetics.result import Fit
@@ -38,10 +39,11 @@ def describe_content(content: Any) -> tuple[Facts, Any]:
 
 
 def _contents(path: Path, found: Format, model: ScannerModel | None) -> tuple[Facts, Any]:
-    if found is TOML:
-        if "detector" not in read_toml(path):
-            return facts_of(simulation.load_phantom(path)), None
-        model = load_scanner(path)
+    if found is TOML and not {"detector", "blocks"} & set(read_toml(path)):
+        return facts_of(simulation.load_phantom(path)), None
+    if found is TOML or path.suffix.lower() in (".hscan", ".geom"):
+        model = read_scanner(path)
+        assert model
         return [*layout_facts(model.layout), ("default grid", model.grid.describe())], None
     if found is JSON:
         return _sidecar_facts(sidecar.read_json(path)), None
@@ -50,7 +52,7 @@ def _contents(path: Path, found: Format, model: ScannerModel | None) -> tuple[Fa
     if found.read_scan:
         return describe_content(found.read_scan(path))
     if found.read_norm:
-        found.read_norm(path)
+        found.read_norm(path, model)
         return [("use", "give it to reconstruct as --norm, or expand it with normalise --like")], None
     if not found.read_header:
         return describe_content(io.import_scan(path, scanner=model) if found.read_array else io.load(path))

@@ -12,10 +12,10 @@ from petrecon.data.background import Background, Cells, CoarseTofBackground
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SparseSinogram
 from petrecon.errors import InputError, warn
-from petrecon.geometry import Frames, ImageGrid, SinogramLayout, crystals
+from petrecon.geometry import CrystalTable, Frames, ImageGrid, SinogramLayout, crystals
 from petrecon.geometry.grid import scanner_to_ras
 from petrecon.progress import track
-from petrecon.projection import Projector
+from petrecon.projection import Projector, binning
 from petrecon.projection.projector import psf_left
 from petrecon.simulation.counting import coarsened, draw_counts
 from petrecon.simulation.movement import MovingPhantom
@@ -34,9 +34,15 @@ class Physics:
     scatter: bool
     randoms_fraction: float
     crystal_variation: float
+    table: CrystalTable | None = None
 
     def efficiency(self) -> np.ndarray:
         """(plane, view, bin). Crystals belong to the scanner: they are the same for every noise draw."""
+        if self.table:
+            uneven = 1 + self.crystal_variation * np.random.default_rng(0).uniform(-1, 1, len(self.table))
+            return binning.pair_sums(replace(self.table, efficiencies=self.table.weights * uneven), self.layout)
+        if self.layout.scanner.is_virtual:
+            raise InputError("the scan does not keep its scanner's crystals; simulate each draw, and list them all")
         real = crystals.real_crystals(self.layout.scanner, arc_corrected=bool(self.layout.bin_size_mm))
         uneven = 1 + self.crystal_variation * np.random.default_rng(0).uniform(-1, 1, real.shape)
         return crystals.pair_sums(self.layout, real * uneven)

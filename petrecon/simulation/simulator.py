@@ -85,7 +85,9 @@ def simulate(
     isotope = find_nuclide(nuclide or phantom.nuclide)
     wide_enough = phantom.fov_mm if (phantom.fov_mm or 0) > 2 * model.grid.radius_mm else None
     grid = model.grid.resized(voxel_size_mm=voxel_size_mm, fov_mm=fov_mm or wide_enough)
-    physics = Physics(layout, isotope, patient_position, attenuation, scatter, randoms_fraction, crystal_variation)
+    physics = Physics(
+        layout, isotope, patient_position, attenuation, scatter, randoms_fraction, crystal_variation, model.crystals
+    )
     if beds != 1 and (motion is not None or not is_3d or not 1 <= beds <= _MAX_BEDS):
         raise InputError(f"--beds takes 1 to {_MAX_BEDS}, with a 3D scanner and without --motion; change one of them")
     trace = None if motion is None else motion_of(motion, frames, seed, in_plane=not is_3d)

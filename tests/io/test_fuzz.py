@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import event_files
 import nibabel
 import numpy as np
 import openpyxl
 import pytest
 from helpers import REFERENCE, ROOT, needs_reference, small_layout, write_scanner
+from photon_pairs import Panels
 from vendor_files import ptd, wrapper, write_mu_map
 
 import petrecon
@@ -20,6 +22,8 @@ from petrecon.geometry import load_scanner
 from petrecon.io import import_scan, load, load_blood, load_frames, load_image, load_tacs, write_dicom
 from petrecon.io.formats.petsird.writer import write_petsird
 from petrecon.io.importing.corrections import with_norm
+from petrecon.io.importing.scanners import read_scanner
+from petrecon.report.descriptions import describe
 from petrecon.simulation import load_phantom
 
 WORDS = [
@@ -109,6 +113,16 @@ def samples(tmp_path_factory):
         "A\t5\t1.5\t9\nA\t20\t2\t9\nB\t5\t3\t4\nB\t20\t4\t4\n",
         "a.if": "3\n0 0 0\n1 5 4\n2 3 3\n",
     }
+    panels = Panels(4, 20, 6, 2, 4.0, tof_fwhm_ps=200)
+    events = panels.events(rng.normal(0, 3, (3000, 3)), rng)
+    event_files.write_castor(folder, panels, events, randoms_per_s=0.01)
+    event_files.write_yrt(folder, panels, events)
+    event_files.write_gate(folder / "gate.root", panels, events)
+    event_files.write_any_petsird(folder / "panels.petsird", panels, events)
+    (folder / "blocks.toml").write_text(panels.toml)
+    event_files.write_inveon_image(folder / "a.img", np.ones((2, 2, 3, 4)))
+    event_files.write_inveon_sinogram(folder / "a.scn", rng.poisson(1, (1, 159, 160, 8)), ring_difference=1)
+    event_files.write_inveon_events(folder / "a.lst", np.arange(50) / 10, np.arange(50), np.arange(50) + 160)
     for name, content in texts.items():
         (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return folder
@@ -148,6 +162,20 @@ READERS = {
     "own.json": lambda path: load(path.with_suffix(".tsv")),
     "own_covariance.npz": lambda path: load(path.with_name("own.tsv")),
     "mu.v.hdr": load,
+    **dict.fromkeys(
+        ["events.Cdh", "events.cdf"],
+        lambda path: import_scan(path.with_name("events.Cdh"), norm=path.with_name("norm.Cdh")),
+    ),
+    **dict.fromkeys(["histogram.Cdh", "histogram.cdf"], lambda path: import_scan(path.with_name("histogram.Cdh"))),
+    "norm.Cdh": lambda path: import_scan(path.with_name("events.Cdh"), norm=path),
+    **dict.fromkeys(["panels.hscan", "panels.geom", "yrt.json", "blocks.toml"], read_scanner),
+    "panels.lut": lambda path: read_scanner(path.with_suffix(".hscan")),
+    "events.lmDat": lambda path: import_scan(path, scanner=path.with_name("yrt.json"), tof_fwhm_ps=200),
+    "gate.root": lambda path: import_scan(path, scanner=path.with_name("panels.hscan")),
+    "panels.petsird": import_scan,
+    "a.img.hdr": load,
+    "a.scn.hdr": import_scan,
+    "a.lst": lambda path: describe(path)[0],
     "series/00001.dcm": lambda path: load_image(path.parent),
 }
 

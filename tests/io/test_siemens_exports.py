@@ -27,7 +27,7 @@ def small(tmp_path, rings=2, **options):
 
 @pytest.fixture(scope="module")
 def norm():
-    return format_of(NORM / "made-up.n.hdr").read_norm(NORM / "made-up.n.hdr")
+    return format_of(NORM / "made-up.n.hdr").read_norm(NORM / "made-up.n.hdr", None)
 
 
 @needs_reference

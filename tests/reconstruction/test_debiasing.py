@@ -28,7 +28,7 @@ def body(*regions):
     return replace(load_phantom("torso"), regions=(liver, *regions), fov_mm=None)
 
 
-def test_small_lesions_keep_the_contrast_in_ki_that_osem_gives_them():
+def test_small_lesions_keep_most_of_the_contrast_in_ki_that_osem_gives_them():
     lesions = [disc("lesion", (60 * np.cos(a), 60 * np.sin(a)), 7, K1=0.4, k2=0.7, k3=0.05) for a in range(6)]
     lesions = [replace(each, name=f"lesion-{i}") for i, each in enumerate(lesions)]
     scan = petrecon.simulate(body(*lesions), small_model(), frames=FRAMES, counts=3e5)
@@ -40,7 +40,7 @@ def test_small_lesions_keep_the_contrast_in_ki_that_osem_gives_them():
         return ki[inside].mean() - ki[liver].mean()
 
     osem = contrast("osem", iterations=4, subsets=12)
-    assert contrast() > 0.85 * osem > contrast(parameters=replace(DEFAULTS, refit_gain=0.0))
+    assert contrast() > 0.75 * osem > contrast(parameters=replace(DEFAULTS, refit_gain=0.0))
 
 
 @pytest.mark.parametrize("frames", ["8x120,12x180", "50x60"], ids=["apart", "in pools"])

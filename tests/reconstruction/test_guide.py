@@ -15,6 +15,7 @@ from petrecon.reconstruction import Choices
 from petrecon.reconstruction.guide.convolution import convolved, neighbours
 from petrecon.reconstruction.guide.network import correction, shipped_layers
 from petrecon.reconstruction.guide.peaks import lost_peaks
+from petrecon.reconstruction.parameters import DEFAULTS
 from petrecon.simulation.scores import frame_mse, summary_mse
 
 GUIDED = {"anatomy": "learned", "choices": Choices(strength_factor=0.7, uses_guide=True)}
@@ -142,9 +143,8 @@ def test_it_is_refused_at_a_plastic_phantoms_strength():
     assert not verdict(image)["used"] and "smoother image" in verdict(image)["reason"] and image.guide is None
 
 
-def test_a_lead_that_may_be_chance_is_not_enough(late_brain, monkeypatch):
-    monkeypatch.setattr("petrecon.reconstruction.strength.guide_test.PARAMETERS", replace(PARAMETERS, guide_lead=100))
-    found = verdict(petrecon.reconstruct(late_brain, anatomy="learned"))
+def test_a_lead_that_may_be_chance_is_not_enough(late_brain):
+    found = verdict(petrecon.reconstruct(late_brain, anatomy="learned", parameters=replace(DEFAULTS, guide_lead=100)))
     assert found["lead"] > 0 and not found["used"] and "may be chance" in found["reason"]
 
 

@@ -44,7 +44,7 @@ class Format:
     read_sinograms : the same with the sinograms.
     read_array : sinograms without geometry, and which of some layouts they fit.
     open_events : list mode.
-    read_norm : a norm in components.
+    read_norm : a norm in components, or by pairs of crystals.
     read_image : a static or dynamic image. Its JSON sidecar is read for it, and its `TIMING` is settled.
     read_volume : one volume that has no sidecar, and the tube voltage if it is a CT.
     suffixes, write_image : the names that `save` writes in this format, and how. The sidecar is written for it.
@@ -57,7 +57,7 @@ class Format:
     read_sinograms: Callable[[PathLike, ScannerModel | None], RawData] | None = None
     read_array: Callable[[PathLike, list[SinogramLayout]], tuple[Sinograms, SinogramLayout]] | None = None
     open_events: Callable[[PathLike, ScannerModel | None], ListMode] | None = None
-    read_norm: Callable[[PathLike], ComponentNorm] | None = None
+    read_norm: Callable[[PathLike, ScannerModel | None], ComponentNorm] | None = None
     read_image: Callable[[PathLike], DynamicImage] | None = None
     read_volume: Callable[[PathLike], tuple[Volume, float | None]] | None = None
     suffixes: tuple[str, ...] = ()

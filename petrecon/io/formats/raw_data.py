@@ -8,7 +8,7 @@ import numpy as np
 
 from petrecon.data import Counts, Nuclide, Sinograms
 from petrecon.data.instants import Instant
-from petrecon.geometry import Frames, SinogramLayout
+from petrecon.geometry import CrystalTable, Frames, ImageGrid, SinogramLayout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -17,7 +17,9 @@ class HeaderFacts:
 
     `bed_mm` is the bed's (horizontal, vertical) position. `centre_mm` is where the scanner's centre lies in the
     coordinates of the CT or MR, along the scanner's (x, y, z). `calibration` goes with the file's own efficiencies.
-    `is_tof_sign_open` is True where the format does not settle which way the TOF bins run.
+    `is_tof_sign_open` is True where the format does not settle which way the TOF bins run, and likewise for the slope
+    of the segments, and for whether a norm multiplies or divides. A file `needs_norm` if its counts are known to be
+    uneven. `crystals` are those of a scanner that is no cylinder, and `grid` is its default image.
     """
 
     layout: SinogramLayout
@@ -34,6 +36,11 @@ class HeaderFacts:
     precorrected: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     is_tof_sign_open: bool = False
+    is_segment_sign_open: bool = False
+    is_norm_sense_open: bool = False
+    needs_norm: bool = False
+    crystals: CrystalTable | None = None
+    grid: ImageGrid | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +49,8 @@ class RawData:
 
     `stored_planes` marks the planes that the file holds, if not all. `live_fraction` is per frame. `singles`
     are (frame, bucket of detectors), per second. `bed_mm` is each frame's, as in `Acquisitions`, if the bed moves.
-    `time_shares` are the parts of the frames that a gate keeps.
+    `time_shares` are the parts of the frames that a gate keeps. `background` is in counts, and holds the corrections
+    that `background_holds` names.
     """
 
     header_facts: HeaderFacts
@@ -55,6 +63,9 @@ class RawData:
     singles: np.ndarray | None = None
     bed_mm: np.ndarray | None = None
     time_shares: np.ndarray | None = None
+    survival: np.ndarray | None = None
+    background: Sinograms | None = None
+    background_holds: tuple[str, ...] = ("randoms",)
 
 
 @dataclass(frozen=True)
@@ -83,7 +94,9 @@ class Events:
 class ListMode(Protocol):
     """An open file. `header_facts.layout` is the usual layout for its sinograms."""
 
-    header_facts: HeaderFacts
+    @property
+    def header_facts(self) -> HeaderFacts:
+        """What the file states."""
 
     def events(self, layout: SinogramLayout) -> Iterator[Events]:
         """The events that fall in the layout's bins."""
@@ -97,6 +110,9 @@ class ComponentNorm(Protocol):
 
     def efficiency(self, layout: SinogramLayout) -> np.ndarray:
         """(plane, view, bin): the reciprocal of the norm, and 0 in gaps."""
+
+    def survival(self, layout: SinogramLayout) -> np.ndarray | None:
+        """(plane, view, bin), if the file holds the patient's attenuation too."""
 
     def live_fractions(self, singles: np.ndarray) -> np.ndarray | None:
         """Per frame, from the singles per second, (frame, bucket); None if it does not tell."""

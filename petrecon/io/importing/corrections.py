@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from petrecon.corrections.directions import follows
 from petrecon.data import Scan, Sinograms
 from petrecon.data.sinograms import check_sinogram
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
-from petrecon.geometry import SinogramLayout
+from petrecon.geometry import ScannerModel, SinogramLayout
 from petrecon.geometry.reducing import reduced
 from petrecon.io.detect import format_of
+from petrecon.io.formats.raw_data import HeaderFacts
 from petrecon.io.importing.comparing import compare_counts, compare_study
 from petrecon.io.importing.sources import read_matching
 
@@ -28,8 +30,8 @@ def with_factors(scan: Scan, factors: np.ndarray, correction: str) -> Scan:
     return replace(scan, factors=product.astype(np.float32), corrections=(*scan.corrections, correction))
 
 
-def _one_sinogram(scan: Scan, path: PathLike, *, is_of_patient: bool) -> tuple[np.ndarray, SinogramLayout]:
-    """With its own layout, which may be finer than the scan's."""
+def _one_sinogram(scan: Scan, path: PathLike, *, is_of_patient: bool) -> tuple[np.ndarray, HeaderFacts]:
+    """With its facts, whose layout may be finer than the scan's."""
     found = read_matching(path, scan.layout, may_be_finer=True)
     layout = found.header_facts.layout
     if is_of_patient:
@@ -42,7 +44,7 @@ def _one_sinogram(scan: Scan, path: PathLike, *, is_of_patient: bool) -> tuple[n
         raise InputError("differs between its TOF bins, which is not modelled; give one sinogram without TOF bins")
     values[np.isposinf(values)] = 0
     check_sinogram(values, "the sinogram")
-    return values, layout
+    return values, found.header_facts
 
 
 def _in_layout(scan: Scan, values: np.ndarray, layout: SinogramLayout, *, adds: bool) -> np.ndarray:
@@ -64,14 +66,14 @@ def with_dead_time(scan: Scan, path: PathLike, singles: np.ndarray) -> Scan:
     """From the singles, (frame, bucket), if the norm is one in components that tells how."""
     with about(path):
         read_norm = format_of(path).read_norm
-        live = read_norm(path).live_fractions(singles) if read_norm else None
+        live = read_norm(path, None).live_fractions(singles) if read_norm else None
     if live is None:
         return scan
     note = f"dead time, from the singles, leaves {live.min():.1%} to {live.max():.1%} of the counts"
     return replace(scan, live_fraction=live, notes=(*scan.notes, note))
 
 
-def with_norm(scan: Scan, path: PathLike) -> Scan:
+def with_norm(scan: Scan, path: PathLike, model: ScannerModel | None = None, *, takes_survival: bool = False) -> Scan:
     refuse_twice(scan, "normalisation")
     if scan.factors is not None:
         raise InputError(
@@ -79,27 +81,31 @@ def with_norm(scan: Scan, path: PathLike) -> Scan:
         )
     with about(path):
         if read_norm := format_of(path).read_norm:
-            return with_factors(scan, read_norm(path).efficiency(scan.layout), "normalisation")
-        values, layout = _one_sinogram(scan, path, is_of_patient=False)
+            norm = read_norm(path, model)
+            scan = with_factors(scan, norm.efficiency(scan.layout), "normalisation")
+            survival = norm.survival(scan.layout) if takes_survival else None
+            return scan if survival is None else replace(with_factors(scan, survival, "attenuation"), survival=survival)
+        values, stated = _one_sinogram(scan, path, is_of_patient=False)
         # STIR writes an enormous factor for a dead bin.
         alive = (values > 0) & (values < 1e6 * np.percentile(values[values > 0], 10)) if values.any() else values > 0
         if not alive.any():
             raise InputError("is 0 everywhere; give the factors that correct the data")
-        return with_factors(
-            scan, _in_layout(scan, alive / np.where(alive, values, 1), layout, adds=True), "normalisation"
-        )
+        efficiency = _in_layout(scan, alive / np.where(alive, values, 1), stated.layout, adds=True)
+        if stated.is_norm_sense_open and not follows(scan, efficiency):
+            efficiency = _in_layout(scan, alive * values, stated.layout, adds=True)
+        return with_factors(scan, efficiency, "normalisation")
 
 
 def with_survival(scan: Scan, path: PathLike) -> Scan:
     refuse_twice(scan, "attenuation")
     with about(path):
-        values, layout = _one_sinogram(scan, path, is_of_patient=True)
+        values, stated = _one_sinogram(scan, path, is_of_patient=True)
         if values.max() > 1.1:
             raise InputError(
                 f"reaches {values.max():.3g}, so it holds correction factors; give their reciprocals, "
                 "the survival probabilities"
             )
-        values = _in_layout(scan, values, layout, adds=False)
+        values = _in_layout(scan, values, stated.layout, adds=False)
         return replace(with_factors(scan, values, "attenuation"), survival=values)
 
 

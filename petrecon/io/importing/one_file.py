@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.corrections.directions import tof_sign_evidence, with_tof_reversed
+from petrecon.corrections.directions import (
+    slope_sign_evidence,
+    tof_sign_evidence,
+    with_slopes_reversed,
+    with_tof_reversed,
+)
 from petrecon.corrections.normalisation import geometric_factors
 from petrecon.corrections.randoms import randoms_from_delayeds, shifted_poisson
 from petrecon.data import Counts, Nuclide, Scan, Sinograms
@@ -22,19 +27,20 @@ from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.crystals import pair_counts
 from petrecon.geometry.grid import Triple
 from petrecon.geometry.models import known_model
-from petrecon.io.detect import format_of
 from petrecon.io.formats.interfile.sinogram import StoredSinograms
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
+from petrecon.io.importing.blocks import on_virtual_cylinder
 from petrecon.io.importing.comparing import compare_counts, overruled
 from petrecon.io.importing.corrections import (
     read_per_frame,
     with_background,
     with_dead_time,
     with_dead_time_factors,
+    with_factors,
     with_norm,
     with_survival,
 )
-from petrecon.io.importing.sources import read_matching, read_raw_data
+from petrecon.io.importing.sources import format_of_counts, read_matching, read_raw_data
 
 _PRECORRECTIONS = {"norm": "normalisation", "atten": "attenuation", "random": "randoms", "scatter": "scatter"}
 
@@ -66,15 +72,18 @@ class Options:
     dose_mbq: float | None
     weight_kg: float | None
     gate: str | None
+    tof_fwhm_ps: float | None
+    has_mu_map: bool
 
 
-def read_one(path: PathLike, options: Options) -> Scan:
+def read_one(path: Any, options: Options) -> Scan:
     with about(path):
-        found, measured_delayeds, source = format_of(path), None, None
+        found, measured_delayeds, source = format_of_counts(path), None, None
         if found.read_scan:
             if (
                 options.model
                 or options.gate
+                or options.tof_fwhm_ps
                 or options.subtracted_randoms
                 or options.bins != "auto"
                 or not options.tof
@@ -91,7 +100,13 @@ def read_one(path: PathLike, options: Options) -> Scan:
                 else scan
             )
         else:
-            source = read_raw_data(path, options.model, options.schedule, options.binning, options.tof, options.gate)
+            source = read_raw_data(
+                path, options.model, options.schedule, options.binning, options.tof, options.gate, options.tof_fwhm_ps
+            )
+            if options.tof_fwhm_ps and source.header_facts.layout.scanner.tof_fwhm_ps != options.tof_fwhm_ps:
+                raise InputError("takes its timing resolution from its header or from --scanner; drop --tof-resolution")
+            if source.header_facts.needs_norm and options.norm is None:
+                raise InputError("states its efficiencies only on the lines that counted; give its norm as --norm")
             stated_frames = None if found.open_events else source.header_facts.frames
             if options.schedule and not found.open_events:
                 source = replace(source, header_facts=replace(source.header_facts, frames=options.schedule))
@@ -129,12 +144,17 @@ def read_one(path: PathLike, options: Options) -> Scan:
             )
         if options.dead_time is not None:
             scan = with_dead_time_factors(scan, options.dead_time)
+        takes_survival = not (options.has_mu_map or options.attenuation)
         if options.norm is not None:
-            scan = with_norm(scan, options.norm)
+            crystals = source and source.header_facts.crystals
+            model = ScannerModel(scan.layout, scan.grid, crystals=crystals) if crystals else options.model
+            scan = with_norm(scan, options.norm, model, takes_survival=takes_survival)
             if source and source.singles is not None and scan.live_fraction is None:
                 scan = with_dead_time(scan, options.norm, source.singles)
         if options.attenuation is not None:
             scan = with_survival(scan, options.attenuation)
+        elif source and source.survival is not None and takes_survival:
+            scan = replace(with_factors(scan, source.survival, "attenuation"), survival=source.survival)
         if source and source.stored_planes is not None:
             factors = np.ones(scan.layout.shape[-3:], np.float32) if scan.factors is None else scan.factors
             scan = replace(scan, factors=factors * source.stored_planes[:, None, None])
@@ -145,6 +165,8 @@ def read_one(path: PathLike, options: Options) -> Scan:
             if options.delayeds is not None:
                 raise InputError("--background holds the randoms already; drop it or --delayeds")
             scan = with_background(scan, read_per_frame(scan, options.background), ("randoms", "scatter"))
+        elif source and source.background is not None and options.delayeds is None:
+            scan = with_background(scan, source.background, source.background_holds)
         elif measured_delayeds is not None and options.subtracted_randoms is None:
             scan = with_background(
                 scan, randoms_from_delayeds(measured_delayeds, scan.layout, scan.factors), ("randoms",)
@@ -153,7 +175,11 @@ def read_one(path: PathLike, options: Options) -> Scan:
 
 
 def _as_acquired(scan: Scan, source: RawData) -> Scan:
-    """With its gate's share of the time, the bed's moves, and its TOF bins the right way round."""
+    """With its gate's share of the time, the bed's moves, and its lines and TOF bins where they really lie."""
+    if source.header_facts.crystals and not scan.layout.scanner.is_virtual:
+        scan = on_virtual_cylinder(scan, source.header_facts.crystals)
+    if source.header_facts.is_segment_sign_open and slope_sign_evidence(scan) < -_CLEAR_EVIDENCE:
+        scan = with_slopes_reversed(scan)
     if source.time_shares is not None:
         live = source.time_shares * (1 if scan.live_fraction is None else scan.live_fraction)
         scan = replace(
@@ -229,7 +255,8 @@ def _from_raw_data(source: RawData, model: ScannerModel | None, subtracted_rando
     if subtracted_randoms is not None:
         with about(subtracted_randoms):
             compare_counts(scan, subtracted.header_facts, subtracted_randoms)
-    return replace(scan, grid=model.grid) if model and is_usual else scan
+    grid = model.grid if model and is_usual else stated.grid
+    return replace(scan, grid=grid) if grid else scan
 
 
 def _with_geometric_factors(scan: Scan, source: RawData, bins: str) -> Scan:
@@ -254,6 +281,8 @@ def _with_resolution(scan: Scan, model: ScannerModel | None, isotope: Nuclide | 
     """A known scanner's own. Bins that are single lines, where a scanner adds several, are simulated and sharp."""
     own = scan.layout.scanner
     model = model or known_model(own.name)
+    if own.is_virtual and not (model and model.crystals and model.crystals.resolution_fwhm_mm):
+        return scan
     if model is None or model.scanner.n_detectors != own.n_detectors:
         return scan
     if not (is_measured or scan.factors is not None or scan.corrections) and np.ptp(pair_counts(scan.layout)):

@@ -1,7 +1,7 @@
 """From other people's files, and the options that go with them, to a scan."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 from petrecon.data import Nuclide, Scan, Volume
 from petrecon.errors import InputError, about, require_positive
 from petrecon.files.names import PathLike
-from petrecon.geometry import Frames, ScannerModel, load_scanner
+from petrecon.geometry import CrystalTable, Frames, ScannerModel
 from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.grid import Triple
 from petrecon.io.detect import format_of
+from petrecon.io.formats.crystal_events import Coincidences, CrystalListMode
 from petrecon.io.importing.beds import joined_beds
 from petrecon.io.importing.corrections import (
     with_dead_time_factors,
@@ -20,11 +21,12 @@ from petrecon.io.importing.corrections import (
 from petrecon.io.importing.export import find_export
 from petrecon.io.importing.mu_maps import with_mu_map
 from petrecon.io.importing.one_file import Options, read_one
+from petrecon.io.importing.scanners import read_scanner
 from petrecon.io.tables.frames import load_frames
 
 
 def import_scan(
-    path: PathLike,
+    path: PathLike | CrystalListMode,
     *,
     frames: Frames | PathLike | None = None,
     scanner: ScannerModel | PathLike | None = None,
@@ -53,6 +55,7 @@ def import_scan(
     weight_kg: float | None = None,
     beds: Sequence[PathLike] = (),
     gate: str | None = None,
+    tof_fwhm_ps: float | None = None,
 ) -> Scan:
     """Read sinograms, list mode, a plain array or one of our scan files, and add what the options give.
 
@@ -61,7 +64,8 @@ def import_scan(
     Parameters
     ----------
     frames : timed from the start of the scan: "6x10,4x60", or a .fdef, SIF or BIDS file.
-    scanner : for plain arrays, and for headers that lack the geometry.
+    scanner : where the data lack the geometry: a name, a TOML file, CASToR's .hscan or .geom, or a JSON file of
+        YRT-PET or GATE 10.
     span, max_ring_difference, mashing, tof : how to sort list mode, or how an array is sorted.
     bins : without a norm, whether bins are "summed" over crystal pairs, as measured, or are one line each
         ("single"), as STIR simulates them. "auto" looks at the data. The scan's notes say which was used.
@@ -80,13 +84,13 @@ def import_scan(
         with a zone such as "+02:00" if the header is in GMT.
     beds : the files of further bed positions or passes, to be joined. One μ-map or CT covers them all.
     gate : "K/N" keeps the list mode in gate K of N equal parts of each heartbeat or breath.
+    tof_fwhm_ps : the timing resolution, for GATE's and YRT-PET's files, which do not state it.
     """
     require_positive(dose_mbq=dose_mbq, weight_kg=weight_kg)
-    model = scanner if scanner is None or isinstance(scanner, ScannerModel) else load_scanner(scanner)
     options = Options(
         schedule=None if frames is None else load_frames(frames),
         binning={"span": span, "max_ring_difference": max_ring_difference, "mashing": mashing},
-        model=model,
+        model=read_scanner(scanner),
         tof=tof,
         bins=bins,
         norm=norm,
@@ -104,22 +108,40 @@ def import_scan(
         dose_mbq=dose_mbq,
         weight_kg=weight_kg,
         gate=gate,
+        tof_fwhm_ps=tof_fwhm_ps,
+        has_mu_map=bool(mu_map) or ct is not None,
     )
-    with about(path):
+    with about(str(path)):
         if sum(each is not None for each in (attenuation, mu_map, ct)) > 1:
             raise InputError("attenuation was given more than once; keep one of --attenuation, --mu-map and --ct")
         given: Any = mu_map if ct is None else ct
         maps = [given] if isinstance(given, str | os.PathLike | Volume) else list(given or ())
-        paths, is_ct, notes = [path, *beds], ct is not None, list[str]()
-        is_export = Path(path).is_dir()
+        paths, is_ct, notes = list[Any]([path, *beds]), ct is not None, list[str]()
+        is_export = not isinstance(path, CrystalListMode) and Path(path).is_dir()
         seeks_centre = is_export and not maps and centre_ras_mm is None
         if is_export:
-            paths, options, maps, is_ct, notes = _from_export(Path(path), options, maps, is_ct)
+            paths, options, maps, is_ct, notes = _from_export(Path(str(path)), options, maps, is_ct)
             paths += beds
         scan = read_one(paths[0], options) if len(paths) == 1 else _read_beds(paths, options)
         scan = replace(scan, notes=(*notes, *scan.notes))
         seeks_centre &= not any(scan.centre_ras_mm)
         return with_mu_map(scan, maps, mu_unit, kvp, is_ct=is_ct, seeks_centre=seeks_centre) if maps else scan
+
+
+def scan_from_events(
+    crystals: CrystalTable,
+    events: Coincidences | Callable[[], Iterable[Coincidences]],
+    *,
+    duration_s: float | None = None,
+    **options: Any,
+) -> Scan:
+    """A scan from the events of a scanner of any shape. The `options` are those of `import_scan`.
+
+    Events that do not fit in memory come from a function that yields them in parts, in order of time. It is called
+    twice.
+    """
+    read = (lambda: iter([events])) if isinstance(events, Coincidences) else lambda: iter(events())
+    return import_scan(CrystalListMode(crystals, read, span_s=(0, duration_s) if duration_s else None), **options)
 
 
 def _from_export(

@@ -1,6 +1,7 @@
 """Sinograms and events from a file of any kind."""
 
 from dataclasses import replace
+from typing import Any
 
 from petrecon.errors import InputError, about, warn
 from petrecon.files.names import PathLike
@@ -8,6 +9,8 @@ from petrecon.geometry import Frames, ScannerModel, SinogramLayout
 from petrecon.geometry.models import default_grid
 from petrecon.geometry.reducing import can_reduce
 from petrecon.io.detect import format_of
+from petrecon.io.formats.crystal_events import CrystalListMode
+from petrecon.io.formats.format import Format
 from petrecon.io.formats.gating import Gated
 from petrecon.io.formats.histogram import histogram
 from petrecon.io.formats.raw_data import HeaderFacts, RawData
@@ -22,21 +25,33 @@ def read_header_facts(path: PathLike, model: ScannerModel | None = None) -> Head
         return found.read_header(path, model)
 
 
+def format_of_counts(source: PathLike | CrystalListMode) -> Format:
+    """A file's format, or a stand-in for events that a program hands over."""
+    if isinstance(source, CrystalListMode):
+        return Format(description="events", recognises=lambda sample: False, open_events=lambda path, model: source)
+    return format_of(source)
+
+
 def read_raw_data(
-    path: PathLike,
+    path: Any,
     model: ScannerModel | None,
     frames: Frames | None,
     binning: dict[str, int | None],
     tof: bool,
     gate: str | None = None,
+    tof_fwhm_ps: float | None = None,
 ) -> RawData:
     """`frames` and `binning` (span, max_ring_difference, mashing) sort list mode, and `binning` shapes plain arrays."""
-    found = format_of(path)
+    found = format_of_counts(path)
     if found.open_events:
         source = found.open_events(path, model)
+        if tof_fwhm_ps and isinstance(source, CrystalListMode):
+            source.with_tof_fwhm(tof_fwhm_ps)
         layout = source.header_facts.layout.rebinned(**binning)
         gated = Gated(source, gate) if gate else None
         data = histogram(gated or source, layout if tof else layout.without_tof(), frames)
+        if isinstance(source, CrystalListMode):
+            data = replace(data, background=source.randoms(data))
         if gated is None or data.header_facts.frames is None:
             return data
         return replace(data, time_shares=gated.shares(data.header_facts.frames))

@@ -29,12 +29,7 @@ def unmodelled_keys(header: Header) -> list[str]:
         raise InputError(f"'number of radionuclides' is {n}, and only one decay can be corrected; keep one")
     for key in header.keys_like("scanner geometry") + header.keys_like("PET scanner type"):
         shape = header.text(key, "cylindrical").lower()
-        if shape.startswith("blocks"):
-            warn(
-                f"{name}: the scanner's flat blocks are taken as a cylinder, which misplaces lines by up to a "
-                "crystal or so"
-            )
-        elif not shape.startswith("cylind"):
+        if not shape.startswith(("cylind", "blocks")):
             raise InputError(f"the scanner's geometry is {shape!r}; only cylinders, and blocks on them, are modelled")
     for key in ("GIM loss fraction", "PDR loss fraction"):
         if 0 < (kept := header.number(key, 1)) < 0.99:

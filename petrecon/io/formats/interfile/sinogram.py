@@ -14,6 +14,7 @@ from petrecon.errors import InputError, about
 from petrecon.geometry import Frames, Scanner, ScannerModel, SinogramLayout
 from petrecon.geometry.models import known_model
 from petrecon.io.formats.format import Format
+from petrecon.io.formats.interfile.blocks import block_crystals
 from petrecon.io.formats.interfile.dialects import dialect_of
 from petrecon.io.formats.interfile.header import (
     Binary,
@@ -152,6 +153,7 @@ def read_header_facts(header: Header, model: ScannerModel | None = None) -> Head
         bed_mm=header.bed_mm(),
         data_type=header.text("PET data type", "emission").lower(),
         notes=tuple(notes),
+        crystals=block_crystals(header, scanner),
     )
 
 

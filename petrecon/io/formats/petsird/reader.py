@@ -13,11 +13,14 @@ from petrecon.data import nuclide
 from petrecon.data.instants import Instant
 from petrecon.errors import InputError, about, missing_extra
 from petrecon.files.names import PathLike
-from petrecon.geometry import SinogramLayout, crystals
+from petrecon.geometry import CrystalTable, SinogramLayout, crystals
+from petrecon.geometry.scanner import MM_PER_PS
+from petrecon.io.formats.crystal_events import Coincidences, CrystalListMode
 from petrecon.io.formats.format import Format
+from petrecon.io.formats.petsird.crystals import crystal_table, first_crystals
 from petrecon.io.formats.petsird.efficiencies import summed_efficiencies
-from petrecon.io.formats.petsird.scanner import fit_cylinder, shift_mm
-from petrecon.io.formats.raw_data import Events, HeaderFacts
+from petrecon.io.formats.petsird.scanner import Cylinder, fit_cylinder, shift_mm
+from petrecon.io.formats.raw_data import Events, HeaderFacts, ListMode
 
 _EVENTS_AT_ONCE = 2**18
 _DELAYEDS_TO_SEE_THE_FOV = 20000
@@ -92,24 +95,70 @@ def _exam_facts(exam: Any) -> dict[str, Any]:
     return found
 
 
-class PetsirdListMode:
-    """A binary PETSIRD file whose crystals lie on a cylinder."""
+def _facts(header: Any) -> dict[str, Any]:
+    """Arguments of `HeaderFacts`."""
+    alignment, factor = header.scanner.gantry_alignment, header.scanner.detection_efficiencies.calibration_factor
+    return _exam_facts(header.exam) | {
+        "centre_mm": alignment and tuple(shift_mm(alignment, "gantry alignment").tolist()),
+        "calibration": 1 / float(factor) if 0 < factor < np.inf and factor != 1 else None,
+    }
 
-    def __init__(self, path: PathLike) -> None:
-        self._path = Path(path)
-        with _reading(path) as (reader, _):
-            header = reader.read_header()
-            self._cylinder = fit_cylinder(header.scanner)
-            alignment, factor = (
-                header.scanner.gantry_alignment,
-                header.scanner.detection_efficiencies.calibration_factor,
+
+def open_list_mode(path: PathLike) -> ListMode:
+    with _reading(path) as (reader, _), np.errstate(all="ignore"):
+        header = reader.read_header()
+        table = crystal_table(header.scanner)
+        if cylinder := fit_cylinder(header.scanner, table):
+            return _OnCylinder(Path(path), cylinder, reader, _facts(header))
+        return _OfAnyShape(Path(path), table, header.scanner, _facts(header))
+
+
+class _OfAnyShape(CrystalListMode):
+    def __init__(self, path: Path, table: CrystalTable, information: Any, facts: dict[str, Any]) -> None:
+        self._path, self._firsts = path, first_crystals(information)
+        self._energy_bins = np.array([len(each.edges) - 1 for each in information.event_energy_bin_edges])
+        self._edges_ps = [[each.edges / MM_PER_PS for each in row] for row in information.tof_bin_edges]
+        window_ps = min(float(np.ptp(each)) for row in self._edges_ps for each in row)
+        super().__init__(table, self._read, tof_window_ps=window_ps, **facts)
+
+    def _read(self) -> Iterator[Coincidences]:
+        for *kinds, _ in _stretches(self._path):
+            for kind, rows in enumerate(kinds):
+                yield replace(self._events(rows), is_delayed=np.full(rows.shape[1], bool(kind)))
+
+    def _events(self, rows: np.ndarray) -> Coincidences:
+        """Each time of flight is drawn from within its bin, so that those bins do not beat against ours."""
+        time_ms, *ends, tof, later, earlier = rows
+        tof_ps, within = np.zeros(len(tof)), tof + np.random.default_rng(len(tof)).random(len(tof))
+        with _reading(self._path):
+            for a, row in enumerate(self._edges_ps):
+                for b, edges in enumerate(row):
+                    own = (later == a) & (earlier == b)
+                    tof_ps[own] = np.interp(within[own], np.arange(len(edges)), edges)
+            first, second = (
+                self._firsts[kind] + end // self._energy_bins[kind] for end, kind in zip(ends, (later, earlier))
             )
-            self.header_facts = HeaderFacts(
-                layout=self._recorded(reader),
-                centre_mm=alignment and tuple(shift_mm(alignment, "gantry alignment").tolist()),
-                calibration=1 / float(factor) if 0 < factor < np.inf and factor != 1 else None,
-                **_exam_facts(header.exam),
+        return self._checked(
+            Coincidences(
+                time_s=time_ms / 1000, first=first, second=second, tof_ps=tof_ps if self.table.tof_fwhm_ps else None
             )
+        )
+
+    def events(self, layout: SinogramLayout) -> Iterator[Events]:
+        self._fans[:] = 0
+        for *kinds, rest in _stretches(self._path):
+            found = [
+                np.stack([rows[0], self.bins(layout, self._events(rows), are_delayed=bool(kind))])
+                for kind, rows in enumerate(kinds)
+            ]
+            prompts, delayeds = (rows[:, rows[1] >= 0] for rows in found)
+            yield replace(rest, prompts=prompts, delayeds=delayeds)
+
+
+class _OnCylinder:
+    def __init__(self, path: Path, cylinder: Cylinder, reader: Any, facts: dict[str, Any]) -> None:
+        self._path, self._cylinder = path, cylinder
+        self.header_facts = HeaderFacts(layout=self._recorded(reader), **facts)
 
     def _recorded(self, reader: Any) -> SinogramLayout:
         """The bins that the scanner records at all, which the first delayeds show, since they fill every bin."""
@@ -138,9 +187,9 @@ class PetsirdListMode:
         regular = not cylinder.has_efficiencies and np.all(cylinder.efficiencies == 1)
         return None if regular else crystals.pair_sums(layout, cylinder.efficiencies)
 
-    def _bins(self, rows: list[tuple[int, int, int, int]], layout: SinogramLayout) -> np.ndarray:
-        """(time, bin) of rows of (time, first detection bin, second, TOF index)."""
-        time_ms, first, second, tof = np.array(rows, np.int64).reshape(-1, 4).T
+    def _bins(self, rows: np.ndarray, layout: SinogramLayout) -> np.ndarray:
+        """Rows (time, bin) from those of `_stretches`."""
+        time_ms, first, second, tof = rows[:4]
         cylinder, n = self._cylinder, layout.scanner.n_detectors
         first, second = first // cylinder.n_energy_bins, second // cylinder.n_energy_bins
         if len(tof) and (
@@ -164,48 +213,60 @@ class PetsirdListMode:
         ]
 
     def events(self, layout: SinogramLayout) -> Iterator[Events]:
-        """A time block's events are spread evenly over it, in their order."""
-        kinds: tuple[list, list] = ([], [])
-        live: list[tuple[int, int, float]] = []
-        bed: list[tuple[float, ...]] = []
-        first_ms, end_ms, block_ms, blocks = None, 0, 1, petsird_package().TimeBlock
-        with _reading(self._path) as (reader, file):
+        for prompts, delayeds, rest in _stretches(self._path):
+            yield replace(
+                rest, prompts=self._bins(prompts, layout), delayeds=self._bins(delayeds, layout.without_tof())
+            )
 
-            def flush() -> Events:
-                found = self._bins(kinds[0], layout), self._bins(kinds[1], layout.without_tof())
-                fraction = file.tell() / self._path.stat().st_size
-                events = Events(*found, end_ms, fraction, first_ms or 0, block_ms, tuple(live), tuple(bed))
-                for rows in (*kinds, live, bed):
-                    rows.clear()
-                return events
 
-            reader.read_header()
-            for block in reader.read_time_blocks():
-                value, interval = block.value, block.value.time_interval
-                if isinstance(block, blocks.EventTimeBlock):
-                    first_ms = interval.start if first_ms is None else first_ms
-                    start_ms = max(interval.start, end_ms)  # times never go back, even if blocks overlap
-                    length_ms, end_ms = max(interval.stop - start_ms, 0), max(start_ms, interval.stop)
-                    block_ms = max(block_ms, length_ms)
-                    for rows, stored in zip(kinds, (value.prompt_events, value.delayed_events)):
-                        listed = stored[0][0] if stored else ()
-                        rows += [
-                            (start_ms + i * length_ms // len(listed), *event.detection_bins, event.tof_idx)
-                            for i, event in enumerate(listed)
-                        ]
-                    if len(kinds[0]) > _EVENTS_AT_ONCE:
-                        yield flush()
-                elif isinstance(block, blocks.DeadTimeTimeBlock):
-                    live.append((interval.start, interval.stop, _live_fraction(value.alive_time_fractions)))
-                elif isinstance(block, blocks.BedMovementTimeBlock):
-                    bed.append((interval.start, *shift_mm(value.transform, "bed").tolist()))
-                elif isinstance(block, blocks.GantryMovementTimeBlock) and not all(
-                    np.allclose(each.matrix, np.eye(3, 4), atol=1e-3) for each in value.transforms
-                ):
-                    raise InputError(
-                        f"its gantry moves at {interval.start / 1000:g} s, which is not modelled; give a still scan"
-                    )
-            yield flush()
+def _stretches(path: Path) -> Iterator[tuple[np.ndarray, np.ndarray, Events]]:
+    """Prompts and delayeds as rows (time in ms, two detection bins, TOF index, two types of module), and all else.
+
+    A time block's events are spread evenly over it, in their order.
+    """
+    kinds: tuple[list, list] = ([], [])
+    live: list[tuple[int, int, float]] = []
+    bed: list[tuple[float, ...]] = []
+    first_ms, end_ms, block_ms, blocks = None, 0, 1, petsird_package().TimeBlock
+    with _reading(path) as (reader, file):
+
+        def flush() -> tuple[np.ndarray, np.ndarray, Events]:
+            tables = (np.array(rows, np.int64).reshape(-1, 6) for rows in kinds)
+            prompts, delayeds = (each[np.argsort(each[:, 0], kind="stable")].T for each in tables)
+            fraction = file.tell() / path.stat().st_size
+            rest = Events(prompts, delayeds, end_ms, fraction, first_ms or 0, block_ms, tuple(live), tuple(bed))
+            for rows in (*kinds, live, bed):
+                rows.clear()
+            return prompts, delayeds, rest
+
+        reader.read_header()
+        for block in reader.read_time_blocks():
+            value, interval = block.value, block.value.time_interval
+            if isinstance(block, blocks.EventTimeBlock):
+                first_ms = interval.start if first_ms is None else first_ms
+                start_ms = max(interval.start, end_ms)  # times never go back, even if blocks overlap
+                length_ms, end_ms = max(interval.stop - start_ms, 0), max(start_ms, interval.stop)
+                block_ms = max(block_ms, length_ms)
+                for rows, stored in zip(kinds, (value.prompt_events, value.delayed_events)):
+                    rows += [
+                        (start_ms + i * length_ms // len(listed), *event.detection_bins, event.tof_idx, a, b)
+                        for a, by_type in enumerate(stored or ())
+                        for b, listed in enumerate(by_type)
+                        for i, event in enumerate(listed)
+                    ]
+                if len(kinds[0]) > _EVENTS_AT_ONCE:
+                    yield flush()
+            elif isinstance(block, blocks.DeadTimeTimeBlock):
+                live.append((interval.start, interval.stop, _live_fraction(value.alive_time_fractions)))
+            elif isinstance(block, blocks.BedMovementTimeBlock):
+                bed.append((interval.start, *shift_mm(value.transform, "bed").tolist()))
+            elif isinstance(block, blocks.GantryMovementTimeBlock) and not all(
+                np.allclose(each.matrix, np.eye(3, 4), atol=1e-3) for each in value.transforms
+            ):
+                raise InputError(
+                    f"its gantry moves at {interval.start / 1000:g} s, which is not modelled; give a still scan"
+                )
+        yield flush()
 
 
 def _live_fraction(fractions: Any) -> float:
@@ -223,6 +284,6 @@ def _live_fraction(fractions: Any) -> float:
 PETSIRD = Format(
     description="PETSIRD list mode",
     recognises=lambda sample: sample.start.startswith(b"yardl"),
-    read_header=lambda path, model: PetsirdListMode(path).header_facts,
-    open_events=lambda path, model: PetsirdListMode(path),
+    read_header=lambda path, model: open_list_mode(path).header_facts,
+    open_events=lambda path, model: open_list_mode(path),
 )

@@ -11,11 +11,12 @@ import numpy as np
 
 from petrecon.errors import InputError, warn
 from petrecon.geometry import Scanner, SinogramLayout, crystals
+from petrecon.geometry.crystal_table import CrystalTable, ModulePairs
 from petrecon.geometry.layout import span_segments
 from petrecon.geometry.scanner import MM_PER_PS
-from petrecon.io.formats.petsird.efficiencies import ModulePairs, module_pairs
+from petrecon.io.formats.petsird.crystals import FLIP_Z, one_module
 
-_FLIP_Z = np.array([1.0, 1.0, -1.0])
+_MOST_MOVE = 0.1  # of a crystal, on average, onto the regular cylinder
 _FOV_SHARE = 0.8  # of the ring's radius
 _PLANE_THICKNESS_MM = 4.0  # how far, 100 mm from the axis, the default span may misplace a line
 
@@ -43,14 +44,7 @@ def shift_mm(transform: Any, what: str) -> np.ndarray:
         )
     if degrees > 0.2:
         warn(f"the file's {what} turns by {degrees:.1f} degrees, which is left out")
-    return transform.matrix[:, 3] * _FLIP_Z
-
-
-def _centres(modules: Any) -> np.ndarray:
-    elements = modules.object.detecting_elements
-    middle = np.append(np.mean([corner.c for corner in elements.object.shape.corners], axis=0), 1)
-    in_module = np.array([np.append(each.matrix @ middle, 1) for each in elements.transforms])
-    return np.concatenate([in_module @ each.matrix.T for each in modules.transforms]) * _FLIP_Z
+    return transform.matrix[:, 3] * FLIP_Z
 
 
 def _slots(positions: np.ndarray, tolerance: float) -> float:
@@ -59,37 +53,24 @@ def _slots(positions: np.ndarray, tolerance: float) -> float:
     return float(np.median(steps[steps > tolerance])) if np.any(steps > tolerance) else 0.0
 
 
-def fit_cylinder(information: Any) -> Cylinder:
-    """Gaps become virtual crystals, and layers in depth are merged."""
-    types = information.scanner_geometry.replicated_modules
-    if len(types) != 1:
-        raise InputError(
-            f"the scanner has {len(types)} types of module; only one type, on a cylinder, can be histogrammed"
-        )
-    x, y, z = _centres(types[0]).T
-    radius, angle = np.hypot(x, y), np.arctan2(x, -y)
-    if not np.isfinite([x, y, z]).all() or len(x) < 8 or np.ptp(radius) > 0.3 * radius.mean():
-        raise InputError("the crystals do not lie on a cylinder about the z axis, so they cannot be histogrammed")
+def fit_cylinder(information: Any, table: CrystalTable) -> Cylinder | None:
+    """Gaps become virtual crystals. None unless the crystals are of one type, and lie on the cylinder as they are."""
+    (x, y, z), radius = table.positions_mm.T, table.radii_mm
+    angle, tolerance_mm = np.arctan2(x, -y), _MOST_MOVE * table.pitch_mm
+    if len(information.scanner_geometry.replicated_modules) > 1 or np.std(radius) > tolerance_mm[0]:
+        return None
     pitch = _slots(z, 0.05)
     n_rings = round(np.ptp(z) / pitch) + 1 if pitch else 1
-    spacing = (
-        np.ptp(z) / (n_rings - 1)
-        if pitch
-        else np.ptp([corner.c[2] for corner in types[0].object.detecting_elements.object.shape.corners])
-    )
-    inner = radius < np.median(radius) + 1e-3 * radius.mean() if np.ptp(radius) > 0.03 * radius.mean() else radius > 0
-    n_detectors = 2 * round(math.pi / (_slots(angle[inner], 1e-4) or 1))
+    spacing = np.ptp(z) / (n_rings - 1) if pitch else table.pitch_mm[1]
+    n_detectors = 2 * round(math.pi / (_slots(angle, 1e-4) or 1))
     offset = float(np.angle(np.exp(1j * n_detectors * angle).mean())) / n_detectors
     slot = (angle - offset) * n_detectors / (2 * np.pi)
-    if (error_mm := np.abs(slot - np.rint(slot)).mean() * 2 * np.pi * radius.mean() / n_detectors) > 0.25:
-        warn(
-            f"the crystals were moved by {error_mm:.1f} mm on average onto a regular cylinder, "
-            "which costs some resolution"
-        )
+    level = (z - z.min()) / spacing
     edges, energy = information.tof_bin_edges[0][0].edges.astype(float), information.event_energy_bin_edges[0].edges
     n_tof = len(edges) - 1
-    if n_tof > 1 and not np.allclose(edges, np.linspace(-edges[-1], edges[-1], n_tof + 1), atol=1e-3 * edges[-1]):
-        raise InputError("the TOF bins are uneven or not centred on 0; only even, centred bins can be histogrammed")
+    are_even = n_tof < 2 or np.allclose(edges, np.linspace(-edges[-1], edges[-1], n_tof + 1), atol=1e-3 * edges[-1])
+    if not are_even or max(np.abs(each - np.rint(each)).mean() for each in (slot, level)) > _MOST_MOVE:
+        return None
     scanner = Scanner(
         name=information.model_name or "unknown",
         n_rings=n_rings,
@@ -97,9 +78,9 @@ def fit_cylinder(information: Any) -> Cylinder:
         radius_mm=round(float(radius.mean()), 3),
         ring_spacing_mm=round(float(spacing), 5),
         view_offset_deg=round(math.degrees(offset), 4),
-        tof_fwhm_ps=float(information.tof_resolution[0][0]) / MM_PER_PS if n_tof > 1 else None,
-        energy_resolution=next((float(each) for each in information.energy_resolution_at_511 if each > 0), None),
-        energy_window_kev=(float(energy[0]), float(energy[-1])) if 0 < energy[0] < 511 < energy[-1] else None,
+        tof_fwhm_ps=table.tof_fwhm_ps,
+        energy_resolution=table.energy_resolution,
+        energy_window_kev=table.energy_window_kev,
     )
     half_span = int(_PLANE_THICKNESS_MM / 100 * 2 * scanner.radius_mm / scanner.ring_spacing_mm)
     layout = SinogramLayout(
@@ -110,17 +91,16 @@ def fit_cylinder(information: Any) -> Cylinder:
         n_tof_bins=n_tof,
         tof_bin_ps=(edges[1] - edges[0]) / MM_PER_PS if n_tof > 1 else None,
     )
-    ring, crystal = np.rint((z - z.min()) / spacing).astype(int), np.rint(slot).astype(int) % n_detectors
+    ring, crystal = np.rint(level).astype(int), np.rint(slot).astype(int) % n_detectors
     stated = information.detection_efficiencies.detection_bin_efficiencies
     has_efficiencies = bool(stated) and len(stated[0]) > 0
-    values = np.reshape(stated[0], (len(x), -1)).sum(axis=1) if has_efficiencies else np.ones(len(x))
     efficiencies = np.zeros((n_rings, n_detectors))
-    np.add.at(efficiencies, (ring, crystal), values)
-    return Cylinder(layout, ring, crystal, efficiencies, has_efficiencies, len(energy) - 1, module_pairs(information))
+    np.add.at(efficiencies, (ring, crystal), table.weights)
+    return Cylinder(layout, ring, crystal, efficiencies, has_efficiencies, len(energy) - 1, table.module_pairs)
 
 
-def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool, calibration: float | None) -> Any:
-    """One module per ring, so that the detection bin is ring x real crystals per ring + real crystal."""
+def _one_module_per_ring(petsird: Any, layout: SinogramLayout) -> Any:
+    """So that the detection bin is ring x real crystals per ring + real crystal."""
     scanner, real = layout.scanner, crystals.real_crystals(layout.scanner)
 
     def moved(x: float, y: float, z: float) -> Any:
@@ -129,9 +109,6 @@ def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool,
         return petsird.RigidTransformation(
             matrix=np.array([[cos, -sin, 0, x], [sin, cos, 0, y], [0, 0, 1, z]], np.float32)
         )
-
-    def edges(values: Any) -> Any:
-        return petsird.BinEdges(edges=np.array(values, np.float32))
 
     half = np.array(
         [scanner.doi_mm or 1.0, math.pi * scanner.radius_mm / scanner.n_detectors, scanner.ring_spacing_mm / 2]
@@ -144,10 +121,21 @@ def scanner_information(petsird: Any, layout: SinogramLayout, *, delayeds: bool,
         object=petsird.BoxSolidVolume(shape=petsird.BoxShape(corners=corners)),
         transforms=[moved(x, y, 0) for x, y in crystals.detector_xy_mm(scanner)[real.any(axis=0)]],
     )
-    rings = petsird.ReplicatedDetectorModule(
+    return petsird.ReplicatedDetectorModule(
         object=petsird.DetectorModule(detecting_elements=elements),
         transforms=[moved(0, 0, -z) for z in crystals.ring_z_mm(scanner)[real.any(axis=1)]],
     )
+
+
+def scanner_information(
+    petsird: Any, layout: SinogramLayout, table: CrystalTable | None, *, delayeds: bool, calibration: float | None
+) -> Any:
+    """Of a ring, or of the `table` of a virtual one."""
+
+    def edges(values: Any) -> Any:
+        return petsird.BinEdges(edges=np.array(values, np.float32))
+
+    scanner, rings = layout.scanner, one_module(petsird, table) if table else _one_module_per_ring(petsird, layout)
     reach_mm = (
         layout.n_tof_bins * layout.tof_bin_ps * MM_PER_PS / 2
         if layout.is_tof and layout.tof_bin_ps

@@ -1,4 +1,4 @@
-"""The Biograph mMR's norm in components.
+"""The norm in components of the Biograph mMR and mCT.
 
 The layout and the formulas are those that STIR (BinNormalisationFromECAT8) and NiftyPET use.
 """
@@ -37,7 +37,7 @@ def _components(header: Header) -> dict[str, np.ndarray]:
             if not (np.abs(found[name]) < 1e6).all() or (name in _NEEDED and found[name].min() < 0):
                 raise InputError(f"its {name} are negative, huge or not numbers, so it is damaged; copy it again")
     if missing := [name for name in _NEEDED if name not in found]:
-        raise InputError(f"lacks the component '{missing[0]}', so it is no mMR's norm; {_OTHER_SCANNER}")
+        raise InputError(f"lacks the component '{missing[0]}', so it is no mMR's or mCT's norm; {_OTHER_SCANNER}")
     return found
 
 
@@ -67,7 +67,7 @@ class SiemensNorm:
         own = layout.without_tof().rebinned(span=self._span, max_ring_difference=self._most_difference)
         shapes = geometry.shape, interference.shape[:-1], axial.shape
         if shapes != ((2 * scanner.n_rings - 1, n_bins), (n_bins,), (own.n_planes,)) or not axial.all():
-            raise InputError(f"its components do not have the sizes of an mMR's; {_OTHER_SCANNER}")
+            raise InputError(f"its components do not have the sizes of an mMR's or mCT's; {_OTHER_SCANNER}")
         by_plane = np.ones(own.n_planes + 1, np.float32)  # the last is for pairs beyond the norm's ring difference
         by_plane[stored_planes(own)] = 1 / axial
         bins = np.arange(layout.n_bins) - layout.n_bins // 2 + n_bins // 2
@@ -81,6 +81,9 @@ class SiemensNorm:
         sums *= geometry[layout.plane_ring_sum, None]
         return sums
 
+    def survival(self, layout: SinogramLayout) -> None:
+        return None
+
     def live_fractions(self, singles: np.ndarray) -> np.ndarray | None:
         """A crystal is live for exp(p x / (1 + q x)) / (1 + q x) of the time, with x half of its bucket's singles rate.
 
@@ -88,12 +91,14 @@ class SiemensNorm:
         """
         n_rings = len(self._parts["crystal efficiencies"])
         p, q = (self._parts.get(name, np.zeros(0)) for name in _DEAD_TIME)
-        if not p.shape == q.shape == (n_rings,) or singles.shape[1] % -(-n_rings // _RINGS_PER_BUCKET):
+        if (
+            not p.shape == q.shape == (n_rings,)
+            or n_rings % _RINGS_PER_BUCKET
+            or singles.shape[1] % (n_rings // _RINGS_PER_BUCKET)
+        ):
             return None
         x = (
-            singles.reshape(len(singles), -(-n_rings // _RINGS_PER_BUCKET), -1)[
-                :, np.arange(n_rings) // _RINGS_PER_BUCKET
-            ]
+            singles.reshape(len(singles), n_rings // _RINGS_PER_BUCKET, -1)[:, np.arange(n_rings) // _RINGS_PER_BUCKET]
             / 2
         )
         with np.errstate(all="ignore"):
@@ -106,5 +111,5 @@ class SiemensNorm:
 SIEMENS_NORM = Format(
     description="a Siemens norm in components",
     recognises=lambda sample: dialect_of(sample) == "Siemens norm",
-    read_norm=lambda path: SiemensNorm(open_header(path)),
+    read_norm=lambda path, model: SiemensNorm(open_header(path)),
 )

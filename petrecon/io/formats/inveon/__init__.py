@@ -1,0 +1,1 @@
+"""The files of the Siemens Inveon and the Concorde microPETs. Each has a text header, NAME.hdr, beside it."""
