@@ -11,6 +11,7 @@ import typer
 from petrecon.cli import options
 from petrecon.cli.options import argument, option, switch
 from petrecon.cli.scan_options import corrections_line, takes_scan_options
+from petrecon.data.motion import motion_sentence
 from petrecon.files.signals import Stopped
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS
@@ -47,7 +48,10 @@ def command(
         Path | None, option("--choices", "Use what this earlier result learned from its scan.", "Method", "RESULT")
     ] = None,
     motion: Annotated[
-        str | None, option("--motion", "auto (default), none, or a table of poses.", "Method", "auto|none|TSV")
+        str | None,
+        option(
+            "--motion", "auto (default), none, a table of poses, or displacement fields.", "Method", "auto|none|FILE"
+        ),
     ] = None,
     select_frames: Annotated[
         list[str] | None, option("--select-frames", "Reconstruct only these, such as 1-10,13-16.", "Method", "LIST")
@@ -147,8 +151,8 @@ def command(
     if not direct:
         print(done.result)
     print(*(f"note: {note}" for note in record["notes"]), corrections_line(record["corrections"]), sep="\n")
-    if reason := record["motion"].get("reason"):
-        print(f"motion was {'corrected' if record['motion']['corrected'] else 'not corrected'}: {reason}")
+    if record["motion"].get("reason"):
+        print(motion_sentence(record["motion"]))
     if "iterations" in record:
         print(f"{record['iterations']} iterations; stopped: {record['stopped']}")
     options.wrote(*done.files)

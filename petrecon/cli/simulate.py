@@ -17,6 +17,7 @@ _TRUTH = (
     "blood.json",
     "motion.tsv",
     "motion.json",
+    "fields.nii.gz",
 )
 
 
@@ -59,7 +60,7 @@ def command(
         Path | None, option("--labels", "A subject's FreeSurfer labels, for head-fdg and head-raclopride.")
     ] = None,
     motion: Annotated[
-        str | None, option("--motion", "A table of poses, or a random trace: realistic, or realistic:SEED.")
+        str | None, option("--motion", "A table of poses; realistic[:SEED] for a head; breathing[:MM] or creep[:MM].")
     ] = None,
     beds: Annotated[int, option("--beds", "Each frame is a pass over so many bed positions.")] = 1,
     truth: Annotated[
@@ -74,6 +75,7 @@ def command(
 
     Example: `petrecon simulate brain-fdg --scanner hrplus-2d --counts 1e6 -o scan.h5`
     """
+    from petrecon.corrections.motion.field_files import write_fields
     from petrecon.files.publishing import publishing
     from petrecon.io import load_frames, outputs, save
     from petrecon.io.formats.petsird.writer import write_petsird
@@ -127,6 +129,8 @@ def command(
                 save(scan.truth.blood, folder / "blood.tsv")
                 if scan.truth.motion:
                     save(scan.truth.motion, folder / "motion.tsv")
+                if scan.truth.fields:
+                    write_fields(folder / "fields.nii.gz", scan.truth.fields)
                 for name, image in images.items():
                     if image:
                         save(image, folder / f"{name}.nii.gz")

@@ -32,6 +32,10 @@ def is_head(image: DynamicImage) -> bool:
         return False
     sizes = np.bincount(pieces.ravel())[1:]
     indices = np.argwhere(np.isin(pieces, 1 + np.flatnonzero(sizes > 0.3 * sizes.max())))
-    ras_mm = indices[:, ::-1] @ image.affine[:3, :3].T
+    return is_head_sized(indices[:, ::-1] @ image.affine[:3, :3].T)
+
+
+def is_head_sized(ras_mm: np.ndarray) -> bool:
+    """For an object's points, (n, 3)."""
     width_mm = np.ptp(ras_mm[ras_mm[:, 2] > ras_mm[:, 2].max() - 150, :2], axis=0).max()
     return bool(_WIDTH_MM[0] < width_mm < _WIDTH_MM[1] and np.ptp(ras_mm[:, 2]) < _LONGEST_MM)

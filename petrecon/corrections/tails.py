@@ -31,10 +31,10 @@ def fitted_parts(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray, f
     ]
 
 
-def shows_no_scatter(net: float, variance: float, simulated: float) -> bool:
-    """Whether the tails, given by their sums, are as good as empty where scatter would have shown."""
+def shows_no_scatter(net: float, variance: float, simulated: float, is_unlikely: bool = False) -> bool:
+    """Whether the tails, given by their sums, are as good as empty where scatter would have shown, or `is_unlikely`."""
     noise = 3 * np.sqrt(max(variance, 1.0))
-    return bool(net < noise + 0.05 * simulated and simulated > net + noise)
+    return bool(net < noise + 0.05 * simulated and (is_unlikely or simulated > net + noise))
 
 
 def tail_scales(net: np.ndarray, variance: np.ndarray, simulated: np.ndarray) -> np.ndarray:

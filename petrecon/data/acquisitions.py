@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from petrecon.data.deformation import Deformation
 from petrecon.errors import InputError
 from petrecon.geometry import Frames
 
@@ -21,12 +22,14 @@ class Acquisitions:
         was on the bed.
     bed_mm : (acquisition,), the z of the image that was at the scanner's middle.
     hardware : (z, y, x) on the μ-map's grid, True where it shows a bed or coil, which does not follow the poses.
+    deformation : the displacement fields of a body that changed its shape. Its poses are then those of no motion.
     """
 
     frame: np.ndarray
     poses: np.ndarray
     bed_mm: np.ndarray
     hardware: np.ndarray | None = None
+    deformation: Deformation | None = None
 
     def __post_init__(self) -> None:
         n = len(self.frame)
@@ -41,6 +44,12 @@ class Acquisitions:
             and np.all(np.abs([*self.poses[:, :3, 3].ravel(), *self.bed_mm]) < 1e4)
         ):
             raise InputError("a pose is not a rotation and a shift of under 10 m; give rigid poses in mm")
+        if self.deformation and (
+            len(self.deformation.weights) != n or np.any(self.places[:, :17] != [*np.eye(4).flat, 0])
+        ):
+            raise InputError(
+                "displacement fields need one bed position, no rigid poses, and weights for each acquisition"
+            )
 
     @classmethod
     def still(cls, n: int) -> "Acquisitions":
@@ -53,6 +62,22 @@ class Acquisitions:
     @property
     def n_frames(self) -> int:
         return int(self.frame[-1]) + 1
+
+    @property
+    def places(self) -> np.ndarray:
+        """A row of numbers for each acquisition. Those with equal rows have the patient in one place and shape."""
+        weights = self.deformation.weights if self.deformation else np.zeros((len(self), 0))
+        return np.column_stack([self.poses.reshape(-1, 16), self.bed_mm, weights])
+
+    @property
+    def first_alike(self) -> np.ndarray:
+        """For each acquisition, the first with its place."""
+        _, first, inverse = np.unique(self.places, axis=0, return_index=True, return_inverse=True)
+        return first[inverse.ravel()]
+
+    def is_unmoved(self, index: int) -> bool:
+        row = self.places[index]
+        return bool((row[:16] == np.eye(4).ravel()).all() and not row[16:].any())
 
     def of_frames(self, frames: slice) -> slice:
         """The acquisitions that measure a range of image frames."""
@@ -72,4 +97,7 @@ class Acquisitions:
     def selected(self, indices: list[int]) -> "Acquisitions":
         """Some of the acquisitions, in order, with their frames numbered anew."""
         frame = np.unique(self.frame[indices], return_inverse=True)[1]
-        return replace(self, frame=frame, poses=self.poses[indices], bed_mm=self.bed_mm[indices])
+        deformation = self.deformation and self.deformation.selected(indices)
+        return replace(
+            self, frame=frame, poses=self.poses[indices], bed_mm=self.bed_mm[indices], deformation=deformation
+        )

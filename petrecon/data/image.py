@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from petrecon.data.deformation import Fields
 from petrecon.data.nuclides import Nuclide
 from petrecon.errors import InputError
 from petrecon.geometry import Frames, ImageGrid
@@ -115,7 +116,7 @@ class DynamicImage(Plottable):
 
     Times count from the injection, and corrected values refer to it. `frames`, `unit` and `decay_corrected` are
     None where a file does not state them. `metadata` holds the sidecar's other entries, by their BIDS names. `guide` is
-    the learned guide that its reconstruction made, if any.
+    the learned guide that its reconstruction made, and `fields` the body's motion that was undone, if any.
     """
 
     values: np.ndarray
@@ -128,6 +129,7 @@ class DynamicImage(Plottable):
     metadata: dict[str, Any] = field(default_factory=dict)
     guide: Volume | None = None
     _debiased: _Debiased | None = None
+    fields: Fields | None = None
 
     def __post_init__(self) -> None:
         _check_affine(self.affine)

@@ -1,6 +1,7 @@
 """How a head moved."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -100,3 +101,8 @@ class Motion:
     def __repr__(self) -> str:
         shift, angle = (np.linalg.norm(part, axis=1).max() for part in np.split(self.parameters, 2, axis=1))
         return f"Motion({len(self)} poses; up to {shift:.1f} mm and {np.degrees(angle):.1f} degrees)"
+
+
+def motion_sentence(record: dict[str, Any]) -> str:
+    """What a result's record of its motion says, for people."""
+    return f"{'motion was corrected' if record['corrected'] else 'no motion was corrected'}: {record['reason']}"

@@ -9,6 +9,7 @@ import numpy as np
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background
 from petrecon.data.curves import Blood
+from petrecon.data.deformation import Fields
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED, DynamicImage, Volume
 from petrecon.data.motion import Motion
 from petrecon.data.nuclides import Nuclide
@@ -34,8 +35,9 @@ class Truth:
     """What a simulated scan was made from. Reconstruction never looks at it.
 
     `image` is free of noise and blur. `parameters` holds each region's rate constants, and `anatomy` is an
-    MR-like image in which lesions do not show. `motion` holds the poses that were simulated. `phantom` holds, as
-    arrays, a phantom that is not one of those shipped, so that the scan can be drawn again without its files.
+    MR-like image in which lesions do not show. `motion` holds the poses that were simulated, and `fields` any change of
+    shape. `phantom` holds, as arrays, a phantom that is not one of those shipped, so that the scan can be drawn again
+    without its files.
     """
 
     image: DynamicImage
@@ -45,6 +47,7 @@ class Truth:
     anatomy: Volume | None = None
     motion: Motion | None = None
     phantom: dict[str, np.ndarray] = field(default_factory=dict)
+    fields: Fields | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from petrecon.corrections.motion.field_files import load_fields, write_fields
 from petrecon.data import DynamicImage, Volume
 from petrecon.data.image import checksum_of
 from petrecon.data.timeline import InjectionTime
@@ -26,13 +27,13 @@ from petrecon.io.formats.interfile.image import SIEMENS_KIND
 from petrecon.io.formats.nifti import NIFTI
 from petrecon.io.image_times import on_injection_clock, with_facts
 from petrecon.io.inheritance import metadata_of, sidecars_of
-from petrecon.io.outputs import DEBIASED, GUIDE, is_part, shared_debiased
+from petrecon.io.outputs import DEBIASED, FIELDS, GUIDE, is_part, shared_debiased
 from petrecon.io.tables.writing import write_table
 
 _NUMBER_COLUMNS = ("index", "label", "id", "mapping", "number", "value", "labelid")
 _NAME_COLUMNS = ("name", "label", "labelname", "region", "structname", "abbreviation")
 DEBIASED_CHECKSUM = "debiased_checksum"
-_TIES = ("has_guide", "bootstrap", DEBIASED_CHECKSUM)
+_TIES = ("has_guide", "has_fields", "bootstrap", DEBIASED_CHECKSUM)
 _COLOUR_TABLE = "FreeSurferColorLUT.txt"
 _CENTRE = "scanner_centre_ras_mm"  # Interfile has only scanner coordinates, so the sidecar keeps this
 
@@ -80,6 +81,8 @@ def _read(path: PathLike, series: str | None) -> tuple[DynamicImage, dict[str, A
         # Its timing and units may well hold, but what was made with other values does not go with these.
         content["petrecon"] = record = {name: each for name, each in record.items() if name not in _TIES}
         record["is_altered"] = True
+    if record.get("has_fields") and is_part(place := Path(path).with_name(stem_of(path) + FIELDS), record):
+        image = replace(image, fields=load_fields(place))
     has_guide = record.get("has_guide") and is_part(_guide_path(path), record)
     return replace(image, guide=load_volume(_guide_path(path))) if has_guide else image, content
 
@@ -194,10 +197,15 @@ def write_image(path: Path, image: DynamicImage) -> None:
     centre = (image.affine @ np.linalg.inv(image.grid.affine(np.eye(4))))[:3, 3] if image.grid else np.zeros(3)
     record = {name: value for name, value in content.get("petrecon", {}).items() if name != _CENTRE}
     record |= {_CENTRE: np.round(centre, 6)} if np.abs(centre).max() > 1e-6 else {}
-    record = {name: value for name, value in record.items() if name not in ("has_guide", DEBIASED_CHECKSUM)}
+    record = {
+        name: value for name, value in record.items() if name not in ("has_guide", "has_fields", DEBIASED_CHECKSUM)
+    }
     if debiased := image.debiased:
         write_nifti(path.with_name(stem_of(path) + DEBIASED), debiased.values, image.affine)
         record[DEBIASED_CHECKSUM] = checksum_of(debiased.values)
+    if image.fields:
+        write_fields(path.with_name(stem_of(path) + FIELDS), image.fields)
+        record["has_fields"] = True
     if image.guide:
         write_nifti(_guide_path(path), image.guide.values, image.guide.affine)
         record["has_guide"] = True

@@ -15,7 +15,7 @@ from petrecon.kinetics.result import UNITS
 
 MOTION = ("_motion.tsv", "_motion.json")
 DRAWS = "_bootstrap/draw-[0-9][0-9][0-9].*"
-GUIDE, DEBIASED = "_guide.nii.gz", "_debiased.nii.gz"
+GUIDE, DEBIASED, FIELDS = "_guide.nii.gz", "_debiased.nii.gz", "_fields.nii.gz"
 _WITH_SIDECAR = (".nii", ".nii.gz", ".hv", ".tsv", ".csv")
 _TABLES = ("parameters.json", "parameters.tsv", "curves.tsv", "fits.png", "fits-[0-9]*.png")
 _MAPS: tuple[str, ...] = ("parameters.json", "flags.nii.gz", "flags.json", "maps.png", "maps-[0-9]*.png", "report.html")

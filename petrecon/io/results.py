@@ -78,8 +78,9 @@ def files_of(result: Any, path: PathLike) -> Result:
     if isinstance(result, DynamicImage | Volume):
         check_image_name(path)
         has_names, has_guide = bool(getattr(result, "names", None)), bool(getattr(result, "guide", None))
+        fields = [outputs.FIELDS] * bool(getattr(result, "fields", None))
         debiased = [outputs.DEBIASED] * bool(getattr(result, "debiased", None))
-        return outputs.with_sidecar(path, *[".tsv"] * has_names, *[outputs.GUIDE] * has_guide, *debiased)
+        return outputs.with_sidecar(path, *[".tsv"] * has_names, *[outputs.GUIDE] * has_guide, *debiased, *fields)
     if not isinstance(result, Tacs | Blood | Motion):
         raise naming(path, f"a {type(result).__name__} cannot be saved; give a scan, image, curves, blood or fit")
     return table_files(path)

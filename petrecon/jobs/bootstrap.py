@@ -34,12 +34,15 @@ def write_draws(scan: Scan, image: DynamicImage, options: dict[str, Any], paths:
     from petrecon.reconstruction import Choices, reconstruct
 
     held, own = Choices.of(image), {name: value for name, value in options.items() if name not in _NOT_FOR_DRAWS}
-    own["motion"] = "auto" if held.motion or scan.acquisitions else "none"
+    # A body's fields come from the counts before they are resampled, so every draw gets the same.
+    own["motion"] = (
+        options.get("motion", "auto") if image.fields else "auto" if held.motion or scan.acquisitions else "none"
+    )
     paths[0].parent.mkdir()
     for k, path in enumerate(track(paths, "Bootstrap")):
         with withheld_warnings(), shown(False):
             draw = reconstruct(scan, choices=replace(held, bootstrap_seed=options.get("seed", 0) * 10**4 + k), **own)
-        write_image(path, replace(draw, metadata={}, guide=None, _debiased=None))
+        write_image(path, replace(draw, metadata={}, guide=None, fields=None, _debiased=None))
 
 
 def read_draws(path: PathLike, image: DynamicImage) -> Iterator[DynamicImage] | None:

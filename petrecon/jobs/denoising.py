@@ -42,7 +42,7 @@ class DenoisingJob:
     def run(self) -> JobResult:
         """Nothing is overwritten without `force`."""
         check_image_name(self.output)
-        files = outputs.with_sidecar(self.output, outputs.DEBIASED)
+        files = outputs.with_sidecar(self.output, outputs.DEBIASED, outputs.FIELDS)
         with publishing(files, force=self.force) as out, collected_warnings() as messages:
             anatomy = load_volume(self.anatomy) if self.anatomy else None
             with about(self.data):

@@ -128,7 +128,7 @@ class ReconstructionJob:
         check_image_name(self._output)
         companions = [*outputs.MOTION * (self.options.get("motion") != "none" or bool(self.scan_options.get("beds")))]
         companions += [outputs.DRAWS] * bool(self.bootstrap) + [outputs.GUIDE] * (str(self.anatomy) == "learned")
-        companions += [outputs.DEBIASED] * self._is_debiased
+        companions += [outputs.DEBIASED] * self._is_debiased + [outputs.FIELDS] * (self.options.get("motion") != "none")
         return [outputs.with_sidecar(self._output, *companions, *["_intercept.*"] * bool(self.direct)), *shared]
 
     @property

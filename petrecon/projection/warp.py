@@ -1,9 +1,10 @@
-"""Moving an image rigidly from one grid to another, and the exact transpose."""
+"""Moving an image from one grid to another, rigidly or along a field, and the exact transpose."""
 
 import numpy as np
 
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import in_runs, kernel
+from petrecon.kernels.filters import mix
 from petrecon.proximal.protocols import Operator
 
 _COST = 16  # of a voxel, in values that are only copied
@@ -99,3 +100,73 @@ def _spread(start: int, stop: int, values: np.ndarray, matrix: np.ndarray, out: 
                     out[plane, y0, x1] += weighted * wy0 * wx1
                     out[plane, y1, x0] += weighted * wy1 * wx0
                     out[plane, y1, x1] += weighted * wy1 * wx1
+
+
+class FieldWarp(Warp):
+    """M, with (M x)(r) = x(r + u(r)). The field u is (3, z, y, x) on `grid`, in mm along x, y and z.
+
+    It is kept at every second voxel of the target, and goes on beyond its grid as at its border.
+    """
+
+    def __init__(self, source: ImageGrid, target: ImageGrid, field: np.ndarray, grid: ImageGrid) -> None:
+        super().__init__(source, target, np.eye(4))
+        origins = []
+        for axis in range(3):
+            knots_mm = target.axis_mm(axis)[0] + 2 * target.voxel_size_mm[axis] * np.arange(target.shape[axis] // 2 + 2)
+            field = mix(hat_matrix(knots_mm, grid.axis_mm(axis)), np.asarray(field, np.float32), axis + 1)
+            origins.append((knots_mm - source.axis_mm(axis)[0]) / source.voxel_size_mm[axis])
+        places = field[::-1] / np.reshape(source.voxel_size_mm, (3, 1, 1, 1)) + np.meshgrid(*origins, indexing="ij")
+        self._places = np.ascontiguousarray(np.moveaxis(places, 0, 2), np.float32)  # (z, y, axis, x), in source voxels
+
+    def blur_variances(self) -> np.ndarray:
+        fractions = np.round(self._places[::2, ::2, :, ::2], 4) % 1
+        return (fractions * (1 - fractions)).mean(axis=(0, 1, 3))
+
+    def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.output_shape, np.float32) if out is None else out
+        in_runs(_along_field, len(out), _COST * out.size, np.ascontiguousarray(x, np.float32), self._places, out, False)
+        return out
+
+    def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
+        out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
+        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.ascontiguousarray(y, np.float32), True)
+        return out
+
+
+def hat_matrix(places: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """(place, sample): linear interpolation, which holds the end samples beyond them."""
+    return np.array([np.interp(places, samples, row) for row in np.eye(len(samples))], np.float32).T
+
+
+@kernel()
+def _along_field(first: int, end: int, image: np.ndarray, places: np.ndarray, moved: np.ndarray, back: bool) -> None:
+    """Fill planes `first` to `end` of `moved` from `image`; or, going `back`, add to those planes of `image`."""
+    nz, ny, nx = image.shape
+    row, half = np.empty_like(places[0, 0]), np.float32(0.5)
+    for z in range(0 if back else first, len(moved) if back else end):
+        for y in range(moved.shape[1]):
+            below, above = places[z // 2], places[(z + 1) // 2]
+            for axis in range(3):
+                for k in range(row.shape[1]):
+                    total = below[y // 2, axis, k] + below[(y + 1) // 2, axis, k]
+                    row[axis, k] = (total + above[y // 2, axis, k] + above[(y + 1) // 2, axis, k]) * half * half
+            if back and ((first > 0 and row[0].max() < first - 1) or (end < nz and row[0].min() > end)):
+                continue
+            for x in range(moved.shape[2]):
+                a, b = x // 2, (x + 1) // 2
+                x0, x1, wx0, wx1 = _between((row[2, a] + row[2, b]) * half, nx)
+                y0, y1, wy0, wy1 = _between((row[1, a] + row[1, b]) * half, ny)
+                z0, z1, wz0, wz1 = _between(min(max((row[0, a] + row[0, b]) * half, half * 0), np.float32(nz - 1)), nz)
+                value = np.float32(0)
+                for plane, weight in ((z0, wz0), (z1, wz1)):
+                    if not back:
+                        value += weight * wy0 * (wx0 * image[plane, y0, x0] + wx1 * image[plane, y0, x1])
+                        value += weight * wy1 * (wx0 * image[plane, y1, x0] + wx1 * image[plane, y1, x1])
+                    elif np.uint64(first) <= plane < np.uint64(end):
+                        weighted = weight * moved[z, y, x]
+                        image[plane, y0, x0] += weighted * wy0 * wx0
+                        image[plane, y0, x1] += weighted * wy0 * wx1
+                        image[plane, y1, x0] += weighted * wy1 * wx0
+                        image[plane, y1, x1] += weighted * wy1 * wx1
+                if not back:
+                    moved[z, y, x] = value

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from petrecon.data import DynamicImage, Motion, Scan, Volume
+from petrecon.data import DynamicImage, Fields, Motion, Scan, Volume
 from petrecon.errors import InputError, unknown
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
@@ -38,7 +38,7 @@ def reconstruct(
     seed: int = 0,
     callback: Callback | None = None,
     choices: Choices | None = None,
-    motion: Motion | PathLike = "auto",
+    motion: Motion | Fields | PathLike = "auto",
     select_frames: Sequence[int] | None = None,
     component_filters_mm: Sequence[float] | None = None,
     scatter: bool = True,
@@ -66,8 +66,9 @@ def reconstruct(
     seed : of the thinning that chooses the weights.
     callback : called after each iteration with its number and the activity, before any filter.
     choices : what an earlier run learned, to use in place of learning it again: `Choices.of(image)`.
-    motion : "auto" finds rigid poses from the counts and corrects them where they explain the counts better; "none"
-        leaves them; a `Motion`, or the file of its table, gives them. The image is in the μ-map's pose.
+    motion : "auto" finds a head's poses, or a body's breathing and slow change, and corrects them where the counts
+        prefer that; "none" leaves them; a `Motion` or `Fields`, or their files, give them. The image is in the
+        μ-map's pose, at the end of expiration.
     select_frames : the only frames to reconstruct, counted from 0. All frames still help to find the poses.
     component_filters_mm : for "pca-em", the FWHM for each component that is kept, in place of its own choice.
     scatter : whether to estimate scatter and prompt gammas, where there is a μ-map and the background lacks them.

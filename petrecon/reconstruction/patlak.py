@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from petrecon.data import Blood, DynamicImage, Motion, Scan, Volume
+from petrecon.data import Blood, DynamicImage, Fields, Motion, Scan, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.image import SLICE_TIMES
 from petrecon.errors import InputError, warn
@@ -42,7 +42,7 @@ def reconstruct_patlak(
     rays: int | None = None,
     seed: int = 0,
     choices: Choices | None = None,
-    motion: Motion | PathLike = "auto",
+    motion: Motion | Fields | PathLike = "auto",
     select_frames: Sequence[int] | None = None,
     scatter: bool = True,
     insist: bool = False,

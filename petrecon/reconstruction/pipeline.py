@@ -17,6 +17,8 @@ from petrecon.reconstruction.grouping import fewest_pools, pooled, unpooled, wit
 from petrecon.reconstruction.likelihood.system_model import padded_grid
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.method import Outcome
+from petrecon.reconstruction.motion.bodies import stored_fields
+from petrecon.reconstruction.motion.poses import RECORD
 from petrecon.reconstruction.outside_fov import is_shorter_than_scanner, with_surroundings
 from petrecon.reconstruction.running import planned, run_method
 from petrecon.reconstruction.runtime.storage import Storage
@@ -81,6 +83,7 @@ def _image(
 ) -> DynamicImage:
     metadata = record.metadata(scan, settings, outcome, messages, frames)
     image = scan.image(np.ascontiguousarray(outcome.images[:, planes]), settings.grid, metadata)
+    image = replace(image, fields=stored_fields(scan, scan.metadata.get(RECORD, {})))
     if outcome.guide is not None:
         image = replace(image, guide=Volume(outcome.guide[planes], image.affine, grid=image.grid))
     if outcome.debiased is not None and settings.subspace is None:

@@ -114,7 +114,7 @@ class Pools:
         self.counts = np.array([self.blocks.of_counts(scan.counts.sparse(a)) for a in range(len(own))])
         by_frame = np.add.reduceat(self.counts, np.flatnonzero(np.diff(own.frame, prepend=-1)))
         self.of_frame = choose_pools(by_frame, p) if given is None else np.array(given)
-        kinds = np.column_stack([self.of_frame[own.frame], own.poses.reshape(-1, 16), own.bed_mm])
+        kinds = np.column_stack([self.of_frame[own.frame], own.places])
         self.summed_into = np.r_[0, np.cumsum(np.diff(kinds, axis=0).any(axis=1))]
         self.background = np.zeros_like(self.counts)
         self.scan = self._summed(scan, own, store)

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from petrecon.data import DynamicImage, Motion, Scan, Tacs, Volume
+from petrecon.data import DynamicImage, Fields, Motion, Scan, Tacs, Volume
 from petrecon.data.beds import has_beds
 from petrecon.data.dispersion import in_counts
 from petrecon.data.image import BQ_PER_ML, UNCALIBRATED
@@ -199,7 +199,7 @@ def scan_tacs(
     scan: Scan,
     labels: Volume,
     *,
-    motion: Motion | PathLike = "auto",
+    motion: Motion | Fields | PathLike = "auto",
     threads: int | None = None,
     scatter: bool = True,
     insist: bool = False,

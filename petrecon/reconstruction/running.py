@@ -73,7 +73,7 @@ def _checkpoint(scan: Scan, settings: Settings, storage: Storage, resources: Res
     identity = cache(partial(_identity, scan, storage.plan.job.given, settings, storage.n_shares))
     checkpoint = Checkpoint(path, identity, resources.checkpoint_every_s)
     checkpoint.open(may_replace=resources.replaces_checkpoint)
-    poses = scan.acquisitions.poses.tolist() if scan.acquisitions else []
+    poses = scan.acquisitions.places.tolist() if scan.acquisitions else []
     if checkpoint.resumed and np.allclose(checkpoint.stages.poses, poses, atol=0.01):
         return checkpoint
     if checkpoint.resumed and not resources.replaces_checkpoint:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from petrecon.data import Motion, Scan, Volume
+from petrecon.data import Fields, Motion, Scan, Volume
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
@@ -38,7 +38,7 @@ class Settings:
     filter_fwhm_mm: float | None = None
     component_filters_mm: Sequence[float] | None = None
     seed: int = 0
-    motion: str | Motion = "auto"
+    motion: str | Motion | Fields = "auto"
     scatter: bool = True
     insist: bool = False
     subspace: np.ndarray | None = None

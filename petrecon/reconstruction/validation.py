@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from petrecon.data import Motion, Scan
+from petrecon.data import Scan
 from petrecon.errors import InputError, require_non_negative, require_positive, unknown
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.methods.ppxa import SOLVERS, recipe_of
@@ -29,7 +29,7 @@ def check_settings(scan: Scan, settings: Settings) -> None:
             raise InputError(f"{option} has no meaning for {s.method}, only for {users}; drop it or change the method")
     if s.solver not in recipe.solvers:
         raise InputError(f"the {s.solver} solver does not take the {s.prior} prior; add --prior published")
-    if not follows_motion(s) and (scan.acquisitions or isinstance(s.motion, Motion)):
+    if not follows_motion(s) and (scan.acquisitions or not isinstance(s.motion, str)):
         raise InputError("fbp and the row-groups solver cannot follow a patient or a bed that moves; use another")
     if s.anatomy is not None:
         if not recipe.uses_anatomy:

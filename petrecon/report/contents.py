@@ -18,7 +18,7 @@ from petrecon.report.drawing import knows_sides
 from petrecon.report.facts import as_text, facts_of, fit_facts, in_words
 from petrecon.report.fit_figures import fit_figures
 from petrecon.report.methods import fit_paragraph, methods_paragraph
-from petrecon.report.motion_figure import motion_figure
+from petrecon.report.motion_figure import fields_figure, motion_figure
 from petrecon.report.overviews import plot
 from petrecon.report.quality import quality_figure
 from petrecon.report.section import Section
@@ -39,7 +39,9 @@ def _reading_record(name: str, what: str) -> Iterator[None]:
         ) from None
 
 
-def _add_motion(record: dict[str, Any], section: Section) -> None:
+def _add_motion(record: dict[str, Any], section: Section, image: DynamicImage | None = None) -> None:
+    if record.get("is_rigid") is False:
+        section.motion_figures.append(fields_figure(record, image))
     if record:
         section.motion = f"It was {'corrected' if record['corrected'] else 'not corrected'}: {record['reason']}."
     if len(record.get("poses", {}).get("trans_x", ())) > 1:
@@ -166,7 +168,7 @@ class Contents:
                 section.notes += ["it was denoised with the prior of the default method", *record["denoising"]["notes"]]
         with _reading_record(name, "motion"):
             for key in ("motion", "realignment"):
-                _add_motion(record.get(key) or {}, section)
+                _add_motion(record.get(key) or {}, section, image)
         if image.metadata.get("ReconMethodName") != "truth" or section.warnings:
             self.sections.append(section)
 

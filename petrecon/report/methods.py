@@ -104,7 +104,12 @@ def methods_paragraph(image: DynamicImage, record: dict[str, Any]) -> tuple[str,
             text.append(
                 f"The system model included a Gaussian resolution of {fwhm_text(settings['psf_fwhm_mm'])} mm FWHM."
             )
-    if record.get("motion", {}).get("corrected"):
+    if record.get("motion", {}).get("is_rigid") is False:
+        text.append(
+            f"Displacement fields, taken from {record['motion']['source']}, were included in the system model, "
+            "with the attenuation following the body."
+        )
+    elif record.get("motion", {}).get("corrected"):
         text.append(
             f"Rigid head motion, taken from {record['motion']['source']}, was included in the system model, "
             "with the attenuation following the head."

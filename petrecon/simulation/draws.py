@@ -23,7 +23,7 @@ def redraw(scan: Scan, seed: int) -> Scan:
     phantom = (
         phantom_from_arrays(truth.phantom) if truth.phantom else load_phantom(name, extras=extras or (), labels=labels)
     )
-    is_random = str(recipe.get("motion")).partition(":")[0] == "realistic"
+    is_random = isinstance(recipe.get("motion"), str)
     recipe |= {"scanner": ScannerModel(scan.layout, scan.grid), "voxel_size_mm": None, "fov_mm": None, "seed": seed}
     recipe |= {} if is_random else {"motion": truth.motion}
     recipe |= {"frames": Frames(*recipe["frames"])} if isinstance(recipe["frames"], list) else {}

@@ -26,6 +26,7 @@ from petrecon.projection import Projector
 from petrecon.projection.projector import psf_left
 from petrecon.projection.warp import Warp
 from petrecon.simulation.counting import coarsened, draw_counts
+from petrecon.simulation.deforming import USUAL_MM, Reshaping
 from petrecon.simulation.painting import Painting
 from petrecon.simulation.phantom import Phantom
 
@@ -49,7 +50,7 @@ def realistic_motion(duration_s: float, seed: int) -> Motion:
     return Motion(pose_parameters(poses), np.arange(n) * duration_s / n)
 
 
-def motion_of(source: Motion | PathLike, frames: Frames, seed: int, *, in_plane: bool) -> Motion | None:
+def motion_of(source: Motion | PathLike, frames: Frames, seed: int, *, in_plane: bool) -> Motion | Reshaping | None:
     """`simulate`'s argument as a motion with times. One ring sees only what moves within its plane."""
     if isinstance(source, Motion):
         motion = source.timed(frames)
@@ -58,8 +59,12 @@ def motion_of(source: Motion | PathLike, frames: Frames, seed: int, *, in_plane:
     elif match := re.fullmatch(r"realistic(?::(\d{1,9}))?", str(source)):
         motion = realistic_motion(float(frames.end_s[-1]), int(match[1] or seed))
         return Motion(motion.parameters * _IN_PLANE, motion.start_s) if in_plane else motion
+    elif match := re.fullmatch(r"(breathing|creep)(?::([1-4]?\d(?:\.\d+)?))?", str(source)):
+        return Reshaping(match[1], float(match[2] or USUAL_MM[match[1]]), seed)
     elif re.fullmatch(r"[a-z]+", str(source)):
-        raise InputError(f"unknown motion {source!r}; give realistic, realistic:SEED or the file of a table")
+        raise InputError(
+            f"unknown motion {source!r}; give realistic, realistic:SEED, breathing:MM, creep:MM or the file of a table"
+        )
     else:
         with about(source):
             motion = load_motion(source, len(frames)).timed(frames)

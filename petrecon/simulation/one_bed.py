@@ -18,6 +18,7 @@ from petrecon.progress import track
 from petrecon.projection import Projector, binning
 from petrecon.projection.projector import psf_left
 from petrecon.simulation.counting import coarsened, draw_counts
+from petrecon.simulation.deforming import DeformingPhantom, Reshaping
 from petrecon.simulation.movement import MovingPhantom
 from petrecon.simulation.painting import Painting
 from petrecon.simulation.phantom import KINETICS, Phantom
@@ -55,7 +56,7 @@ def scan_of_one_bed(
     frames: Frames,
     rngs: list,
     counts: float,
-    trace: Motion | None = None,
+    trace: Motion | Reshaping | None = None,
     calibration: float | None = None,
     body: tuple[DynamicImage, Volume] | None = None,
 ) -> Scan:
@@ -79,7 +80,14 @@ def scan_of_one_bed(
     factors = efficiency * attenuation_factors(mu_map, layout) if attenuation else efficiency
     sensitivity = Projector(layout.without_tof(), grid, psf_fwhm_mm=blur).adjoint(factors)
     trues = np.array([np.vdot(sensitivity.astype(float), frame) for frame in truth.image.values])
-    moving, scattered = MovingPhantom(phantom, truth.image, to_ras, trace) if trace else None, None
+    moving: MovingPhantom | DeformingPhantom | None = None
+    scattered = None
+    if isinstance(trace, Reshaping):
+        moving = DeformingPhantom(phantom, truth.image, to_ras, trace)
+        truth = replace(truth, fields=moving.fields)
+    elif trace:
+        moving = MovingPhantom(phantom, truth.image, to_ras, trace)
+        truth = replace(truth, motion=moving.motion)
     if physics.scatter and attenuation:
         lines = moving.scatter(layout) if moving else all_scatter(*body, layout.without_tof())
         scattered = Sinograms(lines.shape, lambda frame: efficiency * lines[frame])
@@ -102,7 +110,6 @@ def scan_of_one_bed(
         background = CoarseTofBackground.of_scatter(flat.__getitem__, scatter, profiles, cells)
     if moving:
         drawn = moving.counts(layout, scales, efficiency, background, rngs, blur, attenuates=attenuation)
-        truth = replace(truth, motion=moving.motion)
     else:
         drawn = _still_counts(
             Projector(layout, fine, psf_fwhm_mm=psf_left(blur, layout, fine)),

@@ -58,7 +58,8 @@ def simulate(
     noise : draw Poisson counts from `seed`; otherwise the counts are their means.
     voxel_size_mm, fov_mm : the grid of the truth, which is the scan's default grid.
     labels : a label map in place of the phantom's own, such as a subject's FreeSurfer segmentation for "head-fdg".
-    motion : a table of poses, or "realistic" for a random trace from `seed`, or "realistic:N" from the seed N. The
+    motion : a table of poses, or "realistic" for a random trace from `seed`, or "realistic:N" from the seed N;
+        or "breathing" or "creep", for a body, with ":MM" for another size than 15 or 10 mm. The
         truth and the μ-map are in the pose of no motion. If a frame holds several poses, the scan keeps its events.
     beds : each frame is a pass over so many bed positions, which overlap by half and share its time and `counts`.
 
@@ -100,7 +101,7 @@ def simulate(
     # The scan stands alone: its scanner, poses and any phantom of the user's own are in it, and no file is named.
     recipe |= {"phantom": recipe["phantom"] if is_shipped else None, "extras": list(extras)}
     recipe["frames"] = [frames.start_s.tolist(), frames.duration_s.tolist()]
-    recipe["motion"] = motion if str(motion).partition(":")[0] == "realistic" else None
+    recipe["motion"] = motion if str(motion).partition(":")[0] in ("realistic", "breathing", "creep") else None
     scan.metadata["Simulation"]["arguments"] = recipe
     return replace(
         scan, truth=scan.truth and replace(scan.truth, phantom={} if is_shipped else phantom_as_arrays(phantom))

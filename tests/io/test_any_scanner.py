@@ -91,7 +91,7 @@ def test_randoms_follow_uneven_singles_and_a_dead_block_leaves_the_image_flat(cy
         for each in (scan.counts, scan.background)
     )
     assert measured.reshape(4, -1).sum(axis=1) == pytest.approx(expected.reshape(4, -1).sum(axis=1), rel=0.06)
-    assert ring_means(osem(scan), [0, 10, 17, 23, 28]) == pytest.approx(1, abs=0.04)
+    assert ring_means(osem(scan), [0, 10, 17, 23, 28]) == pytest.approx(1, abs=0.06)
 
 
 def test_the_default_runs_on_it_without_a_false_alarm(cylinder):

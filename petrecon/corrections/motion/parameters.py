@@ -18,5 +18,14 @@ class MotionParameters:
     least_offset_cells: float = 0.03  # of the μ-map, beyond twice its error
     most_misfit_cells: float = 0.15  # between the outlines of the μ-map and of the counts
 
+    # A body's fields. Strain and swelling are the standard deviations of their slopes and of their divergence.
+    breathing_gates: int = 5
+    breathing_strain: float = 0.1
+    creep_strain: float = 0.1
+    creep_swelling: float = 0.05
+    creep_misfit_left: float = 0.5  # the most that the fields may leave of the difference between distant frames
+    least_field_cells: float = 0.3
+    field_evidence: float = 3.0  # standard errors, on counts that the fit did not see
+
 
 MOTION_DEFAULTS = MotionParameters()

@@ -9,6 +9,7 @@ from scipy import ndimage
 from petrecon.corrections.heads import is_head
 from petrecon.corrections.motion.parameters import MotionParameters
 from petrecon.corrections.motion.registration import SAMPLES_PER_CELL, estimate_poses, object_mask
+from petrecon.corrections.motion.reshaping import reshaped
 from petrecon.corrections.motion.significance import Verdict, judge
 from petrecon.data import DynamicImage, Motion
 from petrecon.errors import InputError
@@ -60,28 +61,35 @@ def _verdict(image: DynamicImage, cell_mm: float | None, p: MotionParameters) ->
 def realign(image: DynamicImage, *, threads: int | None = None) -> tuple[DynamicImage, Motion]:
     """Move every frame to the pose of the scan's start, by cubic splines. Returns the image and the motion it had.
 
-    It is for heads: a trunk would follow its organs. What a frame did not see becomes NaN. It cannot undo an
-    attenuation correction that was made for the wrong pose: where you have the counts, use `reconstruct`.
+    A trunk's slow change of shape is undone instead, and its fields go with the image. What a frame did not see becomes
+    NaN. It cannot undo an attenuation correction that was made for the wrong pose: where you have the counts, use
+    `reconstruct`.
     """
     if len(image.values) < 2 or not _has_right_angles(image):
         raise InputError("is a single or a sheared volume; give two or more frames, on axes at right angles")
     with using_threads(threads):
-        return _realigned(image, MotionParameters(asks_outline=False))
+        if is_head(image):
+            return _realigned(image, MotionParameters(asks_outline=False))
+        rigid, motion = _realigned(image, MotionParameters())
+        return (rigid if motion.parameters.any() else reshaped(image) or rigid), motion
 
 
 def realigned_if_moved(image: DynamicImage, motion: str = "auto") -> tuple[DynamicImage, list[str]]:
-    """A head that clearly moved, realigned, and a note of that. Any other image keeps its values."""
+    """A head or a trunk that clearly moved, realigned, and a note of that. Any other image keeps its values."""
     if motion.lower() not in ("auto", "none"):
         raise InputError(f"an image's motion is found or left, and cannot be {motion!r}; give auto or none")
     record = image.metadata.get("petrecon", {})
-    was_sought = "realignment" in record or "motion_seen" in record or "poses" in (record.get("motion") or {})
-    if (
-        motion.lower() == "none"
-        or was_sought
-        or len(image.values) < 2
-        or not (_has_right_angles(image) and is_head(image))
-    ):
+    was_sought = (
+        "realignment" in record or "motion_seen" in record or {"poses", "is_rigid"} & set(record.get("motion") or {})
+    )
+    if motion.lower() == "none" or was_sought or len(image.values) < 2 or not _has_right_angles(image):
         return image, []
+    if not is_head(image):
+        if (still := reshaped(image)) is None:
+            return image, []
+        return still, [
+            f"the frames were realigned, since {still.metadata['petrecon']['realignment']['reason']} (--motion none)"
+        ]
     with suppress(InputError):
         aligned = _realigned(image, MotionParameters(asks_outline=False, least_move_cells=_UNASKED_CELLS))[0]
         if (found := aligned.metadata["petrecon"]["realignment"])["corrected"]:

@@ -14,6 +14,7 @@ import numpy as np
 from petrecon.data import Blood, Counts, DynamicImage, Motion, Nuclide, Scan, Truth, Volume
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.background import Background, Cells, CoarseTofBackground, Parts
+from petrecon.data.deformation import Deformation, Fields
 from petrecon.data.events import TICKS, EventTimes
 from petrecon.data.image import BQ_PER_ML
 from petrecon.data.sinograms import SMALL_SCAN_BYTES, SparseSinogram, StoredCounts, check_sinogram
@@ -29,7 +30,8 @@ from petrecon.io.sidecar import jsonable
 from petrecon.limits import MAX_GZIP_RATIO
 
 FORMAT = "petrecon scan"
-# Version 2 is the same without the phantom; version 1 also lacks survival, acquisitions, events, TOF cells and motion.
+# Version 2 lacks the phantom, displacement fields and virtual cylinders; version 1 also lacks survival, acquisitions,
+# events, TOF cells and motion.
 FORMAT_VERSION = 3
 _BACKGROUND_PARTS = ("background", "background_in_tof_cells")
 _PLAIN_FIELDS = ("calibration", "psf_fwhm_mm", "patient_position", "centre_ras_mm", "corrections", "notes")
@@ -83,7 +85,10 @@ def write_scan(path: Path, scan: Scan) -> None:
             _put(file, "survival", scan.survival.astype(np.float32))
         _put_volume(file, "mu_map", scan.mu_map)
         for name, values in vars(scan.acquisitions).items() if scan.acquisitions else ():
-            if values is not None:
+            if isinstance(values, Deformation):
+                _put(file, "acquisitions/modes", values.modes).attrs["grid"] = json.dumps(asdict(values.grid))
+                _put(file, "acquisitions/mode_weights", values.weights)
+            elif values is not None:
                 _put(file, f"acquisitions/{name}", values.astype(np.uint8) if values.dtype == bool else values)
         if scan.truth:
             truth = file.create_group("truth")
@@ -91,6 +96,9 @@ def write_scan(path: Path, scan: Scan) -> None:
             _put(truth, "activity", scan.truth.image.values)
             _put_volume(truth, "labels", scan.truth.labels)
             _put_volume(truth, "anatomy", scan.truth.anatomy)
+            for name, values in vars(scan.truth.fields).items() if scan.truth.fields else ():
+                if values is not None:
+                    _put(truth, f"fields/{name}", values)
             if scan.truth.motion:
                 _put(truth, "motion", np.array(list(scan.truth.motion.table().values())))
             for name, values in scan.truth.phantom.items():
@@ -275,7 +283,11 @@ def read_scan(path: PathLike) -> Scan:
 def _read_acquisitions(file: h5py.File) -> Acquisitions:
     hardware = _get(file, "acquisitions/hardware") > 0 if "hardware" in file["acquisitions"] else None
     frame, poses, bed_mm = (_get(file, f"acquisitions/{name}") for name in ("frame", "poses", "bed_mm"))
-    return Acquisitions(frame, poses, bed_mm, hardware)
+    if "modes" not in file["acquisitions"]:
+        return Acquisitions(frame, poses, bed_mm, hardware)
+    grid = ImageGrid(**_tuples(json.loads(file["acquisitions/modes"].attrs["grid"])))
+    deformation = Deformation(grid, _get(file, "acquisitions/modes"), _get(file, "acquisitions/mode_weights"))
+    return Acquisitions(frame, poses, bed_mm, hardware, deformation)
 
 
 def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | None:
@@ -295,6 +307,9 @@ def _read_truth(file: h5py.File, frames: Frames, isotope: Nuclide) -> Truth | No
         anatomy=_get_volume(file, "truth/anatomy"),
         phantom={name: _get(file, f"truth/phantom/{name}") for name in file["truth"].get("phantom", ())},
         motion=None if motion is None else Motion(motion[1:].T, motion[0]),
+        fields=Fields(**{name: _get(file, f"truth/fields/{name}") for name in file["truth/fields"]})
+        if "fields" in file["truth"]
+        else None,
     )
 
 

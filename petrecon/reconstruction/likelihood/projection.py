@@ -1,6 +1,5 @@
 """Frames of an image to the bins of a cylindrical scanner's sinograms."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from petrecon.data.acquisitions import Acquisitions
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.filters import mix
 from petrecon.projection import Projector
-from petrecon.projection.warp import Warp
+from petrecon.projection.warp import FieldWarp, Warp
 
 # Arrays with a value per entry: "counts" y, "factors" f, "offsets" b / f, and "columns"; and "pointers" into them, by
 # (acquisition, ray + 1), as `Projector.forward_at` takes them. The factors only scale step sizes, and are bfloat16.
@@ -32,6 +31,13 @@ def placement(acquisitions: Acquisitions, index: int) -> np.ndarray:
     return matrix
 
 
+def warp_of(acquisitions: Acquisitions, index: int, source: ImageGrid, target: ImageGrid) -> Warp:
+    """Mₐ."""
+    if (deformation := acquisitions.deformation) and deformation.weights[index].any():
+        return FieldWarp(source, target, deformation.inverse(index), deformation.grid)
+    return Warp(source, target, placement(acquisitions, index))
+
+
 class Projection:
     """A Mₐ at the entries, and its transpose. It holds nothing of a sinogram's size, and travels to workers.
 
@@ -41,14 +47,14 @@ class Projection:
 
     def __init__(self, projector: Projector, grid: ImageGrid, acquisitions: Acquisitions) -> None:
         self.projector, self.grid = projector, grid
-        self.acquisitions = Acquisitions(acquisitions.frame, acquisitions.poses, acquisitions.bed_mm)
-        placements = np.array([placement(acquisitions, a) for a in range(len(acquisitions))])
-        self.warps = [Warp(grid, projector.grid, each) for each in placements]
-        changes = np.flatnonzero(np.diff(placements, axis=0).any(axis=(1, 2))) + 1
-        self._runs = [range(*ends) for ends in itertools.pairwise([0, *changes.tolist(), len(placements)])]
-        self.is_still = (
-            grid == projector.grid and len(acquisitions) == acquisitions.n_frames and (placements == np.eye(4)).all()
+        self.acquisitions, alike = (
+            Acquisitions(acquisitions.frame, acquisitions.poses, acquisitions.bed_mm),
+            acquisitions.first_alike,
         )
+        warps = {first: warp_of(acquisitions, first, grid, projector.grid) for first in np.unique(alike).tolist()}
+        self.warps, self._alike = [warps[first] for first in alike], [np.flatnonzero(alike == first) for first in warps]
+        is_in_place = len(warps) == 1 and acquisitions.is_unmoved(0)
+        self.is_still = grid == projector.grid and len(acquisitions) == acquisitions.n_frames and is_in_place
 
     def _pointers(self, entries: Entries, views: Views) -> np.ndarray:
         n_bins = self.projector.layout.n_bins
@@ -60,10 +66,10 @@ class Projection:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
         """The acquisitions that are projected at once, their pointers, and whether they share the components' sums."""
         own, pointers, singles = self.acquisitions.of_frames(frames), self._pointers(entries, views), []
-        for run in self._runs:
-            batch = np.arange(max(run.start, own.start), min(run.stop, own.stop))
+        for alike in self._alike:
+            batch = alike[(alike >= own.start) & (alike < own.stop)]
             if len(batch) > n_components:
-                yield batch, np.ascontiguousarray(pointers[batch[0] - own.start :][: len(batch)]), True
+                yield batch, pointers[batch - own.start], True
             else:
                 singles += batch.tolist()
         for part in self.projector.groups(len(singles)):

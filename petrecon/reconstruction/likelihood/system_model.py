@@ -4,8 +4,9 @@ The counts of acquisition a, which measures frame t of the image x, are Poisson 
 
     ȳₐ = scales[t] fₐ (A Mₐ xₜ) + bₐ,      fₐ = shareₐ x efficiency x survivalₐ
 
-Mₐ moves the image into the acquisition's pose and bed position, A integrates along the lines of response, shareₐ is the
-acquisition's part of its frame, and bₐ is the background. Only bins that counted are evaluated; they are the entries.
+Mₐ moves the image into the acquisition's pose, shape and bed position, A integrates along the lines of response, shareₐ
+is the acquisition's part of its frame, and bₐ is the background. Only bins that counted are evaluated; they are the
+entries.
 """
 
 import math
@@ -28,7 +29,7 @@ from petrecon.kernels.filters import FWHM_PER_SIGMA, nominal_fwhm_mm
 from petrecon.projection import Projector
 from petrecon.projection.projector import column_type, psf_left
 from petrecon.projection.warp import Warp
-from petrecon.reconstruction.likelihood.projection import Projection, placement
+from petrecon.reconstruction.likelihood.projection import Projection, warp_of
 from petrecon.reconstruction.resolution import Resolution
 
 MAX_DENSE_BINS = 2**27
@@ -66,13 +67,11 @@ def _air(mu_map: Volume, grid: ImageGrid, to_ras: np.ndarray) -> np.ndarray:
     return ~is_matter[np.ix_(*(np.clip(index, 0, n - 1) for index, n in zip(nearest, is_matter.shape)))]
 
 
-def _warp_variances_mm2(scan: Scan, grid: ImageGrid, projected: ImageGrid) -> np.ndarray:
+def _warp_variances_mm2(acquisitions: Acquisitions, grid: ImageGrid, projected: ImageGrid) -> np.ndarray:
     """How much moving the image blurs it, in each acquisition."""
-    if not scan.acquisitions:
-        return np.zeros(scan.n_frames)
-    warps = (Warp(grid, projected, placement(scan.acquisitions, a)) for a in range(len(scan.acquisitions)))
-    variances = np.array([each.blur_variances() for each in warps]) * np.square(grid.voxel_size_mm)
-    return variances[:, int(grid.shape[0] == 1) :].mean(axis=1)
+    firsts, inverse = np.unique(acquisitions.first_alike, return_inverse=True)
+    variances = np.array([warp_of(acquisitions, a, grid, projected).blur_variances() for a in firsts], float)
+    return (variances * np.square(grid.voxel_size_mm))[inverse, int(grid.shape[0] == 1) :].mean(axis=1)
 
 
 class SystemModel:
@@ -119,7 +118,7 @@ class SystemModel:
         projected = _within_scanner(grid, layout) if scan.acquisitions else grid
         self._voxel_mm2 = voxel_means * grid.voxel_size_mm[2] ** 2 / 12
         self._new_projector = partial(Projector, layout, projected, rays=rays, radius_mm=radius + margin)
-        self._warps_mm2 = _warp_variances_mm2(scan, grid, projected)
+        self._warps_mm2 = _warp_variances_mm2(self.acquisitions, grid, projected)
         # One blur serves all acquisitions, which count by their prompts.
         self.resolution = replace(
             self.resolution, warp_mm2=float(np.average(self._warps_mm2, weights=scan.counts.totals + 1e-9))
@@ -136,9 +135,7 @@ class SystemModel:
         self.seen = in_ray_order((self._lines.forward(disc) > _SEEN_MM) & (factors > 1e-9 * factors.max()))
         self.n_beds = len(np.unique(self.acquisitions.bed_mm))
         # Acquisitions in one pose and bed position share their attenuation and sensitivity.
-        placed = np.column_stack([self.acquisitions.poses.reshape(-1, 16), self.acquisitions.bed_mm])
-        _, first, inverse = np.unique(placed, axis=0, return_index=True, return_inverse=True)
-        self.first_alike: list[int] = first[inverse.ravel()].tolist()
+        self.first_alike: list[int] = self.acquisitions.first_alike.tolist()
         self._factors: dict[int, np.ndarray] = {}
 
     def _projector_after(self, warp_mm2: float) -> Projector:
@@ -170,14 +167,15 @@ class SystemModel:
         """The μ-map as it lay in the scanner. The patient follows the pose; the hardware only the bed."""
         assert self._mu_map
         grid, mu, hardware = self._mu_projector.grid, self._mu_map.values, self.acquisitions.hardware
-        if (placed := placement(self.acquisitions, acquisition)).tolist() == np.eye(4).tolist():
+        if self.acquisitions.is_unmoved(acquisition):
             return self._mu_map
+        warp = warp_of(self.acquisitions, acquisition, grid, grid)
         if hardware is None:
-            return replace(self._mu_map, values=Warp(grid, grid, placed).forward(mu))
+            return replace(self._mu_map, values=warp.forward(mu))
         with_bed = np.eye(4)
         with_bed[2, 3] = -self.acquisitions.bed_mm[acquisition]
         patient, rest = (
-            Warp(grid, grid, placed).forward(mu * ~hardware),
+            warp.forward(mu * ~hardware),
             Warp(grid, grid, with_bed).forward(mu * hardware),
         )
         return replace(self._mu_map, values=patient + rest)
@@ -185,7 +183,7 @@ class SystemModel:
     def factors(self, acquisition: int) -> np.ndarray:
         """(plane, view, bin): efficiency x survival, without the acquisition's share of its frame."""
         first = self.first_alike[acquisition]
-        if self._mu_map is None or (placement(self.acquisitions, first) == np.eye(4)).all():
+        if self._mu_map is None or self.acquisitions.is_unmoved(first):
             return self._unmoved_factors
         if first not in self._factors:
             if (len(self._factors) + 1) * self._unmoved_factors.nbytes > CACHED_FACTORS_BYTES and self._factors:

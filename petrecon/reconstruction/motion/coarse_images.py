@@ -22,6 +22,7 @@ from petrecon.reconstruction.likelihood.em import em_image
 from petrecon.reconstruction.likelihood.poisson import SURVEYED_ENTRIES, likelihood_of
 
 _EPOCHS = 2
+_POCKET_MM = 20.0
 _MARGIN_CELLS = 4  # around the object, for it to move into
 _ACTIVE_LEVEL = 0.08  # of the typical activity: the face and the neck are above it
 _OUTLINE_VIEWS, _OUTLINE_COUNTS = 24, 5e7  # more would not lower its error; half the counts take twice the views
@@ -98,6 +99,15 @@ class CoarseImages:
     @property
     def _matter(self) -> np.ndarray | None:
         return self._mu > 0.5 * WATER_PER_MM if self.scan.mu_map else None
+
+    @cached_property
+    def has_lungs(self) -> bool:
+        """Whether a twentieth of the μ-map's body is much lighter than water, in pockets too large to be sinuses."""
+        if (matter := self._matter) is None:
+            return False
+        body = np.array([ndimage.binary_fill_holes(plane) for plane in matter])
+        light = gaussian_blur((body & ~matter).astype(np.float32), _POCKET_MM, self.grid.voxel_size_mm) > 0.85
+        return bool(light.sum() > 0.05 * body.sum())
 
     def _hardware(self, members: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """On `grid`, from the spans `members`, which are in `pose`."""

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from petrecon.corrections.heads import is_head_sized
+from petrecon.corrections.motion.field_files import load_fields, names_fields
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.motion.mu_map import mu_map_from_survival
 from petrecon.corrections.motion.parameters import MOTION_DEFAULTS, MotionParameters
 from petrecon.corrections.motion.registration import object_mask
 from petrecon.corrections.motion.significance import Verdict, counted_from_start, judge
 from petrecon.corrections.motion.table import load_motion
-from petrecon.data import Motion, Scan
+from petrecon.data import Fields, Motion, Scan
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.beds import has_beds
 from petrecon.data.spans import equal_spans, in_spans, joined_spans, span_counts, span_times
@@ -24,6 +26,7 @@ from petrecon.geometry.blur import Fwhm
 from petrecon.geometry.poses import distance_mm, moments_of, parameter_metric, pose_matrices, pose_parameters
 from petrecon.progress import task
 from petrecon.reconstruction.motion import warnings
+from petrecon.reconstruction.motion.bodies import with_found_fields, with_given_fields
 from petrecon.reconstruction.motion.coarse_images import CoarseImages
 from petrecon.reconstruction.resolution import Resolution
 
@@ -41,17 +44,19 @@ def _scanner_frames(scan: Scan) -> Frames:
     return scan.frames.shifted(scan.injection_s) if scan.frames else Frames([0.0], [1.0])
 
 
-def motion_option(motion: Motion | PathLike, scan: Scan) -> str | Motion:
-    """As "auto" or "none", or as a table with times that fit the scan."""
+def motion_option(motion: Motion | Fields | PathLike, scan: Scan) -> str | Motion | Fields:
+    """As "auto" or "none", as fields, or as a table with times that fit the scan."""
+    if isinstance(motion, Fields):
+        return motion
     if isinstance(motion, str) and motion.lower() in ("auto", "none"):
         return motion.lower()
     frames = (scan.image_frames.shifted(scan.injection_s)) if scan.image_frames else _scanner_frames(scan)
     if isinstance(motion, Motion):
         return motion.timed(frames)
     if not Path(motion).exists() and not Path(motion).suffix:
-        raise InputError(f"unknown motion {str(motion)!r}; give auto, none or the file of a table of poses")
+        raise InputError(f"unknown motion {str(motion)!r}; give auto, none, a table of poses or displacement fields")
     with about(motion):
-        return load_motion(motion, len(frames)).timed(frames)
+        return load_fields(motion) if names_fields(motion) else load_motion(motion, len(frames)).timed(frames)
 
 
 def _spans_by_counts(scan: Scan) -> np.ndarray:
@@ -114,7 +119,7 @@ def _in_mu_maps_pose(
     )
     if size_mm - 2 * error_mm > p.least_offset_cells * cell_mm:
         millimetres, radians = np.linalg.norm((shown @ offset).reshape(2, 3), axis=1)
-        said = f"the μ-map was taken {millimetres:.1f} mm and {np.degrees(radians):.1f} degrees from the first pose"
+        said = f"the patient moved {millimetres:.1f} mm and {np.degrees(radians):.1f}° between the μ-map and the scan"
         return poses @ np.linalg.inv(pose) @ shift @ pose, said
     shift = pose_matrices(covariance @ np.linalg.solve(covariance + own, offset), centre)
     return poses @ np.linalg.inv(pose) @ shift @ pose, None
@@ -122,7 +127,7 @@ def _in_mu_maps_pose(
 
 def with_motion(
     scan: Scan,
-    motion: str | Motion,
+    motion: str | Motion | Fields,
     grid: ImageGrid,
     psf_fwhm_mm: Fwhm,
     memory_bytes: float = math.inf,
@@ -132,11 +137,11 @@ def with_motion(
 ) -> Scan:
     """The scan with `acquisitions` if anything moved, and in any case with the entry `RECORD` in its metadata.
 
-    `motion` is "auto", "none" or a table with times. A table is checked against the counts and the μ-map, unless it
-    is to be taken `as_given`. A scan that has its poses already keeps them under "auto".
+    `motion` is "auto", "none", fields, or a table with times. A table is checked against the counts and the μ-map,
+    unless it is to be taken `as_given`. A scan that has its poses already keeps them under "auto".
     """
     if has_beds(scan) and RECORD not in scan.metadata:
-        if isinstance(motion, Motion):
+        if not isinstance(motion, str):
             raise InputError("has several bed positions, between which motion is not corrected; drop --motion")
         return _recorded(scan, {"corrected": False, "reason": "it is not sought in a scan of several beds"})
     if scan.acquisitions and motion != "none":
@@ -144,9 +149,13 @@ def with_motion(
             raise InputError("has its poses already; drop --motion, or import the original data")
         return scan
     if motion == "none" or (isinstance(motion, Motion) and as_given and not motion.parameters.any()):
-        still = scan.acquisitions and replace(scan.acquisitions, poses=Acquisitions.still(scan.n_frames).poses)
+        still = scan.acquisitions and replace(
+            scan.acquisitions, poses=Acquisitions.still(scan.n_frames).poses, deformation=None
+        )
         return _recorded(replace(scan, acquisitions=still), {"corrected": False, "reason": "it was not asked for"})
     cell_mm = Resolution.of(scan.layout, grid, psf_fwhm_mm).cell_mm
+    if isinstance(motion, Fields):
+        return _recorded(*with_given_fields(_with_mu_map(scan, cell_mm), motion, _scanner_frames(scan), p))
     table = motion if isinstance(motion, Motion) else None
     spans = _spans_by_table(scan, table, grid, cell_mm, p) if table else _spans_by_counts(scan)
     if not table and len(spans) == 1 and scan.mu_map is None and scan.survival is None:
@@ -157,11 +166,17 @@ def with_motion(
         )
         if not table and coarse.estimates is None:
             return _recorded(scan, {"corrected": False, "reason": "there are too few counts to look for any"})
-        return _posed(scan, coarse, spans, table, as_given, p)
+        return _posed(scan, coarse, spans, table, as_given, memory_bytes, p)
 
 
 def _posed(
-    scan: Scan, coarse: CoarseImages, spans: np.ndarray, table: Motion | None, as_given: bool, p: MotionParameters
+    scan: Scan,
+    coarse: CoarseImages,
+    spans: np.ndarray,
+    table: Motion | None,
+    as_given: bool,
+    memory_bytes: float,
+    p: MotionParameters,
 ) -> Scan:
     cell_mm, counts, times = coarse.cell_mm, span_counts(scan, spans), span_times(_scanner_frames(scan), spans)
     estimates = None if as_given else coarse.estimates
@@ -169,6 +184,10 @@ def _posed(
     body = object_mask(coarse.images[coarse.counts.argmax()])
     points_mm = coarse.grid.points_mm(body if body.any() else ~body)
     moments = verdict.moments if verdict else moments_of(points_mm)
+    is_trunk = coarse.has_lungs or not is_head_sized(points_mm)
+    is_free = verdict and not (table or verdict.has_moved) and is_trunk
+    if is_free and (found := with_found_fields(coarse, _scanner_frames(scan), spans[:, 0], memory_bytes, p)):
+        return _recorded(*found)
     if table:
         poses = table.in_scanner(table.mean_parameters(*times), scan.to_ras, coarse.centre_mm())
         if coarse.grid.shape[0] == 1:
@@ -185,7 +204,8 @@ def _posed(
         warnings.warn_of_estimates(scan, spans[:, 0], coarse.counts, verdict, cell_mm)
     usual = int(np.bincount(groups, counts).argmax())
     members = np.flatnonzero(groups == usual)
-    if verdict and verdict.is_rigid and coarse.scan.mu_map:
+    # A chest's outline changes with the breath, so it cannot show the μ-map's pose.
+    if verdict and verdict.is_rigid and coarse.scan.mu_map and not coarse.has_lungs:
         covariance = np.zeros((6, 6))
         if estimates and usual and not table:
             from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0), p)
@@ -193,7 +213,7 @@ def _posed(
         poses, offset = _in_mu_maps_pose(coarse, verdict, poses, members, covariance, p)
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
-            reason = f"{reason}; {offset}"
+            reason = f"{reason}; {offset}" if table or verdict.has_moved else offset
     joined, first = joined_spans(spans, groups)
     has_moved = not np.allclose(poses, np.eye(4), atol=1e-7)
     if has_moved:

@@ -25,13 +25,14 @@ def warn_of_estimates(scan: Scan, frames: np.ndarray, counts: np.ndarray, verdic
     unknown = verdict.error_mm > limit_mm
     if counts[unknown].sum() > 0.01 * counts.sum():
         warn(
-            f"the head moved, and the counts of {_named(frames[unknown])} do not show its pose; the neighbours' is used"
+            f"the patient moved, and the counts of {_named(frames[unknown])} do not show the pose; the neighbours' "
+            f"is used"
         )
     poses = verdict.poses[verdict.groups]
     steps_mm = distance_mm(poses[1:], poses[:-1], verdict.moments)
     if scan.counts.events is None and len(jumps := np.flatnonzero(steps_mm > 2 * limit_mm)):
         warn(
-            f"the head moved by up to {steps_mm.max():.1f} mm from one frame to the next, so probably within "
+            f"the patient moved by up to {steps_mm.max():.1f} mm from one frame to the next, so probably within "
             f"{_named(np.r_[jumps, jumps + 1])} too, which sinograms cannot show; give list mode, or leave "
             "blurred frames out with --select-frames"
         )
@@ -55,7 +56,7 @@ def warn_if_counts_disagree(
 def warn_of_motion_within(frames: np.ndarray, spread_mm: np.ndarray, cell_mm: float) -> None:
     if len(blurred := np.flatnonzero(spread_mm > 0.6 * _NOTICEABLE_CELLS * cell_mm)):
         warn(
-            f"the head moves by {spread_mm.max():.1f} mm RMS within {_named(frames[blurred])}, where its mean "
+            f"the patient moves by {spread_mm.max():.1f} mm RMS within {_named(frames[blurred])}, where its mean "
             "pose is used; give list mode, or leave them out with --select-frames"
         )
 
@@ -64,7 +65,7 @@ def warn_of_applied(scan: Scan, points_mm: np.ndarray) -> None:
     """For a scan with its poses. `points_mm`, (n, 3), are the object's in the image."""
     assert scan.acquisitions
     if "attenuation" in scan.corrections and scan.mu_map is None:
-        warn("the attenuation cannot follow the head, since it is mixed into the factors; import with --mu-map")
+        warn("the attenuation cannot follow the patient, since it is mixed into the factors; import with --mu-map")
     poses, reach_mm = (
         scan.acquisitions.poses,
         float(np.abs(scan.layout.plane_z_mm).max()) + scan.layout.scanner.ring_spacing_mm,
@@ -73,6 +74,6 @@ def warn_of_applied(scan: Scan, points_mm: np.ndarray) -> None:
     outside = np.array([np.mean(np.abs(points_mm @ pose[2, :3] + pose[2, 3]) > reach_mm) for pose in poses])
     if len(points_mm) and len(lost := np.flatnonzero(outside > 0.02)):
         warn(
-            f"up to {outside.max():.0%} of the head left the scanner in {_named(scan.acquisitions.frame[lost])}; "
+            f"up to {outside.max():.0%} of what moved left the scanner in {_named(scan.acquisitions.frame[lost])}; "
             "do not measure in the image's end planes there"
         )

@@ -9,7 +9,7 @@ from petrecon.checks.overview import LEAST_EFFECT, Overview, overviews_by_bed
 from petrecon.corrections.motion.grouping import held_within
 from petrecon.corrections.scatter_tof import counts_by_tof_bin, tof_shares
 from petrecon.corrections.tails import shows_no_scatter, tail_scales
-from petrecon.data import Motion, Scan, Sinograms
+from petrecon.data import Fields, Motion, Scan, Sinograms
 from petrecon.data.background import Background, Cells, CoarseTofBackground
 from petrecon.data.rebinning import summed_tof_bins
 from petrecon.errors import InputError, warn, withheld_warnings
@@ -41,7 +41,7 @@ _SAME_SCATTER_PIXELS = 0.5
 def estimate_scatter(
     scan: Scan,
     *,
-    motion: Motion | PathLike = "auto",
+    motion: Motion | Fields | PathLike = "auto",
     threads: int | None = None,
     memory: str | float | None = None,
     scratch: PathLike | None = None,
@@ -95,7 +95,8 @@ def with_scatter(scan: Scan, overviews: dict[float, Overview], memory: str | flo
                 for group in groups:
                     group.simulate(activity)
             net, prompts, in_tails, scatter_sums, flat_sums = np.concatenate([group.sums for group in groups], axis=1)
-            if is_first and shows_no_scatter(net.sum(), prompts.sum(), sum(each.unscaled_in_tails for each in groups)):
+            simulated = sum(each.unscaled_in_tails for each in groups)
+            if is_first and shows_no_scatter(net.sum(), prompts.sum(), simulated, _was_simulated_without_scatter(scan)):
                 return replace(scan, notes=(*scan.notes, NO_SCATTER))
             fitted = tail_scales(net, prompts, in_tails * scan.frame_scales)
             scales = fitted * scan.frame_scales
@@ -123,6 +124,11 @@ def with_scatter(scan: Scan, overviews: dict[float, Overview], memory: str | flo
     facts = scan.metadata | {"ScatterFraction": np.round(np.clip(fractions, 0, 100), 2).tolist()}
     corrections = tuple(dict.fromkeys((*scan.corrections, "scatter")))
     return replace(scan, background=background, corrections=corrections, notes=(*scan.notes, note), metadata=facts)
+
+
+def _was_simulated_without_scatter(scan: Scan) -> bool:
+    """Then tails that are too few to tell count as empty. In a measured scan they leave the physics to decide."""
+    return "Simulation" in scan.metadata and not (scan.metadata["Simulation"].get("arguments") or {}).get("scatter")
 
 
 def _with_flat(randoms: Background | None, levels: np.ndarray, efficiency: np.ndarray) -> Sinograms | None:
