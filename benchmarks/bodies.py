@@ -90,7 +90,8 @@ def main(seeds):
             )
             for name, given in (("true", scan.truth.fields), ("estimated", "auto")):
                 own, own_k, own_seconds, image = scored(scan, seed, given)
-                line = f"    {name} fields: {(added - own) / (added - mse):.0%} won back, rate constant {own_k / k - 1:+.0%}, time {own_seconds / seconds:.1f}"
+                line = f"    {name} fields: {(added - own) / (added - mse):.0%} won back, "
+                line += f"rate constant {own_k / k - 1:+.0%}, time {own_seconds / seconds:.1f}"
                 if name == "estimated" and (signal := image.metadata["petrecon"]["motion"].get("breathing")):
                     true = np.interp(signal["time"], *scan.truth.fields.signal.T)
                     line += f", signal's correlation {np.corrcoef(true, signal['amplitude'])[0, 1]:.2f}"

@@ -8,7 +8,7 @@ changes.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from petrecon.corrections.attenuation import efficiency_of
 from petrecon.data import Scan
@@ -107,7 +107,8 @@ class _Cells:
 
 
 def _first_component(values: np.ndarray) -> np.ndarray:
-    pattern = values.T @ np.linalg.eigh(values @ values.T)[1][:, -1]
+    last = len(values) - 1
+    pattern = values.T @ linalg.eigh(values @ values.T, subset_by_index=(last, last))[1][:, 0]
     return pattern / (np.linalg.norm(pattern) + 1e-30)
 
 

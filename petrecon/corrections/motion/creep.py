@@ -9,7 +9,7 @@ from petrecon.projection.warp import hat_matrix
 
 _MOST_GROUPS = 8
 _MEMORY = np.float32(0.6)
-_REACH_CELLS = 3.0  # over which a field that was shown in one place fades out
+_REACH_CELLS = 5.0  # over which a field that was shown in one place fades out
 
 
 def time_groups(counts: np.ndarray) -> np.ndarray:
@@ -47,8 +47,8 @@ def slow_fields(flow: Flow, edges: list[np.ndarray], p: MotionParameters) -> np.
 
     Each group is registered to the mean of those before it, in which the latest count most, since their contrast is
     the most alike. Changing contrast
-    leaves a difference that no smooth field takes away. So the fields are kept only around places where they remove
-    most of the difference between distant groups.
+    leaves a difference that no smooth field takes away. So somewhere the fields must remove most of the difference
+    between distant groups, and they are kept only around places where they remove a good part of it.
     """
     fields, reference = [flow.zero()], edges[0]
     for image in edges[1:]:
@@ -59,12 +59,13 @@ def slow_fields(flow: Flow, edges: list[np.ndarray], p: MotionParameters) -> np.
     found, least_mm = np.array(fields), p.least_field_cells * flow.cell_mm
     if np.linalg.norm(found, axis=1).max() < least_mm:
         return None
-    shown = np.zeros(flow.knots.shape, bool)
+    shown, is_sure = np.zeros(flow.knots.shape, bool), False
     for first, second, both in pairs_of(edges, found):
         before, after = (flow.on_knots(flow.blurred(each)) for each in flow.misfits(first, second, both))
-        is_clear = (after < p.creep_misfit_left * before) & (before > 0.05 * before.max())
-        shown |= is_clear & (np.linalg.norm(both[1] - both[0], axis=0) > least_mm)
-    if not shown.any():
+        has_moved = (before > 0.05 * before.max()) & (np.linalg.norm(both[1] - both[0], axis=0) > least_mm)
+        is_sure |= bool(np.any(has_moved & (after < p.creep_misfit_left * before)))
+        shown |= after < p.creep_misfit_left ** (1 / 3) * before
+    if not is_sure:
         return None
     beyond_mm = ndimage.distance_transform_edt(~shown, flow.knots.voxel_size_mm)
     return found * np.clip(2 - beyond_mm / (_REACH_CELLS * flow.cell_mm), 0, 1).astype(np.float32)

@@ -15,7 +15,7 @@ from petrecon.kernels.filters import mix
 from petrecon.progress import task
 from petrecon.projection.warp import hat_matrix
 
-_CELL_VOXELS, _CELLS_ACROSS = 2.5, 64  # an image does not state its resolution, so its voxels and its width bound it
+_CELL_VOXELS, _CELLS_ACROSS = 2.0, 56  # an image does not state its resolution, so its voxels and its width bound it
 
 
 def reshaped(image: DynamicImage) -> DynamicImage | None:

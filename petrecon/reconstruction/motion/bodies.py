@@ -45,11 +45,13 @@ def _on_field_grid(fields: np.ndarray, knots: ImageGrid, scan: Scan) -> np.ndarr
     return Fields(fields, knots.affine(np.eye(4))).in_scanner(_field_grid(scan), np.eye(4))
 
 
-def _halves(sums: Scan, like: CoarseImages, memory_bytes: float) -> tuple[Flow, list[np.ndarray], list[np.ndarray]]:
+def _halves(
+    sums: Scan, like: CoarseImages, memory_bytes: float, p: MotionParameters
+) -> tuple[Flow, list[np.ndarray], list[np.ndarray]]:
     """The edges of the first half of the sinograms of `sums`, and of the second."""
     radius_mm = min(sums.grid.radius_mm, sums.layout.fov_radius_mm)
     coarse = CoarseImages(sums, equal_spans(np.ones(sums.n_frames, int)), radius_mm, like.cell_mm, memory_bytes)
-    flow, edges = flow_for(coarse.images, coarse.grid, like.cell_mm)
+    flow, edges = flow_for(coarse.images, coarse.grid, p.field_cells * like.cell_mm)
     return flow, edges[: len(edges) // 2], edges[len(edges) // 2 :]
 
 
@@ -66,14 +68,14 @@ def _breath(scan: Scan, frames: Frames, like: CoarseImages, memory_bytes: float,
     if (signal := breathing_signal(scan, samples)) is None:
         return None
     signal, gates, amplitudes = _scaled(signal, p)
-    flow, fitted, held_out = _halves(gates_in_halves(scan, samples, gates), like, memory_bytes)
+    flow, fitted, held_out = _halves(gates_in_halves(scan, samples, gates), like, memory_bytes, p)
     field = flow.fitted(fitted, amplitudes, p.breathing_strain, np.inf)
     pairs = [
         (held_out[0], image, np.stack([0 * field, np.float32(a) * field]))
         for image, a in zip(held_out[1:], amplitudes[1:])
     ]
     if (
-        np.linalg.norm(field, axis=0).max() < p.least_field_cells * like.cell_mm
+        np.linalg.norm(field, axis=0).max() < p.least_field_cells * flow.cell_mm
         or flow.evidence(pairs) < p.field_evidence
     ):
         return None
@@ -88,12 +90,14 @@ def _creep(
     counts = np.bincount(of_span, coarse.counts)
     if (groups := time_groups(counts))[-1] == 0:
         return None
-    flow, edges = flow_for(group_means(coarse.images, coarse.counts, groups[of_span]), coarse.grid, coarse.cell_mm)
+    flow, edges = flow_for(
+        group_means(coarse.images, coarse.counts, groups[of_span]), coarse.grid, p.field_cells * coarse.cell_mm
+    )
     if (fields := slow_fields(flow, edges, p)) is None:
         return None
     members = groups == np.arange(len(fields))[:, None]
     halves = [summed_counts(half, np.flatnonzero(row).tolist()) for half in thinned(scan, 0.5, 0) for row in members]
-    own, fitted, held_out = _halves(sums_of_frames(scan, halves, np.vstack([members / 2] * 2)), coarse, memory_bytes)
+    own, fitted, held_out = _halves(sums_of_frames(scan, halves, np.vstack([members / 2] * 2)), coarse, memory_bytes, p)
     again = slow_fields(own, fitted, replace(p, creep_misfit_left=np.sqrt(p.creep_misfit_left)))
     if again is None or own.evidence(pairs_of(held_out, again)) < p.field_evidence:
         return None

@@ -125,6 +125,21 @@ def _in_mu_maps_pose(
     return poses @ np.linalg.inv(pose) @ shift @ pose, None
 
 
+def _sharing_projections(
+    poses: np.ndarray, counts: np.ndarray, moments: np.ndarray, tolerance_mm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each span's pose and group, once runs of poses that differ by far less than the resolution take their mean.
+
+    The first run keeps the pose of the start, so that a head which hardly moves from it is not interpolated.
+    """
+    parameters = pose_parameters(poses)
+    groups = held_within(parameters, parameter_metric(moments), tolerance_mm)
+    means = [
+        np.average(parameters[groups == g], axis=0, weights=counts[groups == g] + 1) for g in range(groups[-1] + 1)
+    ]
+    return pose_matrices(np.array([parameters[0], *means[1:]]))[groups], groups
+
+
 def with_motion(
     scan: Scan,
     motion: str | Motion | Fields,
@@ -200,7 +215,8 @@ def _posed(
             warnings.warn_if_counts_disagree(spans[:, 0], poses, verdict, coarse.counts, cell_mm)
     else:
         assert verdict
-        poses, groups, reason = verdict.poses[verdict.groups], verdict.groups, verdict.reason
+        poses, reason = verdict.poses[verdict.groups], verdict.reason
+        poses, groups = _sharing_projections(poses, counts, moments, p.shared_pose_cells * cell_mm)
         warnings.warn_of_estimates(scan, spans[:, 0], coarse.counts, verdict, cell_mm)
     usual = int(np.bincount(groups, counts).argmax())
     members = np.flatnonzero(groups == usual)
@@ -209,7 +225,7 @@ def _posed(
         covariance = np.zeros((6, 6))
         if estimates and usual and not table:
             from_start, covariance = counted_from_start(estimates, verdict, np.mean(times, axis=0), p)
-            poses, covariance = from_start[groups], covariance + verdict.covariances[usual]
+            poses, covariance = poses @ from_start[0], covariance + verdict.covariances[verdict.groups[members[0]]]
         poses, offset = _in_mu_maps_pose(coarse, verdict, poses, members, covariance, p)
         if offset:
             warn(f"{offset}; the counts were aligned with it, and the image is in its pose")
