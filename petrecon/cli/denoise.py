@@ -21,6 +21,7 @@ def command(
     motion: options.ImageMotion = "auto",
     series: options.Series = None,
     injection_time: options.InjectionTime = None,
+    device: options.Device = "cpu",
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -37,7 +38,13 @@ def command(
         anatomy=anatomy,
         series=series,
         injection_time=injection_time,
-        options={"psf_fwhm_mm": options.fwhm(psf), "strength": strength, "motion": motion, "threads": threads},
+        options={
+            "psf_fwhm_mm": options.fwhm(psf),
+            "strength": strength,
+            "motion": motion,
+            "threads": threads,
+            "device": device,
+        },
         force=force,
         command=options.given(context),
     ).run()

@@ -15,7 +15,19 @@ CONFIG_VERSION = 1
 TYPED = "typed"  # in the context: the arguments that stand on the command line itself
 _NO_FILES = ("method", "model", "prior", "solver", "direct", "subject", "session", "fact", "regions", "merge")
 _LISTS = ("centre", "window", "dead-time", "psf")  # options whose values are separated by commas
-_NOT_REPEATED = ("output", "force", "config", "resume", "bids", "threads", "memory", "scratch", "scheduler", "workers")
+_NOT_REPEATED = (
+    "output",
+    "force",
+    "config",
+    "resume",
+    "bids",
+    "threads",
+    "memory",
+    "scratch",
+    "scheduler",
+    "workers",
+    "device",
+)
 
 
 def option(flag: str, text: str, panel: str | None = None, metavar: str | None = None) -> Any:
@@ -238,6 +250,9 @@ Subject = Annotated[str | None, option("--subject", "Its subject label.", "BIDS"
 Session = Annotated[str | None, option("--session", "Its session label, if it has sessions.", "BIDS", "ID")]
 Scheduler = Annotated[
     str | None, option("--scheduler", "Use the workers of this Dask scheduler.", "Resources", "ADDRESS")
+]
+Device = Annotated[
+    str, option("--device", "cpu (default); or cuda, mps or torch-cpu, which need PyTorch.", "Resources", "NAME")
 ]
 Workers = Annotated[int | None, option("--workers", "Start so many Dask workers on this machine.", "Resources", "N")]
 Series = Annotated[str | None, option("--series", "In a DICOM folder: a series' number, or words of its description.")]

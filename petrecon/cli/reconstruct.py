@@ -91,6 +91,7 @@ def command(
     ] = 60.0,
     scheduler: options.Scheduler = None,
     workers: options.Workers = None,
+    device: options.Device = "cpu",
     force: options.Force = False,
     threads: options.Threads = None,
     config: options.Config = None,
@@ -111,6 +112,7 @@ def command(
         "resume",
         "scheduler",
         "workers",
+        "device",
         "threads",
         "motion",
     ]

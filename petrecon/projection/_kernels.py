@@ -544,3 +544,47 @@ def unpack(first: int, end: int, copies: Array, image: Array, border: int) -> No
                 line, lane = image[frame, z, y], np.uint64(z * group + frame)
                 for x in range(nx):
                     line[x] = source[x, lane]
+
+
+@kernel(allocates=False)
+def _list_taps(view: int, scratch: Any, tables: Any, *fields: Any) -> int:
+    """What `_gather` adds into each node of a view's rays, as lists of pixels and weights. Returns their length."""
+    plan, ray, n = Plan(*fields), _Ray(*scratch[:5]), 0
+    node_at, starts, pixels, weights = tables
+    for bin_ in range(len(plan.radial)):
+        n_nodes, (origin, stride_a, stride_b, slope), start, step, chord = _trace(plan, view, bin_, 1, ray)
+        for k in range(node_at.shape[1]):
+            starts[bin_, k], node_at[bin_, k] = n, ray.node_at[k] if k < n_nodes else 0
+            for piece in range(max(k - 1, 0), k + 1 if k < n_nodes else 0):
+                for i in range(ray.node_step[piece], ray.node_step[piece + 1]):
+                    tau = (start + i * step - ray.node_at[piece]) / (ray.node_at[piece + 1] - ray.node_at[piece])
+                    weight = (1 - tau if piece == k else tau) * step / len(ray.across)
+                    for across in ray.across[: len(ray.across) * (abs(weight) > 1e-12)]:
+                        position = across + i * slope
+                        pixel, fraction = (
+                            origin + i * stride_a + (position >> 32) * stride_b,
+                            (position & 0xFFFFFFFF) / _ONE,
+                        )
+                        pixels[n], weights[n] = pixel, weight * (1 - fraction)
+                        pixels[n + 1], weights[n + 1] = pixel + stride_b, weight * fraction
+                        n += 2
+    return n
+
+
+def taps_of_view(plan: Plan, view: int) -> tuple[Array, Array, Array, Array]:
+    """The transaxial part of the projector as a sparse matrix, from the pixels with their border to (bin, node).
+
+    Returns each node's place, as a fraction of the chord, and where its taps start, both (bin, node); and the taps'
+    pixels and weights.
+    """
+    (n_bins, n_rays), n_steps = plan.radial.shape, int(plan.n_pixels[:2].max())
+    shape, most = (n_bins, min(n_steps, len(plan.kinks) + 2)), 4 * n_bins * n_rays * n_steps
+    tables = (
+        np.empty(shape, np.float32),
+        np.empty(shape, np.int32),
+        np.empty(most, np.int32),
+        np.empty(most, np.float32),
+    )
+    none = np.zeros((0, 0))
+    n = _list_taps(view, _scratch(plan, Bins(none, none, none, 1), LANES), tables, *plan)
+    return tables[0], tables[1], tables[2][:n], tables[3][:n]

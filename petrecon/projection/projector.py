@@ -1,7 +1,9 @@
 """The system matrix A, in mm."""
 
 import math
+import sys
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +41,10 @@ def _in_vectors(mixing: np.ndarray | None) -> np.ndarray:
     return np.ascontiguousarray(np.pad(mixing, ((0, 0), (0, -mixing.shape[1] % _kernels.LANES))), np.float32)
 
 
+def _is_tensor(values: Any) -> bool:
+    return "torch" in sys.modules and isinstance(values, sys.modules["torch"].Tensor)
+
+
 def _rays_needed(layout: SinogramLayout, grid: ImageGrid) -> int:
     return min(max(math.ceil(layout.central_bin_mm / min(grid.voxel_size_mm[1:]) - 0.15), 1), MAX_RAYS)
 
@@ -59,6 +65,7 @@ class Projector(Operator):
     """Line integrals of (frame, z, y, x) images by Joseph's method, and the exact adjoint.
 
     As an operator of `petrecon.proximal` it maps one (z, y, x) image to one ([TOF,] plane, view, bin) sinogram.
+    `forward` and `adjoint` also take PyTorch's tensors, on any device, with any leading axes, and pass gradients on.
 
     Parameters
     ----------
@@ -85,6 +92,7 @@ class Projector(Operator):
         self.rays = rays or _rays_needed(layout, grid)
         self._plan, self._axial = make_plan(layout, grid, self.rays, radius_mm, float(self._fwhm_zyx_mm[0]), rays != 1)
         self._options: dict = {"rays": rays, "psf_fwhm_mm": psf_fwhm_mm, "radius_mm": radius_mm}
+        self._on_devices: dict[Any, Any] = {}
         self._all_columns = np.zeros(0, column_type(layout.shape))
 
     def without_tof(self) -> "Projector":
@@ -102,6 +110,8 @@ class Projector(Operator):
 
     def forward(self, image: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
         """([frame,] z, y, x) to ([frame,] [TOF,] plane, view, bin), for all views or the listed ones."""
+        if _is_tensor(image):
+            return self._of_tensors(image, views, is_adjoint=False)
         if image.shape[-3:] != self.grid.shape or image.ndim > 4:
             raise InputError(f"the image has shape {image.shape}; this projector takes ([frame,] *{self.grid.shape})")
         views = self._views(views)
@@ -116,6 +126,8 @@ class Projector(Operator):
 
     def adjoint(self, sinogram: np.ndarray, views: np.ndarray | None = None) -> np.ndarray:
         """Back-projection: the transpose of `forward`."""
+        if _is_tensor(sinogram):
+            return self._of_tensors(sinogram, views, is_adjoint=True)
         views = self._views(views)
         shape = (*self.layout.shape[:-2], len(views), self.layout.n_bins)
         if sinogram.shape not in (shape, (len(sinogram), *shape)):
@@ -126,6 +138,27 @@ class Projector(Operator):
             values = np.ascontiguousarray(frames[group], np.float32).ravel()
             self.adjoint_at(values, views, self._dense_pointers(group, views), self._all_columns, out[group])
         return out if sinogram.ndim > len(shape) else out[0]
+
+    def on(self, device: Any) -> Any:
+        """Its `TensorProjector` on a PyTorch device."""
+        from petrecon.projection.tensors import TensorProjector
+
+        if device not in self._on_devices:
+            axial = np.eye(self.grid.shape[0]) if self._axial is None else self._axial
+            sides = zip(self.grid.shape[1:], self._fwhm_zyx_mm[1:], self.grid.voxel_size_mm[1:])
+            blurs = (gaussian_blur(np.eye(n)[:, None], fwhm_mm, (mm, mm))[:, 0] for n, fwhm_mm, mm in sides)
+            self._on_devices[device] = TensorProjector(self._plan, [axial, *blurs], device)
+        return self._on_devices[device]
+
+    def _of_tensors(self, values: Any, views: np.ndarray | None, *, is_adjoint: bool) -> Any:
+        listed, layout = self._views(views).tolist(), self.layout
+        sinogram = (*layout.shape[:-2], len(listed), layout.n_bins)
+        given, result = (sinogram, self.grid.shape) if is_adjoint else (self.grid.shape, sinogram)
+        if tuple(values.shape[-len(given) :]) != given:
+            raise InputError(f"the tensor has shape {tuple(values.shape)}; this projector takes (..., *{given})")
+        flat = values.reshape(-1, *((layout.n_tof_bins, *sinogram[-3:]) if is_adjoint else given))
+        found = self.on(values.device).apply(flat, listed, is_adjoint=is_adjoint)
+        return found.reshape(*values.shape[: -len(given)], *result)
 
     def forward_at(
         self,

@@ -22,6 +22,12 @@ class Warp(Operator):
         to_source = np.linalg.solve(pose @ source.affine(np.eye(4)), target.affine(np.eye(4)))
         self._to_source = np.round(to_source[:3], 9)  # voxel (x, y, z, 1) to voxel (x, y, z)
 
+    @property
+    def places(self) -> np.ndarray:
+        """(3, z, y, x): the source voxel (z, y, x) of every second target voxel, to a little beyond the last."""
+        voxels = 2 * np.indices([n // 2 + 2 for n in self.output_shape])
+        return np.tensordot(self._to_source[::-1, 2::-1], voxels, 1) + self._to_source[::-1, 3, None, None, None]
+
     def blur_variances(self) -> np.ndarray:
         """The variance that interpolation adds along (z, y, x), in squared source voxels: the mean of f (1 - f), where
         f is the fraction of the way between two samples. It is 0 for a move by whole voxels, and 1/6 for a turn."""
@@ -118,18 +124,22 @@ class FieldWarp(Warp):
         places = field[::-1] / np.reshape(source.voxel_size_mm, (3, 1, 1, 1)) + np.meshgrid(*origins, indexing="ij")
         self._places = np.ascontiguousarray(np.moveaxis(places, 0, 2), np.float32)  # (z, y, axis, x), in source voxels
 
+    @property
+    def places(self) -> np.ndarray:
+        return np.moveaxis(self._places, 2, 0)
+
     def blur_variances(self) -> np.ndarray:
         fractions = np.round(self._places[::2, ::2, :, ::2], 4) % 1
         return (fractions * (1 - fractions)).mean(axis=(0, 1, 3))
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.output_shape, np.float32) if out is None else out
-        in_runs(_along_field, len(out), _COST * out.size, np.ascontiguousarray(x, np.float32), self._places, out, False)
+        in_runs(_along_field, len(out), _COST * out.size, np.require(x, np.float32, "CW"), self._places, out, False)
         return out
 
     def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
-        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.ascontiguousarray(y, np.float32), True)
+        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.require(y, np.float32, "CW"), True)
         return out
 
 

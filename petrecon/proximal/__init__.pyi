@@ -15,7 +15,7 @@ from .nested import dr_fb, fb_dr, fb_dykstra
 from .operators import Convolution, Diagonal, Gradient, Identity, Shift, Stack
 from .parallel import Term, accelerated_ppxa, ppxa, ppxa_plus
 from .poisson import Anscombe, Poisson, QuadraticExtension, split_rows
-from .protocols import Functional, Operator, as_operator, power_iteration
+from .protocols import Denoiser, Functional, Operator, as_operator, power_iteration
 from .scalar import (
     L1,
     Chi,
@@ -51,6 +51,7 @@ __all__ = [
     "Conjugate",
     "ConvexSet",
     "Convolution",
+    "Denoiser",
     "Diagonal",
     "Distance",
     "DualTree",

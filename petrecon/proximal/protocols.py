@@ -1,6 +1,7 @@
 """The two kinds of thing that solvers take: functionals and linear operators."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -172,3 +173,16 @@ def floats(x: Any) -> Array:
     """As an array of float32 if it is one, and of float64 otherwise."""
     x = np.asarray(x)
     return x if x.dtype == np.float32 else x.astype(float, copy=False)
+
+
+class Denoiser(Functional):
+    """A function from an array to a cleaner one, in the place of a prox: plug and play.
+
+    It has no value and no weight. A solver is sure to converge only if it is the prox of some convex function.
+    """
+
+    def __init__(self, denoise: Callable[[Array], Array]) -> None:
+        self.denoise = denoise
+
+    def prox(self, x: Array, step: float) -> Array:
+        return np.asarray(self.denoise(x), x.dtype)

@@ -19,7 +19,7 @@ class _Pyramid(Operator):
 
     def __init__(self, shape: Shape, levels_by_axis: dict[int, Sequence[Level]]) -> None:
         self.input_shape = self.output_shape = tuple(shape)
-        self._stages = []
+        self.stages = []
         sizes, labels, n_labels = (
             list(shape),
             np.zeros([n if a in levels_by_axis else 1 for a, n in enumerate(shape)], int),
@@ -28,7 +28,7 @@ class _Pyramid(Operator):
         for level in range(max(map(len, levels_by_axis.values()), default=0)):
             corner = tuple(slice(size) for size in sizes)
             active = {axis: levels[level] for axis, levels in levels_by_axis.items() if level < len(levels)}
-            self._stages.append((corner, active))
+            self.stages.append((corner, active))
             band = np.zeros_like(labels[corner])
             for axis, (_, n_low) in active.items():
                 band *= 2
@@ -41,7 +41,7 @@ class _Pyramid(Operator):
     def _apply(self, values: Array, backward: bool) -> Array:
         out = floats(values)
         owned = False
-        for corner, active in self._stages[::-1] if backward else self._stages:
+        for corner, active in self.stages[::-1] if backward else self.stages:
             part = out[corner]
             for axis, (matrix, _) in active.items():
                 applied = matrix.T if backward else matrix

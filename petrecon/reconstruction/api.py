@@ -10,11 +10,13 @@ from petrecon.errors import InputError, unknown
 from petrecon.files.names import PathLike
 from petrecon.geometry import ImageGrid
 from petrecon.geometry.blur import Fwhm
+from petrecon.proximal import Functional, Term
 from petrecon.reconstruction.choices import Choices
+from petrecon.reconstruction.device.choosing import device_of
 from petrecon.reconstruction.motion.poses import motion_option
 from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pipeline import reconstructed
-from petrecon.reconstruction.settings import Callback, PriorTerms, Resources, Settings
+from petrecon.reconstruction.settings import Callback, Resources, Settings
 
 
 def reconstruct(
@@ -23,7 +25,7 @@ def reconstruct(
     *,
     strength: float = 1.0,
     anatomy: Volume | str | None = None,
-    prior: str | PriorTerms = "learned",
+    prior: str | Sequence[Term | Functional | str] = "learned",
     solver: str = "circulant",
     max_activity: float | None = None,
     iterations: int | None = None,
@@ -56,6 +58,7 @@ def reconstruct(
         without one, "learned" has a small network make a guide from the counts; the result then has it as its `guide`.
     prior : "learned", "published", or a list of `petrecon.proximal` terms and functionals, each with a prox or a
         gradient. They act on the activity, indexed [frame, z, y, x], and are added to the Poisson divergence.
+        A list that starts with "learned" adds its terms, such as a `Denoiser`, to the default prior.
     solver : "circulant", or "row-groups" for the published form of PPXA, which takes all but the learned prior.
     max_activity : the upper end of the box constraint.
     iterations, tolerance : the most iterations, and the residual at which PPXA stops sooner.
@@ -76,7 +79,7 @@ def reconstruct(
     parameters : the default method's constants, for research on the method. Their names may change between releases.
     resources : any of `threads`; `memory`, such as "8GB"; `scratch`, a folder for streamed sinograms;
         `checkpoint`, a file that is deleted at the end, with `checkpoint_every_s` and `resume`; and `scheduler`,
-        a Dask address, or `workers`.
+        a Dask address, or `workers`; or a `device` of PyTorch: "cuda", "mps" or "torch-cpu".
 
     Returns
     -------
@@ -91,12 +94,15 @@ def reconstruct(
     >>> round(float(image.values[0, 0][image.grid.disc(60)].mean()), -3), image.unit
     (10000.0, 'Bq/mL')
     """
+    own: Any = prior
+    is_added = not isinstance(prior, str) and len(prior) > 0 and isinstance(prior[0], str)
     settings = Settings(
         method=method,
         grid=choose_grid(scan, like, voxel_size_mm, fov_mm),
         psf_fwhm_mm=scan.psf_fwhm_mm if psf_fwhm_mm is None else psf_fwhm_mm,
         rays=rays,
-        prior=prior,
+        prior=own[0] if is_added else own,
+        added_terms=own[1:] if is_added else (),
         solver=solver,
         strength=strength,
         anatomy=anatomy,
@@ -129,6 +135,7 @@ def resolve_resources(given: dict[str, Any]) -> Resources:
     known = [each.name for each in fields(Resources)]
     for name in set(given) - set(known):
         raise unknown("option", name, [*list(inspect.signature(reconstruct).parameters)[1:-1], *known])
+    device_of(given.get("device", "cpu"))  # refuses one that is not there
     return Resources(**given)
 
 

@@ -71,7 +71,7 @@ def _on_padded_grid(scan: Scan, settings: Settings, of_frame: np.ndarray | slice
     are made for the grid as it is; its end planes then stand for what lies beyond them.
     """
     grid, planes = padded_grid(scan, settings.grid)
-    if not isinstance(settings.prior, str):
+    if settings.own_terms:
         grid, planes = settings.grid, slice(None)
     if callback := settings.callback:
         settings = replace(settings, callback=lambda iteration, images: callback(iteration, images[of_frame, planes]))

@@ -37,6 +37,7 @@ _OPTIONS = (
 def settings_record(settings: Settings) -> dict[str, Any]:
     """The arguments of `reconstruct` that bear on the result; None is a method's default."""
     prior = settings.prior if isinstance(settings.prior, str) else f"{len(settings.prior)} terms of the user's"
+    prior += f", and {len(settings.added_terms)} terms of the user's" * bool(settings.added_terms)
     return {name: getattr(settings, name) for name in _OPTIONS} | {
         "prior": prior,
         "anatomy": "learned" if settings.learns_guide else settings.anatomy is not None,

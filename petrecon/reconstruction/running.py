@@ -86,8 +86,8 @@ def _identity(scan: Scan, given: Scan, settings: Settings, n_shares: int) -> str
     """What a checkpoint must have been written for. Estimated scatter differs by rounding with the number of threads,
     so the counts and the model are those that were `given`."""
     text, basis = f"{record.settings_record(settings)}{settings.parameters}{n_shares}", settings.choices.time_basis
-    if not isinstance(settings.prior, str):
-        text += fingerprint_of_terms(settings.prior, (len(scan.image_frames or [None]), *settings.grid.shape))
+    if settings.own_terms:
+        text += fingerprint_of_terms(settings.own_terms, (len(scan.image_frames or [None]), *settings.grid.shape))
     arrays = (
         settings.given_anatomy.values if settings.given_anatomy else None,
         settings.subspace,

@@ -28,6 +28,7 @@ class Settings:
     psf_fwhm_mm: Fwhm
     rays: int | None = None
     prior: str | PriorTerms = "learned"
+    added_terms: PriorTerms = ()
     solver: str = "circulant"
     strength: float = 1.0
     anatomy: Volume | str | None = None
@@ -45,6 +46,11 @@ class Settings:
     callback: Callback | None = None
     choices: Choices = field(default_factory=Choices)
     parameters: Parameters = DEFAULTS
+
+    @property
+    def own_terms(self) -> PriorTerms:
+        """The user's, which are made for the image as it is asked for."""
+        return self.added_terms if isinstance(self.prior, str) else self.prior
 
     @property
     def given_anatomy(self) -> Volume | None:
@@ -81,3 +87,4 @@ class Resources:
     finished_checkpoints: list[Path] | None = None  # gets the file in place of deleting it, until the result is written
     scheduler: str | None = None
     workers: int | None = None
+    device: str = "cpu"

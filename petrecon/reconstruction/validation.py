@@ -27,6 +27,8 @@ def check_settings(scan: Scan, settings: Settings) -> None:
         if option not in method.options and getattr(s, option) != getattr(Settings, option):
             users = ", ".join(name for name, each in METHODS.items() if option in each.options)
             raise InputError(f"{option} has no meaning for {s.method}, only for {users}; drop it or change the method")
+    if s.added_terms and s.solver != "circulant":
+        raise InputError("terms are added to a prior only by the default solver; drop the solver, or list them all")
     if s.solver not in recipe.solvers:
         raise InputError(f"the {s.solver} solver does not take the {s.prior} prior; add --prior published")
     if not follows_motion(s) and (scan.acquisitions or not isinstance(s.motion, str)):

@@ -1,7 +1,7 @@
 """The breathing signal of list mode, from the events alone.
 
 The events of every third of a second form a very coarse sinogram. What changes in those at the pace of breathing is
-their first principal component (Thielemans et al. 2011). It is found anew in each block of time, since the contrast
+their first principal component. It is found anew in each block of time, since the contrast
 changes.
 """
 

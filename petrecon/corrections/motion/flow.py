@@ -2,7 +2,7 @@
 
 Two images are compared by their edges, with a free local gain, and each place counts by how well they agree there. So
 noise and changing contrast weigh little. The field is linear between knots, and is found by Gauss-Newton steps with a
-Gaussian prior on its strain: optical flow, after Horn and Schunck, with weights in place of their constant.
+Gaussian prior on its strain: optical flow, with weights.
 """
 
 import itertools

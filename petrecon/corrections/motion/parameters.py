@@ -13,7 +13,7 @@ class MotionParameters:
     to_share: float = 6.0
     least_move_cells: float = 0.05  # beyond twice its error. A change of contrast can pass for this much
     asks_outline: bool = True  # whether the skin must follow the poses
-    shared_pose_cells: float = 0.06  # estimated poses that stay so near their mean share its projection
+    shared_pose_cells: float = 0.08  # estimated poses that stay so near their mean share its projection
     same_pose_cells: float = 0.015  # a tracker's poses that are nearer than this count as one
     outline_floor_cells: float = 0.04  # the outline's error however many the counts, from the uneven skin
     least_offset_cells: float = 0.03  # of the μ-map, beyond twice its error

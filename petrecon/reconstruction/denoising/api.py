@@ -1,6 +1,7 @@
 """`denoise`: a finished image's whole way."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from petrecon.reconstruction.choices import basis_record
 from petrecon.reconstruction.debiasing.refit import refit
 from petrecon.reconstruction.denoising.gaussian_term import GaussianTerm
 from petrecon.reconstruction.denoising.image_blur import ImageBlur, stated_blur
+from petrecon.reconstruction.device.choosing import device_of, ppxa_on
 from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pilot.time_basis import learn_basis
 from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.runtime.memory import allowed_bytes
-from petrecon.reconstruction.solvers.circulant import CirculantPpxa
 
 _LEAST_PIXELS = 16
 _COPIES, _IMAGES = 5, 100  # of all frames, and of one, that are held at once
@@ -37,6 +38,7 @@ def denoise(
     strength: float = 1.0,
     motion: str = "auto",
     threads: int | None = None,
+    device: str = "cpu",
     parameters: Parameters = DEFAULTS,
 ) -> DynamicImage:
     """Apply the default's prior to an image that was reconstructed frame by frame. The defaults need no tuning.
@@ -47,7 +49,7 @@ def denoise(
     Parameters
     ----------
     psf_fwhm_mm : the image's whole resolution, with any filter. By default it is worked out from the sidecar.
-    anatomy, strength, threads, parameters : as for `reconstruct`.
+    anatomy, strength, threads, device, parameters : as for `reconstruct`.
     motion : "auto" first realigns a head that moved, and "none" does not.
 
     Examples
@@ -67,7 +69,7 @@ def denoise(
             blur = stated_blur(image, psf_fwhm_mm) or _blur_from_noise(frames, grid, parameters)
             term = GaussianTerm(frames, grid, blur.fwhm_mm, _cell_mm(blur, grid), parameters)
         guide = np.nan_to_num(anatomy.resampled(image.affine, grid.shape)).astype(np.float32) if anatomy else None
-        values, record = _solved(term, blur, guide, strength, parameters)
+        values, record = _solved(term, blur, guide, strength, parameters, device_of(device))
     values[~np.isfinite(image.values)] = np.nan
     record |= {"version": __version__, "strength": strength, "anatomy": anatomy is not None}
     record |= {
@@ -116,14 +118,14 @@ def _blur_from_noise(frames: np.ndarray, grid: ImageGrid, p: Parameters) -> Imag
 
 
 def _solved(
-    term: GaussianTerm, blur: ImageBlur, anatomy: np.ndarray | None, strength: float, p: Parameters
+    term: GaussianTerm, blur: ImageBlur, anatomy: np.ndarray | None, strength: float, p: Parameters, device: Any
 ) -> tuple[np.ndarray, dict]:
     """The stages of the default method, with the image's own frames in place of debiased ones."""
     grid, whitening = term.grid, term.whitening
     pilot = np.maximum(gaussian_blur(term.frames, 0.8 * whitening.cell_mm, grid.voxel_size_mm), 0)
     basis = learn_basis(pilot, whitening, p)
     prior = AdaptiveTv(basis, whitening, grid, strength, anatomy, replace(p, tv_first=p.tv_first_of_image))
-    solver = CirculantPpxa(term, prior, pilot, None, p)
+    solver = ppxa_on(device, term, prior, pilot, None, p)
     del pilot
     solver.start()
     with task("Denoising") as update:

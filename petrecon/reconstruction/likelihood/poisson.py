@@ -117,13 +117,16 @@ class PoissonData:
         `images`. With `mixing`, (frame, component), frame t is Σₖ mixing[t, k] images[k], and image k of the result is
         Σₜ mixing[t, k] gₜ. The pass covers the `subset` (s, n), which is by default all views.
         """
-        weights = self.scales if mixing is None else mixing.astype(np.float32)
+        what = self.new_pass(operation, mixing, subset)
         if operation.backward and out is None:
-            out = np.empty((weights.shape[-1], *self.grid.shape), np.float32)
-        own = [i for i, each in enumerate(self._stored) if each % subset[1] == subset[0]]
-        subsets = range(own[0], own[-1] + 1)
-        self._sweep(images, Pass(weights, None if mixing is None else weights, operation, subsets), out)
+            out = np.empty((what.weights.shape[-1], *self.grid.shape), np.float32)
+        self._sweep(images, what, out)
         return np.empty(0, np.float32) if out is None else out
+
+    def new_pass(self, operation: BinOperation, mixing: np.ndarray | None, subset: tuple[int, int]) -> Pass:
+        weights = self.scales if mixing is None else mixing.astype(np.float32)
+        own = [i for i, each in enumerate(self._stored) if each % subset[1] == subset[0]]
+        return Pass(weights, None if mixing is None else weights, operation, range(own[0], own[-1] + 1))
 
     def _sweep(self, images: np.ndarray | None, what: Pass, out: np.ndarray | None) -> None:
         self._shard.sweep(images, what, out)

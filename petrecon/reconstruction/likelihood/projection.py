@@ -61,7 +61,7 @@ class Projection:
         rays = slice(views.first * n_bins, (views.first + len(views.numbers)) * n_bins + 1)
         return entries["pointers"][:, rays]
 
-    def _batches(
+    def batches(
         self, frames: slice, entries: Entries, views: Views, n_components: float
     ) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
         """The acquisitions that are projected at once, their pointers, and whether they share the components' sums."""
@@ -103,7 +103,7 @@ class Projection:
         xₜ = Σₖ weights[t, k] images[k].
         """
         are_components = weights.ndim == 2
-        for batch, pointers, is_shared in self._batches(
+        for batch, pointers, is_shared in self.batches(
             frames, entries, views, len(images) if are_components else np.inf
         ):
             measured, bins = self.acquisitions.frame[batch], (views.numbers, pointers, entries["columns"], out)
@@ -128,7 +128,7 @@ class Projection:
         """Set out[t] to gₜ = Σₐ Mₐᵀ Aᵀ values; or, with `mixing`, add Σₜ mixing[t, k] gₜ to out[k]."""
         if mixing is None and not self.is_still:
             out[frames] = 0
-        for batch, pointers, is_shared in self._batches(frames, entries, views, np.inf if mixing is None else len(out)):
+        for batch, pointers, is_shared in self.batches(frames, entries, views, np.inf if mixing is None else len(out)):
             measured, bins = self.acquisitions.frame[batch], (values, views.numbers, pointers, entries["columns"])
             if mixing is None and self.is_still:
                 self.projector.adjoint_at(*bins, out[batch[0] : batch[-1] + 1])

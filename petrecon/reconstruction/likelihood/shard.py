@@ -17,7 +17,7 @@ SOLVER_ARRAYS = {"metric": SHORT_FLOAT, "state": np.float32}  # made when an ope
 _PIECE = 2**17  # entries that an operation gets at once, so that its temporary arrays stay in the cache
 
 
-def _clear(frame: int, values: np.ndarray, bins: Bins) -> None:
+def clear(frame: int, values: np.ndarray, bins: Bins) -> None:
     values[:] = 0
 
 
@@ -34,7 +34,7 @@ class BinOperation:
     arrays: tuple[str, ...]
     backward: bool = True
     in_state: bool = False
-    prepare: AtBins = _clear
+    prepare: AtBins = clear
 
 
 @dataclass(frozen=True)

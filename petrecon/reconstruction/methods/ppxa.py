@@ -13,6 +13,7 @@ from petrecon.progress import task
 from petrecon.reconstruction.choices import Strength, basis_record
 from petrecon.reconstruction.debiasing.frames import SUBSETS, debiased_frames
 from petrecon.reconstruction.debiasing.refit import refit
+from petrecon.reconstruction.device.choosing import ppxa_on
 from petrecon.reconstruction.guide.image import learned_guide
 from petrecon.reconstruction.guide.pixels import typical_value
 from petrecon.reconstruction.likelihood.poisson import VIEW_PARTS
@@ -22,7 +23,7 @@ from petrecon.reconstruction.pilot.time_basis import TimeBasis, learn_basis
 from petrecon.reconstruction.pilot.whitening import CountWhitening, Whitening, whiten
 from petrecon.reconstruction.priors import PRIORS
 from petrecon.reconstruction.priors.recipe import PriorInputs, PriorRecipe
-from petrecon.reconstruction.priors.terms import recipe_of_terms
+from petrecon.reconstruction.priors.terms import add_terms, recipe_of_terms
 from petrecon.reconstruction.runtime.loop import iterate
 from petrecon.reconstruction.runtime.memory_estimate import Work
 from petrecon.reconstruction.settings import Settings
@@ -56,7 +57,7 @@ def _ppxa(problem: Problem) -> Outcome:
     if settings.solver == "row-groups":
         images, history = _by_row_groups(problem, whitening, prior, pilot)
     else:
-        solver = CirculantPpxa(PoissonTerm(data, whitening), prior, pilot, settings.max_activity, p)
+        solver = ppxa_on(problem.storage.device, PoissonTerm(data, whitening), prior, pilot, settings.max_activity, p)
         del pilot
         images, history = _by_circulant(problem, solver)
         del solver
@@ -65,7 +66,7 @@ def _ppxa(problem: Problem) -> Outcome:
     data.forget_solver()
     release_freed_memory()
     debiased = debiased_frames(data, images, p)
-    if recipe.is_refitted and stages.basis:
+    if recipe.is_refitted and stages.basis and not settings.added_terms:  # the refit would undo their work
         refit(images, debiased, stages.basis, whitening, data.grid, p, keeps_span=settings.subspace is not None)
         np.clip(images * data.support, 0, settings.max_activity, out=images)
     return replace(outcome, debiased=debiased)
@@ -109,6 +110,8 @@ def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None, stre
     prior = recipe_of(settings).build(inputs)
     if strength and strength.guide and strength.guide["used"]:
         prior.expect_guide(partial(learned_guide, problem.data, whitening))
+    if settings.added_terms:
+        add_terms(prior, settings.added_terms, inputs)
     release_freed_memory()
     return prior
 
@@ -189,6 +192,8 @@ PPXA = Method(
     ),
     subsets=SUBSETS,
     voxel_means=lambda settings: recipe_of(settings).voxel_means,
-    pools_frames=lambda settings: recipe_of(settings).uses_time_basis and settings.subspace is None,
+    pools_frames=lambda settings: (
+        recipe_of(settings).uses_time_basis and settings.subspace is None and not settings.added_terms
+    ),
     work=_work,
 )

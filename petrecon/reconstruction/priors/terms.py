@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from petrecon.errors import InputError
-from petrecon.kernels.filters import per_frame
+from petrecon.kernels.filters import mix
 from petrecon.proximal import Functional, Term, TotalVariation
 from petrecon.proximal.parallel import TermBlock
 from petrecon.proximal.smooth import has_prox
@@ -19,21 +19,38 @@ PriorTerms = Sequence[Term | Functional]
 _SHARE_OF_Q = 0.15  # that each term takes, in whitened units
 
 
-class _Scaled(TermBlock):
-    """A term on `units` x the solver's variable, with one unit per frame."""
+class _Mixed(TermBlock):
+    """A term on the frames `mixing` @ the solver's variable."""
 
-    def __init__(self, term: Term, units: np.ndarray) -> None:
+    def __init__(self, term: Term, mixing: np.ndarray) -> None:
         super().__init__(term)
-        self.units = per_frame(units)
+        self.mixing = mixing
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
-        super().start(self.units * x, relaxation)
+        super().start(mix(self.mixing, x), relaxation)
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        own = np.zeros_like(rhs)
-        gap = super().step(self.units * e, relaxation, own)
-        rhs += self.units * own
+        frames = mix(self.mixing, e)
+        own = np.zeros_like(frames)
+        gap = super().step(frames, relaxation, own)
+        mix(self.mixing.T, own, out=rhs, adds=True)
         return gap
+
+
+def _blocks(listed: list[Term], mixing: np.ndarray, weight: float) -> tuple[list[_Mixed], np.ndarray]:
+    """With each component's bound on what they add to Q, by Gershgorin's theorem."""
+    blocks, typical = [], float(np.median(np.linalg.norm(mixing, axis=0)))
+    for term in listed:
+        step = _SHARE_OF_Q * term.step / (typical**2 * (term.operator.norm_squared() if term.operator else 1.0))
+        blocks.append(_Mixed(Term(weight * term.functional, term.operator, step=step), mixing))
+    return blocks, _SHARE_OF_Q * sum(term.step for term in listed) * np.abs(mixing.T @ mixing).sum(axis=1) / typical**2
+
+
+def add_terms(prior: Prior, terms: PriorTerms, inputs: PriorInputs) -> None:
+    """Add Σ fᵢ(Lᵢ x) of the activity x to the criterion that `prior` is a part of."""
+    whitening, listed = inputs.whitening, _listed(terms, inputs.data.shape, split_tv=False)
+    blocks, constant = _blocks(listed, whitening.noise[:, None] * prior.basis, whitening.likelihood_weight)
+    prior.blocks, prior.constant = [*prior.blocks, *blocks], prior.constant + constant
 
 
 def _listed(terms: PriorTerms, shape: tuple[int, ...], split_tv: bool) -> list[Term]:
@@ -72,12 +89,8 @@ class TermsPrior(Prior):
         whitening, shape, self._record = inputs.whitening, inputs.data.shape, record or {}
         listed = _listed(terms, shape, split_tv=inputs.solver == "row-groups")
         units, weight = (np.ones(shape[0]), 1.0) if whitened else (whitening.noise, whitening.likelihood_weight)
-        blocks, typical = [], float(np.median(units))
-        for term in listed:
-            step = _SHARE_OF_Q * term.step / (typical**2 * (term.operator.norm_squared() if term.operator else 1.0))
-            blocks.append(_Scaled(Term(weight * term.functional, term.operator, step=step), units))
-        self.basis, self.blocks, self.laplacian = np.eye(shape[0]), blocks, np.zeros(shape[0])
-        self.constant = _SHARE_OF_Q * sum(term.step for term in listed) * (units / typical) ** 2
+        self.blocks, self.constant = _blocks(listed, np.diag(units), weight)
+        self.basis, self.laplacian = np.eye(shape[0]), np.zeros(shape[0])
         self.rescale(inputs.strength)
 
     def rescale(self, factor: float) -> None:

@@ -1,10 +1,12 @@
-"""Where a run's counts lie: in memory, on disk or on a cluster."""
+"""Where a run's counts lie: in memory, on disk, on a cluster or on a GPU."""
 
 from contextlib import ExitStack, closing
 
 from petrecon.data import Counts
+from petrecon.errors import InputError
 from petrecon.files.scratch import HiddenFolder
 from petrecon.progress import task
+from petrecon.reconstruction.device.choosing import device_of
 from petrecon.reconstruction.likelihood.poisson import PoissonData
 from petrecon.reconstruction.likelihood.system_model import SystemModel
 from petrecon.reconstruction.runtime import cluster
@@ -17,6 +19,9 @@ class Storage:
 
     def __init__(self, stack: ExitStack, plan: Plan, resources: Resources) -> None:
         self.plan, self._client, self.n_shares = plan, None, 1
+        self.device = device_of(resources.device)
+        if self.device and plan.is_remote:
+            raise InputError("a cluster's workers use their cores; drop --device, or --workers and --scheduler")
         self.folder = scratch_folder(stack, plan.disk_bytes) if plan.streams or plan.is_remote else None
         if plan.is_remote:
             self._client = stack.enter_context(cluster.connected(resources.scheduler, resources.workers))
@@ -32,5 +37,11 @@ class Storage:
             if self._client:
                 remote = cluster.ClusterData(self._client, self.n_shares, model, counts, n_subsets=n_subsets)
                 return self._loaded.enter_context(closing(remote))
+            if self.device:
+                from petrecon.reconstruction.device.counts import DeviceData
+
+                return DeviceData(
+                    self.device, model, counts, n_subsets=n_subsets, group_entries=self.plan.group_entries
+                )
             folder = self._loaded.enter_context(HiddenFolder(self.folder)) if self.folder else None
             return PoissonData(model, counts, n_subsets=n_subsets, folder=folder, group_entries=self.plan.group_entries)

@@ -36,7 +36,7 @@ def _start(gains: np.ndarray, typical: np.ndarray, frame: int, values: np.ndarra
     values[:] = bins["counts"] / np.maximum(values + bins["offsets"], np.float32(0.01 * typical[frame]))
 
 
-def _before_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+def before_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
     _relax(values, bins["counts"], bins["offsets"], bins["metric"], np.float32(relaxation))
 
 
@@ -48,7 +48,7 @@ def _relax(state: np.ndarray, counts: np.ndarray, offsets: np.ndarray, metric: n
         state[i] = (p - state[i] / widened(metric[i])) / relaxation - p
 
 
-def _after_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
+def after_projecting(relaxation: float, frame: int, values: np.ndarray, bins: Bins) -> None:
     prox_at_bins(values, bins["counts"], bins["offsets"], bins["metric"], np.float32(relaxation))
 
 
@@ -79,5 +79,5 @@ def start_ppxa(gains: np.ndarray, typical_line: np.ndarray) -> BinOperation:
 
 
 def ppxa_step(relaxation: float) -> BinOperation:
-    before, after = partial(_before_projecting, relaxation), partial(_after_projecting, relaxation)
+    before, after = partial(before_projecting, relaxation), partial(after_projecting, relaxation)
     return BinOperation(after, ("counts", "offsets", "metric"), in_state=True, prepare=before)

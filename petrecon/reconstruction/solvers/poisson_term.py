@@ -105,19 +105,19 @@ class PoissonBlock:
         n_partial: int = 0,
     ) -> None:
         self.data, self.whitening, self.spectrum, self.weight = data, whitening, spectrum, weight
-        self._mixing = basis * whitening.scales[:, None]
+        self.mixing = basis * whitening.scales[:, None]
         # The components' sensitivities are `_shares` @ `_sensitivity`, of which a still scan has one image.
         if len(data.sensitivity) == 1:
-            self._sensitivity, self._shares = data.sensitivity, self._mixing.sum(axis=0)[:, None]
+            self.sensitivity, self.shares = data.sensitivity, self.mixing.sum(axis=0)[:, None]
         else:
-            self._sensitivity, self._shares = mix(self._mixing.T, data.sensitivity), np.eye(basis.shape[1])
-        self.iteration, self._n_partial = 0, n_partial if data.n_parts > 1 else 0
-        self.state = np.zeros((data.n_parts if self._n_partial else 0, basis.shape[1], *data.grid.shape), np.float32)
+            self.sensitivity, self.shares = mix(self.mixing.T, data.sensitivity), np.eye(basis.shape[1])
+        self.iteration, self.n_partial = 0, n_partial if data.n_parts > 1 else 0
+        self.state = np.zeros((data.n_parts if self.n_partial else 0, basis.shape[1], *data.grid.shape), np.float32)
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
-        data, whitening, mixing = self.data, self.whitening, self._mixing
+        data, whitening, mixing = self.data, self.whitening, self.mixing
         data.sweep(bin_operations.set_metric(whitening.typical_line, whitening.typical_factor), x, mixing=mixing)
-        n_parts = data.n_parts if self._n_partial else 1
+        n_parts = data.n_parts if self.n_partial else 1
         gains = self.weight / _curvature_bounds(
             data, mixing, n_parts * whitening.likelihood_weight, self.spectrum, n_parts
         )
@@ -125,12 +125,12 @@ class PoissonBlock:
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
         """Comes first among the blocks: it overwrites `rhs`."""
-        if self.iteration < self._n_partial:
+        if self.iteration < self.n_partial:
             self._step_in_one_part(e, rhs)
         else:
-            self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self._mixing, out=rhs)
+            self.data.sweep(bin_operations.ppxa_step(relaxation), e, mixing=self.mixing, out=rhs)
             rhs *= np.float32(self.whitening.likelihood_weight)
-        mix(-self.whitening.likelihood_weight * self._shares, self._sensitivity, out=rhs, adds=True)
+        mix(-self.whitening.likelihood_weight * self.shares, self.sensitivity, out=rhs, adds=True)
         self.iteration += 1
         return 0.0
 
@@ -141,7 +141,7 @@ class PoissonBlock:
         weight, is_turn = self.whitening.likelihood_weight, np.arange(n) == part
         mix(-weight * gain * is_turn[None], self.state, out=out[None])
         for each in [part] if self.iteration else range(n):
-            self.data.sweep(operation, e, mixing=self._mixing, subset=(each, n), out=self.state[each])
+            self.data.sweep(operation, e, mixing=self.mixing, subset=(each, n), out=self.state[each])
         mix(weight * (1 + gain * is_turn)[None], self.state, out=out[None], adds=True)
 
 

@@ -20,6 +20,7 @@ class Prior(Protocol):
     least_iterations : that a run must have, however soon the data term settles. Before they end, `adapt` has stopped
         changing the penalty, and the criterion is fixed and convex.
     guide : the components of the learned guide, if one is expected. They are 0 until it is made.
+    adapts_at : the iterations after which `adapt` changes anything. Only then does a device hand it the iterate.
     checks_gaps : whether the residual also covers how far the terms' own variables are from the image.
     """
 
@@ -29,6 +30,7 @@ class Prior(Protocol):
     constant: np.ndarray
     least_iterations: int = 0
     guide: np.ndarray | None = None
+    adapts_at: Sequence[int] = ()
     checks_gaps: bool = False
 
     def expect_guide(self, estimate: GuideEstimate) -> None:

@@ -65,6 +65,7 @@ class AdaptiveTv(Prior):
         self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet, p.wavelet_decay, wavelet_step)
 
         self.basis, self.blocks = basis.vectors[:, :n], [Centred(self._tv), Centred(self._sparsity)]
+        self.adapts_at = (*p.adapt_at, p.guide_at)
         self.least_iterations = p.adapt_at[-1] + p.iterations_after_adapting
         self.laplacian, self.constant = steps, wavelet_step * (np.arange(n) == 0)
 

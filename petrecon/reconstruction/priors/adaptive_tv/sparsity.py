@@ -13,19 +13,19 @@ class FirstSparsity:
     """
 
     def __init__(self, shape: tuple[int, ...], weight: float, decay: float, step_size: float) -> None:
-        self.weight, self._step_size, self._wavelet = weight, step_size, Wavelet(shape)
-        subbands, per_level = self._wavelet.subbands, 2 ** (2 + (shape[0] > 1)) - 1
+        self.weight, self.step_size, self.wavelet = weight, step_size, Wavelet(shape)
+        subbands, per_level = self.wavelet.subbands, 2 ** (2 + (shape[0] > 1)) - 1
         by_level = np.where(subbands > 0, decay ** ((subbands - 1) // per_level), 0)
         self.by_level = np.broadcast_to(by_level, shape).astype(np.float32).ravel()
 
     def start(self, x: np.ndarray, relaxation: float) -> None:
-        self.state = np.ascontiguousarray(np.float32(1 - relaxation) * self._wavelet.forward(x[0]))
+        self.state = np.ascontiguousarray(np.float32(1 - relaxation) * self.wavelet.forward(x[0]))
 
     def step(self, e: np.ndarray, relaxation: float, rhs: np.ndarray) -> float:
-        values = np.ascontiguousarray(self._wavelet.forward(e[0]))
-        numbers = np.array([relaxation, self.weight / self._step_size, self._step_size], np.float32)
+        values = np.ascontiguousarray(self.wavelet.forward(e[0]))
+        numbers = np.array([relaxation, self.weight / self.step_size, self.step_size], np.float32)
         in_runs(_threshold, values.size, values.size, values.ravel(), self.state.ravel(), self.by_level, *numbers)
-        rhs[0] += self._wavelet.adjoint(values)
+        rhs[0] += self.wavelet.adjoint(values)
         return 0.0
 
 
