@@ -6,6 +6,9 @@ use_directory_urls: false
 validation:
   omitted_files: warn
   anchors: warn
+hooks:
+  - docs/examples/notebook_pages.py
+exclude_docs: "*.py"
 plugins:
   - search
   - mkdocstrings:
@@ -22,6 +25,8 @@ nav:
   - index.md
   - tutorial.md
   - reconstructing.md
+  - images.md
+  - scanners.md
   - motion.md
   - guide.md
   - simulating.md

@@ -40,6 +40,8 @@ def test_a_pages_examples_run_in_order(cli, page):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     nbclient = pytest.importorskip("nbclient")
+    if "import torch" in path.read_text(encoding="utf-8"):
+        pytest.importorskip("torch", reason="the torch extra is not installed")
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -47,6 +49,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
         "only the public API"
     )
     assert "SMALL = False" in code[0].source
+    assert any(cell.outputs for cell in code), "the manual shows its outputs; run docs/examples/make.py"
     code[0].source = code[0].source.replace("SMALL = False", "SMALL = True")
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)

@@ -43,8 +43,18 @@ _COMMANDS = (
 )
 
 
+_PANELS = (None, "Scan", "Corrections", "Grid", "Model", "Method", "BIDS", "Resources")
+
+
 class _Command(TyperCommand):
     """An option that takes one value is refused a second. The parser would keep only the last."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        """The panels that most runs need come first."""
+        panels = (getattr(each, "rich_help_panel", None) for each in self.params)
+        ranks = [_PANELS.index(each) if each in _PANELS else _PANELS.index("Model") for each in panels]
+        self.params = [each for _, each in sorted(zip(ranks, self.params), key=lambda pair: pair[0])]
+        super().format_help(ctx, formatter)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         values, _, given = self.make_parser(ctx).parse_args(args=list(args))

@@ -222,10 +222,15 @@ Scanner = Annotated[
 Psf = Annotated[
     str | None,
     option(
-        "--psf", "Gaussian resolution model, as one width or X,Y,Z; a known scanner's by default.", "Scan", "FWHM_MM"
+        "--psf",
+        "The blur of a point (PSF): its full width at half maximum in mm, or X,Y,Z. A known scanner's by default.",
+        "Scan",
+        "FWHM_MM",
     ),
 ]
-Position = Annotated[str | None, option("--position", "Patient position: HFS, HFP, FFS or FFP.", "Scan")]
+Position = Annotated[
+    str | None, option("--position", "Head or feet first, supine or prone: HFS, HFP, FFS or FFP.", "Scan")
+]
 Nuclide = Annotated[str | None, option("--nuclide", "Such as F18 or C11.", "Scan")]
 MuUnit = Annotated[str | None, option("--mu-unit", "1/cm (assumed, with a note), 1/mm or 1e-4/cm.", "Corrections")]
 InjectionTime = Annotated[
@@ -241,10 +246,14 @@ Dose = Annotated[float | None, option("--dose", "Injected activity.", "Scan", "M
 Weight = Annotated[float | None, option("--weight", "Body weight.", "Scan", "KG")]
 VoxelSize = Annotated[float | None, option("--voxel-size", "Transaxial voxel size.", "Grid", "MM")]
 Fov = Annotated[float | None, option("--fov", "Transaxial width of the image.", "Grid", "MM")]
-Rays = Annotated[int | None, option("--rays", "Lines across each bin; by default enough to meet every pixel.")]
+Rays = Annotated[
+    int | None, option("--rays", "Lines across each bin; by default enough to meet every pixel.", "Method")
+]
 Inputs = Annotated[list[str] | None, option("--input", "A blood file; repeat it to merge several.", "Input", "BLOOD")]
 Units = Annotated[str | None, option("--units", "Activity unit of tables that state none, such as kBq/mL.", "Input")]
-TStar = Annotated[float | None, option("--t-star", "Use the frames that start from here.", "Model", "MIN")]
+TStar = Annotated[
+    float | None, option("--t-star", "t*: fit the frames that start from this minute on.", "Model", "MIN")
+]
 Bids = Annotated[Path | None, option("--bids", "Write into this PET-BIDS dataset.", "BIDS", "ROOT")]
 Subject = Annotated[str | None, option("--subject", "Its subject label.", "BIDS", "ID")]
 Session = Annotated[str | None, option("--session", "Its session label, if it has sessions.", "BIDS", "ID")]
@@ -289,6 +298,6 @@ Insist = Annotated[
 
 
 ImageMotion = Annotated[
-    str, option("--motion", "auto (default) realigns a head that moved; none leaves it.", metavar="auto|none")
+    str, option("--motion", "auto (default) realigns a patient who moved; none leaves it.", metavar="auto|none")
 ]
 NoRegister = Annotated[bool, switch("--no-register", "Leave a whole head's segmentation where its header puts it.")]

@@ -37,12 +37,15 @@ def command(
     ] = "circulant",
     iterations: Annotated[int | None, option("--iterations", "Passes over the data, at most.", "Method")] = None,
     subsets: Annotated[int | None, option("--subsets", "Of views, for OSEM; 8 by default.", "Method")] = None,
-    tolerance: Annotated[float | None, option("--tolerance", "The residual at which PPXA stops.", "Method")] = None,
+    tolerance: Annotated[
+        float | None,
+        option("--tolerance", "The default method stops when its step is under this share of the image.", "Method"),
+    ] = None,
     filter_fwhm_mm: Annotated[
         float | None, option("--filter", "A Gaussian after a method without a prior.", "Method", "FWHM_MM")
     ] = None,
     max_activity: Annotated[
-        float | None, option("--max-activity", "The upper end of the box constraint.", "Method")
+        float | None, option("--max-activity", "No voxel may pass this, in the image's unit.", "Method")
     ] = None,
     choices: Annotated[
         Path | None, option("--choices", "Use what this earlier result learned from its scan.", "Method", "RESULT")
@@ -70,7 +73,7 @@ def command(
         str | None, option("--direct", "patlak: fit Ki to the sinograms. Needs --input.", "Model", "MODEL")
     ] = None,
     t_star: options.TStar = None,
-    delay: Annotated[float | None, option("--delay", "Move the blood later by this.", "Input", "S")] = None,
+    delay: Annotated[float | None, option("--delay", "Move the blood later by so many seconds.", "Input", "S")] = None,
     inputs: options.Inputs = None,
     units: options.Units = None,
     bids: options.Bids = None,
@@ -96,7 +99,7 @@ def command(
     threads: options.Threads = None,
     config: options.Config = None,
 ) -> None:
-    """Reconstruct all frames of a scan. With no options it uses PPXA and chooses its own weights.
+    """Reconstruct all frames of a scan. With no options it takes them together, and chooses its own smoothing.
 
     Example: `petrecon reconstruct scan.h5 -o image.nii.gz`
     """

@@ -15,14 +15,17 @@ def scan_arguments(
         str | None, option("--frames", "Seconds like 6x10,4x60, or a .fdef, SIF or BIDS file.", "Scan")
     ] = None,
     scanner: options.Scanner = None,
-    span: Annotated[int | None, option("--span", "Axial compression, for list mode and arrays.", "Scan")] = None,
+    span: Annotated[
+        int | None, option("--span", "Ring differences that share a plane, for list mode and arrays.", "Scan")
+    ] = None,
     max_ring_difference: Annotated[
-        int | None, option("--max-ring-difference", "For list mode and arrays.", "Scan")
+        int | None,
+        option("--max-ring-difference", "The most oblique lines to keep, in rings; for list mode and arrays.", "Scan"),
     ] = None,
     mashing: Annotated[
         int | None, option("--mashing", "Views added together, for list mode and arrays.", "Scan")
     ] = None,
-    no_tof: Annotated[bool, switch("--no-tof", "Add up the TOF bins of list mode.", "Scan")] = False,
+    no_tof: Annotated[bool, switch("--no-tof", "Ignore the times of flight (TOF) in list mode.", "Scan")] = False,
     tof_fwhm_ps: Annotated[
         float | None, option("--tof-resolution", "Timing resolution, for GATE and YRT-PET.", "Scan", "FWHM_PS")
     ] = None,
@@ -49,7 +52,13 @@ def scan_arguments(
         option("--norm", "Factors that multiply the data, or a Siemens or CASToR norm file.", "Corrections", "SINO"),
     ] = None,
     attenuation: Annotated[
-        Path | None, option("--attenuation", "Survival probabilities.", "Corrections", "SINO")
+        Path | None,
+        option(
+            "--attenuation",
+            "The chance, from 0 to 1, that both photons of a line leave the body.",
+            "Corrections",
+            "SINO",
+        ),
     ] = None,
     mu_map: Annotated[
         list[Path] | None,
@@ -57,7 +66,7 @@ def scan_arguments(
     ] = None,
     mu_unit: options.MuUnit = None,
     ct: Annotated[Path | None, option("--ct", "CT numbers: NIfTI or a DICOM folder.", "Corrections", "IMAGE")] = None,
-    kvp: Annotated[float | None, option("--kvp", "The CT's tube voltage.", "Corrections")] = None,
+    kvp: Annotated[float | None, option("--kvp", "The CT's tube voltage, in kV.", "Corrections")] = None,
     background: Annotated[
         Path | None, option("--background", "Expected randoms plus scatter, in counts.", "Corrections", "SINO")
     ] = None,

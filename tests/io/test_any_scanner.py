@@ -1,18 +1,23 @@
 """Scanners that are no cylinders, on Monte Carlo events."""
 
+import json
 from dataclasses import replace
 
 import event_files
 import numpy as np
 import pytest
+from helpers import ROOT
 from photon_pairs import Panels, in_cylinder, joined
 
 import petrecon
 from petrecon import InputError
 from petrecon.geometry import ImageGrid, load_scanner
+from petrecon.geometry.crystals import detector_pairs
 from petrecon.io import Coincidences, import_scan, scan_from_events
+from petrecon.io.detect import format_of
 from petrecon.io.formats.inveon.listmode import inveon_crystals
 from petrecon.io.importing.scanners import read_scanner
+from petrecon.io.importing.sources import read_header_facts
 from petrecon.projection import Projector
 
 HEXAGON = Panels(6, 50, 14, 8, 4.0, n_layers=2, tof_fwhm_ps=150)
@@ -216,7 +221,7 @@ def test_inveon_images_are_in_bq_per_ml(tmp_path):
 
 def test_inveon_events_get_their_times_and_crystals(tmp_path):
     event_files.write_inveon_events(tmp_path / "a.lst", [0, 1.5, 2.5], [0, 330, 25599], [160, 490, 25439])
-    (part,) = petrecon.io.detect.format_of(tmp_path / "a.lst").open_events(tmp_path / "a.lst", None).coincidences()
+    (part,) = format_of(tmp_path / "a.lst").open_events(tmp_path / "a.lst", None).coincidences()
     assert (part.time_s.tolist(), part.first.tolist(), part.second.tolist()) == (
         [0, 1.5, 2.5],
         [0, 330, 25599],
@@ -242,3 +247,48 @@ def test_the_counts_settle_an_inveons_slopes_and_the_sense_of_its_norm(tmp_path,
     event_files.write_inveon_sinogram(tmp_path / "a.nrm", efficiency[None, order] ** flip, 19, file_type=3)
     scan = import_scan(tmp_path / "a.scn", norm=tmp_path / "a.nrm")
     assert np.array_equal(scan.counts[0], counts) and np.allclose(scan.factors, efficiency, rtol=1e-5)
+
+
+def test_stirs_blocks_lie_where_stir_puts_them_and_a_point_comes_back(tmp_path):
+    header = tmp_path / "stir-blocks.hs"
+    header.write_bytes((ROOT / "tests/stored/stir-blocks.hs").read_bytes())
+    stated, rows = read_header_facts(header), np.array(json.loads((ROOT / "tests/stored/stir-blocks.json").read_text()))
+    assert stated.crystals.positions_mm[rows[:, 0].astype(int)] == pytest.approx(rows[:, 1:], abs=0.01)
+    a, b = (stated.crystals.positions_mm[ends, :2] - [20, -8] for ends in detector_pairs(stated.layout))
+    distances_mm = (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]) / np.linalg.norm(b - a, axis=-1)
+    segments = [np.repeat(np.exp(-(distances_mm[:, None] ** 2) / 50), n, axis=1).ravel() for n in (3, 4, 3)]
+    np.concatenate(segments).astype("<f4").tofile(tmp_path / "stir-blocks.s")
+    assert centroid_mm(osem(import_scan(header, bins="single")))[:2] == pytest.approx([20, -8], abs=0.2)
+
+
+def test_the_mcts_norm_is_the_product_of_its_components(tmp_path):
+    rng, layout = (
+        np.random.default_rng(0),
+        load_scanner("mct").layout.without_tof().rebinned(span=1, max_ring_difference=0, mashing=1),
+    )
+    sizes = {
+        "geometric effects": (109, 400),
+        "crystal interference": (400, 14),
+        "crystal efficiencies": (55, 672),
+        "axial effects": (621,),
+    }
+    g, i, e, a = parts = [rng.uniform(0.8, 1.2, shape).astype("<f4") for shape in sizes.values()]
+    (tmp_path / "a.n").write_bytes(b"".join(each.tobytes() for each in parts))
+    lines = [
+        "!INTERFILE:=",
+        "!originating system:=1104",
+        "!name of data file:=a.n",
+        "%number of normalization components:=4",
+    ]
+    for k, (name, shape) in enumerate(sizes.items(), 1):
+        lines += [
+            f"%normalization component [{k}]:={name}",
+            f"%matrix size [{k}]:={{{','.join(map(str, shape[::-1]))}}}",
+        ]
+        lines += [f"data offset in bytes [{k}]:={sum(each.nbytes for each in parts[: k - 1])}"]
+    (tmp_path / "a.n.hdr").write_text("\n".join([*lines, "%axial compression:=11", "%maximum ring difference:=49"]))
+    found = format_of(tmp_path / "a.n.hdr").read_norm(tmp_path / "a.n.hdr", None).efficiency(layout)
+    first, second = (ends[17, 203] for ends in detector_pairs(layout))
+    assert found[5, 17, 203] == pytest.approx(
+        g[10, 203] * i[203, 3] * e[5, first - 1] * e[5, second - 1] / a[10], rel=1e-5
+    )
