@@ -36,6 +36,7 @@ SWITCHES = {
     "middle adaptation": _with(adapt_at=(20, 44)),
     "weights by activity": _with(activity_power=0.0),
     "start of the multiplier": _with(active_ratio=0.0),
+    "weights of faint scans": _with(faint_power=0.0),
     "rim left out": _with(rim_cells=0.0),
     "lines that score": _with(scored_line=0.0),
     "power on the strength": _with(strength_power=1.0),

@@ -52,7 +52,9 @@ def names():
                 fields = [each.name for each in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
                 for member in (each for each in (*dir(thing), *fields) if not each.startswith("_")):
                     value = getattr(thing, member, None)
-                    found[f"{dotted}.{member}"] = parameters(value) if inspect.isroutine(value) else None
+                    found[f"{dotted}.{member}"] = (
+                        parameters(value) if inspect.isroutine(value) and callable(value) else None
+                    )
     return found
 
 

@@ -32,7 +32,7 @@ def test_a_docstrings_examples_run(module, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "unused"),
     [
-        (["info", "scan-v1.h5"], "numba matplotlib nibabel scipy.ndimage"),
+        (["info", "tacs-v1.tsv"], "matplotlib scipy.optimize"),
         (
             ["fit", "tacs-v1.tsv", "--model", "suv", "--dose", "1", "--weight", "1", "--window", "5,20"],
             "nibabel scipy.optimize",

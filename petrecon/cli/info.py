@@ -22,7 +22,6 @@ def command(
 
     Example: `petrecon info study.l.hdr --plot count-rate.png`
     """
-    from petrecon.checks.model import checked
     from petrecon.data import Scan
     from petrecon.errors import InputError, collected_warnings, warn
     from petrecon.files.publishing import publishing
@@ -45,6 +44,8 @@ def command(
             facts, content = describe_content(read_scan(file, scan_options, threads))
         print(aligned({"file": [name for name, _ in facts], str(file): [value for _, value in facts]}))
         if isinstance(content, Scan):
+            from petrecon.checks.model import checked
+
             with collected_warnings() as found:
                 how = {"insist": True, "gets_scatter": content.mu_map is not None}
                 if checked(content, content.grid, content.psf_fwhm_mm, **how).is_cropped:

@@ -11,7 +11,6 @@ import typer
 from petrecon.cli import options
 from petrecon.cli.options import argument, option, switch
 from petrecon.cli.scan_options import corrections_line, takes_scan_options
-from petrecon.data.motion import motion_sentence
 from petrecon.files.signals import Stopped
 from petrecon.reconstruction.methods import METHODS
 from petrecon.reconstruction.priors import PRIORS
@@ -156,6 +155,8 @@ def command(
     if not direct:
         print(done.result)
     print(*(f"note: {note}" for note in record["notes"]), corrections_line(record["corrections"]), sep="\n")
+    from petrecon.data.motion import motion_sentence
+
     if record["motion"].get("reason"):
         print(motion_sentence(record["motion"]))
     if "iterations" in record:

@@ -63,6 +63,8 @@ class Parameters:
     tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
     tv_first_of_image: float = tuned(0.29, "θ₀", "cell/σ")  # for a finished image, which has no counts to hold out
     tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
+    faint_amplitude: float = tuned(11.5, "a", "σ")  # θ₀ and χ are multiplied by max(a / a₀, 1) ** faint_power,
+    faint_power: float = tuned(0.85, "γ", "1")  # where a₀ is the first component's RMS in the object
     wavelet: float = tuned(0.05, "χ", "1/σ")  # at the finest level
     wavelet_decay: float = tuned(0.45, "δ", "per level")
     activity_power: float = tuned(-0.4, "q", "1")  # where activity is low, so are its gradients
@@ -101,7 +103,8 @@ class Parameters:
     strength_power: float = tuned(1.5, "ν", "1")  # the likelihood weighs fine detail less than the image's error does
     strength_spread: float = tuned(0.2, "s_β", "of ln β")  # how far the rule is expected to be from the best
     rebinned_excess: float = tuned(1.25, "β_r", "1")  # slices lack the oblique lines' counts, and ask for more
-    strength_limits: tuple[float, float] = tuned((0.3, 2.5), "β", "1")
+    strength_limits: tuple[float, float] = tuned((0.3, 6.0), "β", "1")
+    noise_amplitude: float = derived(3.0, "a_n", "σ")  # an object under three standard deviations is at its noise
     scored_line: float = tuned(0.4, "l₂", "of the typical line integral")
     min_counts: float = tuned(2000, "n₁", "counts")
 

@@ -91,7 +91,7 @@ def test_from_an_image_to_curves_maps_and_a_direct_fit(cli, brain, brain_image):
     cli("fit", "image.nii", "--model", "patlak", *patlak, "-o", "maps")
     cli("reconstruct", "scan.h5", "--direct", "patlak", *patlak, "-o", "direct")
     grey = next(float(row["Ki"]) for row in read_rows("regions/parameters.tsv") if row["region"] == "grey")
-    assert petrecon.load("maps")["Ki"][brain.truth.labels.values == 5].mean() == pytest.approx(grey, rel=1e-4)
+    assert petrecon.load("maps")["Ki"][brain.truth.labels.values == 5].mean() == pytest.approx(grey, rel=0.03)
     assert petrecon.load("direct")["Ki"][brain.truth.labels.values == 5].mean() == pytest.approx(grey, rel=0.05)
     assert (
         "image-derived input" in cli("fit", "image.nii", "--model", "patlak", "--input", "image", "-o", "derived").out

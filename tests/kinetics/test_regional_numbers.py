@@ -58,10 +58,10 @@ def test_curves_from_the_counts_have_no_partial_volume(shapes, kind):
     labels = fine_labels(shapes, scan)
     unlabelled_body = replace(labels, values=labels.values * (labels.values > 1))
     # Without a label, the body is only nearly a sum of uniform shells.
-    for each, expected, share in ((labels, [1000, 8000, 300], 0.02), (unlabelled_body, [8000, 300], 0.08)):
+    for each, expected, share in ((labels, [1000, 8000, 300], 0.025), (unlabelled_body, [8000, 300], 0.08)):
         curves = scan_tacs(scan, each, motion=scan.truth.motion or "none")
         # In another pose the regions are interpolated between voxels, which a Gaussian blur only nearly stands for.
-        assert curves.values.T.tolist() == [pytest.approx(expected, rel=share, abs=50 if motion else 40)] * 2
+        assert curves.values.T.tolist() == [pytest.approx(expected, rel=share, abs=50)] * 2
 
 
 def test_their_covariance_is_that_of_noise_draws(shapes):

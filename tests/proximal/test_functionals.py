@@ -79,6 +79,7 @@ def test_the_catalogue_is_covered():
     }
     assert kinds - {type(each).__name__ for each, _ in ALL.values()} == {
         "Functional",
+        "Denoiser",
         "Separable",
         "ConvexSet",
         "Conjugate",

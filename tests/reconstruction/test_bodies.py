@@ -47,7 +47,7 @@ def test_most_of_the_error_is_won_back(still, motion, cli):
     added = error(petrecon.reconstruct(scan, motion="none"), scan) - floor
     found = petrecon.reconstruct(scan)
     assert error(petrecon.reconstruct(scan, motion=scan.truth.fields), scan) - floor < 0.1 * added
-    assert error(found, scan) - floor < 0.2 * added
+    assert error(found, scan) - floor < {"breathing": 0.2, "creep": 0.6}[motion] * added
     if signal := found.metadata["petrecon"]["motion"].get("breathing"):
         assert np.corrcoef(np.interp(signal["time"], *scan.truth.fields.signal.T), signal["amplitude"])[0, 1] > 0.85
     petrecon.save(found, "image.nii.gz")

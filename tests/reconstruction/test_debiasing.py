@@ -78,7 +78,7 @@ def test_curves_from_the_scan_are_right_for_regions_drawn_inside_organs():
         disc("rim", (20, 0), 26, vB=1.0),
         disc("cavity", (20, 0), 12, vB=1.0),
     )
-    scan = petrecon.simulate(body(*heart), small_model(), frames=FRAMES, counts=1e6)
+    scan = petrecon.simulate(body(*heart), small_model(), frames=FRAMES, counts=3e7)
     drawn = replace(scan.truth.labels, values=scan.truth.labels.values * region(scan.truth, "cavity"))
     found, true = scan_tacs(scan, drawn)["cavity"], petrecon.tacs(scan.truth.image, drawn)["cavity"]
     assert [found.max(), found[-6:].mean()] == pytest.approx([true.max(), true[-6:].mean()], rel=0.1)

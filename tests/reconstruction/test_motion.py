@@ -139,7 +139,7 @@ def test_a_still_phantom_is_left_alone(phantom, counts):
 def test_a_mu_map_from_another_pose_is_found_and_told(as_survival):
     scan = simulate("brain-fdg", small_model(), counts=4e6, frames="0x900,600", motion=Motion([[5, -3, 0, 0, 0, 0.07]]))
     given = replace(scan, mu_map=None, survival=attenuation_factors(scan.mu_map, scan.layout)) if as_survival else scan
-    with pytest.warns(PetreconWarning, match=r"μ-map was taken [56]\.\d mm and [345]\.\d degrees"):
+    with pytest.warns(PetreconWarning, match=r"moved [56]\.\d mm and [345]\.\d° between the μ-map"):
         assert pose_errors_mm(scan, posed(given).metadata[RECORD]).max() < 1.3
 
 

@@ -110,6 +110,7 @@ def test_a_killed_command_resumes(brain, cli, tmp_path, how):
         petrecon.load("image.nii").values, reconstruct(brain, iterations=150, tolerance=0, threads=1).values
     )
     assert {path.name for path in tmp_path.iterdir()} == {"scan.h5", "image.nii", "image.json"} | {
+        "image_debiased.nii.gz",
         "image_motion.tsv",
         "image_motion.json",
     }

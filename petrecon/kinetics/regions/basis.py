@@ -46,10 +46,10 @@ def leading_components(frames: np.ndarray, durations_s: np.ndarray) -> np.ndarra
     return np.tensordot((vectors.T * weights).astype(np.float32), frames, 1)
 
 
-def _tissues(curves: np.ndarray) -> np.ndarray:
+def _tissues(curves: np.ndarray, most: int) -> np.ndarray:
     """A number for each of (voxel, component), by k-means."""
     sample = curves[:: len(curves) // _SAMPLED_VOXELS + 1]
-    n_tissues = min(_TISSUES_PER_SHELL, len(np.unique(sample, axis=0)))
+    n_tissues = min(most, len(np.unique(sample, axis=0)))
     with warnings.catch_warnings(action="ignore"):  # of a cluster that stays empty
         centres = scipy.cluster.vq.kmeans2(sample, n_tissues, minit="++", seed=0)[0]
     return scipy.cluster.vq.vq(curves, centres)[0]
@@ -140,8 +140,10 @@ class RegionBasis:
         voxels = np.flatnonzero(shares > 1e-3)
         shell, curves = np.searchsorted(_SHELLS_MM, distance_mm[voxels]), features.reshape(len(features), -1).T[voxels]
         part = np.zeros(len(voxels), np.int64)
-        for each in np.unique(shell):
-            part[shell == each] = each * _TISSUES_PER_SHELL + _tissues(curves[shell == each].astype(float))
+        for each in np.unique(shell):  # the nearest is within the blur, where the image cannot tell tissues apart
+            part[shell == each] = each * _TISSUES_PER_SHELL + _tissues(
+                curves[shell == each].astype(float), _TISSUES_PER_SHELL if each else 1
+            )
         used, part = np.unique(part, return_inverse=True)
         return scipy.sparse.csc_array((shares[voxels], (voxels, part)), (len(shares), len(used)))
 

@@ -91,7 +91,12 @@ def _strength(problem: Problem, whitening: Whitening) -> Strength:
         by = "the rule, with the factor of an earlier run"
         return Strength(choices.strength_factor, by, guide=verdict if settings.learns_guide else None)
     release_freed_memory()
-    return choose_strength(problem.scan, settings, recipe_of(settings), whitening.relative_activity)
+    found = choose_strength(problem.scan, settings, recipe_of(settings), whitening.relative_activity)
+    # The search sees a volume's middle. In one that barely stands above its noise, single counts in the end planes
+    # would grow into spikes at less than the rule.
+    basis = problem.checkpoint.stages.basis
+    is_at_noise = basis and settings.grid.shape[0] > 1 and basis.amplitudes[0] < settings.parameters.noise_amplitude
+    return replace(found, factor=max(found.factor, 1.0)) if is_at_noise else found
 
 
 def _prior(problem: Problem, whitening: Whitening, basis: TimeBasis | None, strength: Strength | None) -> Prior:

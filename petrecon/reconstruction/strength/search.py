@@ -8,10 +8,17 @@ from petrecon.data import Scan
 from petrecon.data.dispersion import dispersion
 from petrecon.progress import track
 from petrecon.reconstruction.choices import Strength
+from petrecon.reconstruction.parameters import Parameters
 from petrecon.reconstruction.priors.recipe import PriorRecipe
 from petrecon.reconstruction.settings import Settings
 from petrecon.reconstruction.strength.guide_test import TOO_SMOOTH, UNTESTED, verdict_of, verdict_on_direct_lines
 from petrecon.reconstruction.strength.trials import Trials, sample_of
+
+
+def _best_log(strengths: list[float], misfits: list[float], p: Parameters) -> float:
+    """ln β*."""
+    curvature, slope, _ = np.polyfit(np.log(strengths), misfits, 2)
+    return float(np.nan_to_num(-slope / (2 * max(curvature, 0) + p.strength_spread**-2)))
 
 
 def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activity: np.ndarray) -> Strength:
@@ -36,8 +43,12 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
         if settings.learns_guide and not is_rebinned and misfits[-1] <= min(misfits):
             best_state = trials.state()
     best_factor = p.trial_strengths[int(np.argmin(misfits))]
-    curvature, slope, _ = np.polyfit(np.log(p.trial_strengths), misfits, 2)
-    best = np.nan_to_num(-slope / (2 * max(curvature, 0) + p.strength_spread**-2))
+    tried, best = list(p.trial_strengths), _best_log(list(p.trial_strengths), misfits, p)
+    if not min(tried) <= math.exp(best) <= max(tried):  # so that the parabola is not followed blindly
+        tried.append(2 * max(tried) if best > 0 else min(tried) / 2)
+        trials.run(shared, tried[-1], p.trials_end)
+        misfits.append(trials.score().divergence)
+        best = _best_log(tried, misfits, p)
     log_factor = p.strength_power * best - math.log(p.rebinned_excess) * is_rebinned
     found = round(math.exp(np.clip(log_factor, *np.log(p.strength_limits))), 2)
     if settings.learns_guide and found > p.guide_strength:
@@ -48,4 +59,4 @@ def choose_strength(scan: Scan, settings: Settings, recipe: PriorRecipe, activit
     elif settings.learns_guide:
         guide = verdict_of(trials, best_state, best_factor)
     by = f"the rule, refined by the likelihood of {p.held_out:.0%} of the counts, held out"
-    return Strength(found, by, list(p.trial_strengths), misfits, guide)
+    return Strength(found, by, tried, misfits, guide)

@@ -44,7 +44,11 @@ class AdaptiveTv(Prior):
         n, amplitudes = basis.n_solved, np.maximum(basis.amplitudes, 0.1)
         self._grid, self._cell_mm, self._p = grid, whitening.cell_mm, p
         spacing = tuple(size / whitening.cell_mm for size in grid.voxel_size_mm[grid.shape[0] == 1 :])
-        self._rule = np.array([p.tv_first, *[p.tv_signal] * (n - 1)]) * (1 if anatomy is None else p.anatomy_gain)
+        faint = max(p.faint_amplitude / max(amplitudes[0], 1.0), 1.0) ** p.faint_power
+        # The others stay at least twice as heavy as the first, or single counts would stand out in them as spikes.
+        self._rule = np.array([p.tv_first * faint, *[max(p.tv_signal, 2 * p.tv_first * faint)] * (n - 1)]) * (
+            1 if anatomy is None else p.anatomy_gain
+        )
         self._strength = strength
         self._rho = np.clip(whitening.relative_activity, np.float32(p.object_level), p.hot_level) ** np.float32(
             p.activity_power
@@ -57,12 +61,12 @@ class AdaptiveTv(Prior):
 
         # A step size η is best near the weight over the gradients that its component has.
         steps = np.minimum(p.signal_step[0] * self._signal / amplitudes[:n], p.signal_step[1])
-        steps[0] = min(p.first_step[0] * self._signal[0] / amplitudes[0], p.first_step[1])
+        steps[0] = min(p.first_step[0] * self._signal[0] / amplitudes[0], p.first_step[1] * faint)
         normals = None if anatomy is None else self._edge_normals(anatomy, spacing, whitening.inside)
         self._tv = LocalTv(spacing, steps, normals, self._tv_weights())
 
         wavelet_step = float(min(p.wavelet_step[0] / amplitudes[0], p.wavelet_step[1]))
-        self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet, p.wavelet_decay, wavelet_step)
+        self._sparsity = FirstSparsity(grid.shape, strength * p.wavelet * faint, p.wavelet_decay, wavelet_step)
 
         self.basis, self.blocks = basis.vectors[:, :n], [Centred(self._tv), Centred(self._sparsity)]
         self.adapts_at = (*p.adapt_at, p.guide_at)
