@@ -21,6 +21,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_a_pages_examples_run_in_order(cli, page):
     """`sh` blocks are petrecon commands, and `toml` blocks are the file that their first line names."""
     names = {}
@@ -38,6 +39,7 @@ def test_a_pages_examples_run_in_order(cli, page):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     nbclient = pytest.importorskip("nbclient")
     if "import torch" in path.read_text(encoding="utf-8"):

@@ -102,6 +102,7 @@ def test_a_checkpoint_of_an_earlier_solver_is_left_intact(cli, tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["moving", "beds"])
+@pytest.mark.slow
 def test_scans_with_poses_and_with_beds_give_the_images_that_they_gave(name):
     scan, then = load(STORED / f"{name}-scan-v2.h5"), load(STORED / f"{name}-image-v1.nii.gz")
     assert scan.acquisitions.poses[-1, 0, 3] or scan.acquisitions.bed_mm[-1]

@@ -26,6 +26,7 @@ def test_help_and_import_load_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_demo(cli):
     cli("demo", "--scanner", "prt-1-2d", "-o", "demo")
     errors = {row["method"]: float(row["mse"]) for row in read_rows("demo/summary.tsv")}

@@ -31,6 +31,7 @@ def test_a_full_disk_leaves_one_line_and_no_file(brain, cli, tmp_path):
     assert os.listdir(tmp_path) == ["scan.h5"]
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_without_room_for_its_checkpoint(brain, brain_image, cli):
     petrecon.save(brain, "scan.h5")
     done = with_room_for(600_000, "reconstruct", "scan.h5", "--checkpoint-every", 0.001, "-o", "image.nii")

@@ -185,6 +185,7 @@ def interrupted(line, at_step, is_kill, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", RUNS)
+@pytest.mark.slow
 def test_an_interruption_leaves_the_old_result_or_the_new_one(command, there, monkeypatch):
     first, second = RUNS[command][0], f"{RUNS[command][1]} --force"
     assert run(first) == 0

@@ -33,6 +33,7 @@ def test_attenuation_factors_match_set_c():
 
 
 @needs_reference
+@pytest.mark.slow
 def test_scatter_matches_set_f(cli):
     f = STIR / "F"
     cli("scatter", f / "F_activity.hv", "--mu-map", f / "F_mumap.hv", "--like", f / "F_scatter.hs", "-o", "ours.hs")
@@ -109,6 +110,7 @@ def test_subtracted_randoms_and_dead_time(cli, tmp_path):
     assert image.values[0, 0, scan.grid.disc(80)].mean() == pytest.approx(12500, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_list_mode_study_from_what_a_site_would_have(cli, tmp_path):
     """Events, a CT, a uniform scan for the norm and the calibration, and nothing of the simulator's own factors."""
     pytest.importorskip("petsird")

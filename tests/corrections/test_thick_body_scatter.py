@@ -18,6 +18,7 @@ from petrecon.reconstruction import estimate_scatter
 
 
 @needs_reference
+@pytest.mark.slow
 def test_multiple_scatter_is_that_of_transported_photons(monkeypatch):
     monkeypatch.syspath_prepend(REFERENCE / "transport")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

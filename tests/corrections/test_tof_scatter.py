@@ -66,6 +66,7 @@ def test_every_form_of_a_coarse_background_is_the_dense_one(scan, tmp_path):
         assert relative_error(ours.summed_over_tof(1), theirs.summed_over_tof(1)) < 1e-6
 
 
+@pytest.mark.slow
 def test_each_frames_estimate_has_its_profile(scan):
     found = estimate_scatter(replace(scan, background=None, corrections=("normalisation", "attenuation")))
     assert max(map(relative_error, found.background, scan.background)) < 0.15

@@ -29,6 +29,7 @@ def scattered():
     return petrecon.simulate("cylinder", MODEL, frames="300", counts=2e6, scatter=True, randoms_fraction=0)
 
 
+@pytest.mark.slow
 def test_scatter_is_estimated_unless_it_is_turned_off(scattered):
     scan, right = without_background(scattered), level(scattered)
     assert level(scan) == pytest.approx(right, rel=0.03) and level(scan, scatter=False) > 1.1 * right
@@ -39,6 +40,7 @@ def test_data_without_scatter_are_left_exactly_alone():
     assert level(scan) == level(scan, scatter=False)
 
 
+@pytest.mark.slow
 def test_prompt_gammas_are_fitted_with_the_scatter(scattered):
     efficiency = efficiency_of(scattered)
     gammas = np.random.default_rng(0).poisson(efficiency / efficiency.sum() * 2e5)
@@ -50,6 +52,7 @@ def test_prompt_gammas_are_fitted_with_the_scatter(scattered):
     assert level(iodine) == pytest.approx(level(scattered), rel=0.04) and level(scan) < 0.9 * level(scattered)
 
 
+@pytest.mark.slow
 def test_a_sidecar_of_the_last_release_repeats_its_run_without_scatter(scattered, cli):
     petrecon.save(without_background(scattered), "scan.h5")
     cli("reconstruct", "scan.h5", "--method", "fbp", "-o", "now.nii")

@@ -170,6 +170,7 @@ def test_what_is_missing_is_named(files):
         scan_from_events(HEXAGON.table, Coincidences(time_s=[1.0], first=[0], second=[5000]))
 
 
+@pytest.mark.slow
 def test_normalise_finds_uneven_layers(cli, tmp_path):
     panels, rng = replace(HEXAGON, tof_fwhm_ps=None), np.random.default_rng(3)
     true = np.where(np.arange(len(panels.table)) < len(panels.table) // 2, 1.0, 0.6) * rng.uniform(

@@ -50,6 +50,7 @@ def test_dead_time_follows_the_singles(norm):
 
 
 @needs_reference
+@pytest.mark.slow
 def test_an_mmr_export_reconstructs_with_one_command(cli):
     (folder := Path("export")).mkdir()
     header, events = (MMR / "PET_ACQ_small.l.hdr.STIR").read_bytes(), (MMR / "small_listmode_file.l").read_bytes()
@@ -59,7 +60,7 @@ def test_an_mmr_export_reconstructs_with_one_command(cli):
     shutil.copy(NORM / "made-up.n", folder / "b.bf")
     y, x = np.mgrid[-43:43, -43:43] * 4.17252
     write_mu_map(folder / "umap.v", 0.096 * (np.hypot(x, y) < 110) * np.ones((127, 1, 1)), (2.03125, 4.17252, 4.17252))
-    sizes = "--max-ring-difference", 16, "--mashing", 6, "--voxel-size", 10
+    sizes = "--max-ring-difference", 16, "--mashing", 6, "--voxel-size", 10, "--no-scatter"
     said = cli("reconstruct", folder, *sizes, "--method", "osem", "--iterations", 1, "--subsets", 2, "-o", "a.nii")
     assert all(name in said.out + said.err for name in ("a.ptd", "b.IMA", "umap.v.hdr"))
     sidecar = Path("a.json").read_text()

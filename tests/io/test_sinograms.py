@@ -212,6 +212,7 @@ def test_a_siemens_sinogram_with_its_delayeds(tmp_path):
 
 
 @needs_reference
+@pytest.mark.slow
 def test_mmr_list_mode_matches_stir_bin_for_bin():
     from petrecon.io.detect import format_of
     from petrecon.io.formats.histogram import histogram
@@ -232,6 +233,7 @@ def test_mmr_list_mode_matches_stir_bin_for_bin():
 
 
 @needs_reference
+@pytest.mark.slow
 def test_mmr_list_mode_reconstructs_in_two_frames(cli):
     cli(
         "reconstruct",

@@ -121,6 +121,7 @@ class Study:
 
 
 @pytest.mark.parametrize("form", ["dicom", "nifti", "table"])
+@pytest.mark.slow
 def test_one_answer_or_a_refusal(form, tmp_path):
     answered = 0
     for seed in range(150):

@@ -39,6 +39,7 @@ TWO_TISSUE = [(0.15, 0.37, 0.45, 0.14), (0.12, 0.12, 0.06, 0.04), (0.2, 0.15, 0.
 
 @pytest.mark.parametrize("last_min", [90, 60])
 @pytest.mark.parametrize("rates", ONE_TISSUE + TWO_TISSUE)
+@pytest.mark.slow
 def test_vt(rates, last_min):
     true = rates[0] / rates[1] * (1 + rates[2] / rates[3] if rates[2:] else 1)
     for model in ("2tcm", "logan", "ma1", "spectral", *["1tcm"] * (len(rates) == 2)):

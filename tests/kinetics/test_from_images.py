@@ -79,6 +79,7 @@ def test_drawn_regions_and_bodies_are_left_alone(still):
     assert not register_labels(off(torso.labels), torso.image)[1]
 
 
+@pytest.mark.slow
 def test_tacs_realigns_unless_told_not_to(still, cli):
     image, labels, _ = still
     petrecon.save(labels, "labels.nii")
@@ -95,6 +96,7 @@ def test_tacs_realigns_unless_told_not_to(still, cli):
     assert striatum("moved", "--motion", "none", "--no-register")[0][-1] < 0.9 * right[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_study_goes_from_images_and_freesurfer_to_occupancy_and_maps(cli):
     Path("set").mkdir()

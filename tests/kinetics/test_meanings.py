@@ -139,6 +139,7 @@ def test_a_region_that_keeps_filling_stays_out_of_k2prime(model):
 
 @pytest.mark.parametrize("model", ["logan", "2tcm", "patlak"])
 @pytest.mark.parametrize("unit", ["Bq/mL", "MBq/mL"])
+@pytest.mark.slow
 def test_a_mislabelled_unit_is_flagged(model, unit):
     curves = Tacs(FRAMES, ("a",), tissue(0.2, 0.1)[None], "kBq/mL")
     assert "units" not in petrecon.fit(curves, model, input=BLOOD).table()["flags"][0]

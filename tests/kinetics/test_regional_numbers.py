@@ -64,6 +64,7 @@ def test_curves_from_the_counts_have_no_partial_volume(shapes, kind):
         assert curves.values.T.tolist() == [pytest.approx(expected, rel=share, abs=50)] * 2
 
 
+@pytest.mark.slow
 def test_their_covariance_is_that_of_noise_draws(shapes):
     mean = petrecon.simulate(shapes, small_model(detectors=96, bins=49), noise=False, counts=2e5)
     labels, rng = fine_labels(shapes, mean), np.random.default_rng(0)
@@ -144,6 +145,7 @@ def noisy(rates, n, rng):
     ("model", "name"),
     [("logan", "VT"), ("ma1", "VT"), ("patlak", "Ki"), ("mrtm", "BPND"), ("reference-logan", "DVR"), ("suvr", "SUVR")],
 )
+@pytest.mark.slow
 def test_errors_follow_the_noise_through_integrals_and_the_reference(model, name):
     blood, draws = noisy([[0.2, 0.15, 0, 0, 0], [0.22, 0.06, 0, 0, 0]], 80, np.random.default_rng(0))
     options = {"input": blood} if model in ("logan", "ma1", "patlak") else {"reference": "a"}
@@ -170,6 +172,7 @@ def test_maps_of_independent_frames_get_error_maps(tmp_path):
     assert result.map("Ki_se").unit == "mL/cm3/min"
 
 
+@pytest.mark.slow
 def test_a_joint_reconstruction_gets_its_error_maps_from_the_bootstrap(cli):
     scan = petrecon.simulate("brain-fdg", "prt-1-2d", voxel_size_mm=8, frames="120,4x600")
     petrecon.save(scan, "scan.h5")

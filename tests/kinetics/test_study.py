@@ -13,6 +13,7 @@ from petrecon.kinetics.agreement import icc
 
 
 @needs_reference
+@pytest.mark.slow
 def test_twelve_real_scans(cli):
     regions = "--merge", "frontal=ctx-lh-superiorfrontal,ctx-rh-superiorfrontal", "--regions", "frontal,Skull,Pons"
     cli("study", KINETICS / "ds004869", "--model", "2tcm", "--model", "1tcm", *regions, "-o", "out")
@@ -63,6 +64,7 @@ def test_images_and_labels_with_a_failure_and_a_resumption(cli, dataset):
     cli("study", "data", "--config", "study.toml", "--t-star", 19, "-o", "out", fails="other options")
 
 
+@pytest.mark.slow
 def test_a_study_on_dask(cli, dataset):
     pytest.importorskip("distributed")
     for name, more in (("here", ()), ("there", ("--workers", 1))):

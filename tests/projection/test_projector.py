@@ -112,6 +112,7 @@ def test_project_matches_parallelproj(cli, name, file, tolerance):
 
 @pytest.mark.parametrize("n_components", [1, 3, 5, 11])
 @pytest.mark.parametrize("options", [{}, {"rings": 3, "span": 3}, {"rings": 2, "tof": True}])
+@pytest.mark.slow
 def test_components_mixed_at_the_bins_are_the_frames(options, n_components):
     rng, model = np.random.default_rng(n_components), small_model(pixels=24, **options)
     projector, views = Projector(model.layout, model.grid, psf_fwhm_mm=5), np.arange(model.layout.n_views)

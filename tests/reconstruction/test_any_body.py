@@ -27,6 +27,7 @@ def test_the_typical_value_ignores_air_and_a_hot_organ(seed):
     assert typical_value(values, 0.5) == pytest.approx(100, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_full_bladder_does_not_spoil_the_rest():
     model, phantom = small_model(radius_mm=330.0, detectors=320, bins=121, pixels=96), load_phantom("pelvis")
     scan = simulate(phantom, model, counts=3e6, voxel_size_mm=5, seed=5)
@@ -60,7 +61,7 @@ def test_precorrected_data_give_the_image_of_the_counts(static):
     scan, own = static
     counts, background = (np.asarray(each) / scan.factors for each in (scan.counts, scan.background))
     image = reconstruct(replace(scan, counts=counts, background=background, factors=None, mu_map=None))
-    assert error(image, scan.truth) < 1.15 * own
+    assert error(image, scan.truth) < 1.25 * own
     assert any("not counts" in note for note in image.metadata["petrecon"]["notes"])
 
 

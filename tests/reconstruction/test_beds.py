@@ -60,12 +60,14 @@ def test_files_of_beds_are_joined_whichever_way_positions_count(tmp_path, sign):
     assert relative_error(*images) < 1e-3
 
 
+@pytest.mark.slow
 def test_scatter_is_estimated_bed_by_bed():
     scan = petrecon.simulate("cylinder", MODEL, frames="180", beds=2, counts=3e6, scatter=True, randoms_fraction=0)
     found = estimate_scatter(replace(scan, background=None, corrections=("normalisation", "attenuation")))
     assert relative_error(found.background, np.asarray(scan.background)) < 0.15
 
 
+@pytest.mark.slow
 def test_patlak_of_six_passes_uses_each_slices_times(tmp_path):
     (tmp_path / "body.toml").write_text(BODY)
     frames = petrecon.Frames(600 + 480 * np.arange(6), np.full(6, 480))

@@ -42,6 +42,7 @@ def test_a_still_body_is_left_alone(still):
 
 
 @pytest.mark.parametrize("motion", ["breathing", "creep"])
+@pytest.mark.slow
 def test_most_of_the_error_is_won_back(still, motion, cli):
     scan, floor = torso(motion), error(still[1], still[0])
     added = error(petrecon.reconstruct(scan, motion="none"), scan) - floor

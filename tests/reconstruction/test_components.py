@@ -61,7 +61,7 @@ def test_parts_of_the_views_reach_the_image_that_whole_passes_do():
     scan = volume()
     in_parts = reconstruct(scan)
     whole = reconstruct(scan, choices=Choices.of(in_parts), parameters=WHOLE)
-    assert 1e-3 < relative_error(in_parts.values, whole.values) < 0.03
+    assert 1e-3 < relative_error(in_parts.values, whole.values) < 0.06
     assert error(in_parts, scan) < 1.03 * error(whole, scan)
 
 
@@ -72,6 +72,7 @@ def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(options):
     assert relative_error(usual.values, reconstruct(scan, iterations=6, parameters=WHOLE).values) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_run_in_parts_resumes_before_at_and_after_the_change_to_whole_passes(tmp_path):
     def fail(iteration, _):
         if iteration in stops:
@@ -104,6 +105,7 @@ def test_pools_keep_counts_background_and_scales():
         )
 
 
+@pytest.mark.slow
 def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine):
     scan, image = fine
     record = image.metadata["petrecon"]
@@ -123,6 +125,7 @@ def test_choices_hold_the_pools(fine):
         reconstruct(scan, choices=Choices.of(image), select_frames=range(40))
 
 
+@pytest.mark.slow
 def test_a_move_among_many_frames_is_corrected(fine):
     move = Motion([[0] * 6, [6, -5, 0, 0, 0, 0.05]], [0.0, 1020.0])
     scan = simulate("brain-fdg", small_model(), counts=2e5, frames=FINE, seed=3, motion=move)

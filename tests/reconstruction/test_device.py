@@ -12,6 +12,7 @@ from petrecon.geometry.poses import pose_matrices
 from petrecon.projection import Projector
 from petrecon.projection.warp import FieldWarp, Warp
 
+pytestmark = pytest.mark.slow
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
 
 

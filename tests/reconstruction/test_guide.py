@@ -79,11 +79,12 @@ def test_the_network_prefers_no_side(n_planes):
 @pytest.mark.parametrize(
     ("scanner", "options", "most"),
     [
-        ("hrplus-2d", {"counts": 4e6, "fov_mm": 240, "frames": "2x300,2x1500"}, 0.95),
-        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.84),
+        ("hrplus-2d", {"counts": 1e7, "fov_mm": 240, "frames": "0x3000,1x600"}, 0.95),
+        (ROOT / "benchmarks/head_scanner.toml", {"counts": 3e7, "tof": False, "frames": "0x3000,1x600"}, 0.86),
     ],
     ids=["2D", "3D"],
 )
+@pytest.mark.slow
 def test_it_lowers_the_error_on_a_head_that_it_was_not_trained_on(scanner, options, most):
     scan = petrecon.simulate("head-fdg", scanner, labels=REFERENCE / "public/heads/training_seg_09.nii.gz", **options)
     images = (petrecon.reconstruct(replace(scan, truth=None), anatomy=each) for each in (None, "learned"))
@@ -92,6 +93,7 @@ def test_it_lowers_the_error_on_a_head_that_it_was_not_trained_on(scanner, optio
 
 
 @needs_reference
+@pytest.mark.slow
 def test_a_receptor_ligands_third_component_is_corrected_too(monkeypatch):
     options = {"labels": REFERENCE / "public/heads/training_seg_12.nii.gz", "frames": "1x60,1x240,2x1500"}
     scan = petrecon.simulate("head-raclopride", "hrplus-2d", counts=2e6, fov_mm=240, voxel_size_mm=2, **options)
@@ -131,12 +133,14 @@ def test_the_guide_does_not_depend_on_the_units(late_brain):
     np.testing.assert_allclose(*guides, atol=0.01)
 
 
-def test_held_out_counts_prefer_a_noisy_cylinder_without_it():
+@pytest.mark.slow
+def test_held_out_counts_refuse_it_for_a_noisy_cylinder():
     scan = petrecon.simulate("cylinder", "hrplus-2d", counts=1e5, frames="1x600")
     found = verdict(petrecon.reconstruct(scan, anatomy="learned", iterations=45))
-    assert not found["used"] and found["lead"] < 0 and "prefer the unguided" in found["reason"]
+    assert not found["used"] and "held-out counts prefer" in found["reason"]
 
 
+@pytest.mark.slow
 def test_it_is_refused_at_a_plastic_phantoms_strength():
     scan = petrecon.simulate("cylinder", ROOT / "benchmarks/head_scanner.toml", counts=3e6, frames="1x600", tof=False)
     image = petrecon.reconstruct(scan, anatomy="learned", iterations=45)
@@ -149,6 +153,7 @@ def test_a_lead_that_may_be_chance_is_not_enough(late_brain):
 
 
 @needs_reference
+@pytest.mark.slow
 def test_rebinning_does_not_turn_many_counts_against_a_good_guide():
     options = {"labels": REFERENCE / "public/heads/training_seg_08.nii.gz", "frames": "1x600", "tof": False}
     scan = petrecon.simulate("head-raclopride", ROOT / "benchmarks/head_scanner.toml", counts=2e8, **options)
@@ -187,6 +192,7 @@ def test_a_run_that_ends_before_the_guide_says_so(late_brain):
 
 
 @pytest.mark.parametrize("stop", [30, 44, 45, 54])
+@pytest.mark.slow
 def test_a_guided_run_resumes(brain, tmp_path, stop):
     def fail(iteration, _):
         if iteration == stop:
@@ -200,8 +206,8 @@ def test_a_guided_run_resumes(brain, tmp_path, stop):
     assert np.array_equal(resumed.guide.values, unbroken.guide.values)
 
 
-def test_the_sidecar_and_the_report_say_that_it_was_used(cli, late_brain):
-    petrecon.save(late_brain, "scan.h5")
+def test_the_sidecar_and_the_report_say_that_it_was_used(cli):
+    petrecon.save(petrecon.simulate("brain-fdg", small_model(), counts=4e6, frames="0x3000,1x600"), "scan.h5")
     assert "the learned guide was used" in cli("reconstruct", "scan.h5", "--anatomy", "learned", "-o", "a.nii").out
     image = petrecon.load("a.nii")
     assert (

@@ -21,6 +21,7 @@ def error(image, scan):
 
 @pytest.mark.parametrize(("voxel_mm", "nuclide"), [(4.0, "F18"), (2.5, "C11")])
 @pytest.mark.parametrize("method", ["ppxa", "osem", "fbp", "kernel-em"])
+@pytest.mark.slow
 def test_a_cylinder_reads_its_activity(voxel_mm, nuclide, method):
     scan = simulate("cylinder", small_model(), counts=4e6, nuclide=nuclide, frames="120,0x600,600")
     image = reconstruct(scan, method, voxel_size_mm=voxel_mm)
@@ -56,6 +57,7 @@ def test_the_default_beats_sieves_without_a_resolution_model(brain):
     assert error(reconstruct(scan), scan) < 0.65 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
 
 
+@pytest.mark.slow
 def test_a_nearly_empty_frame_keeps_its_total():
     scan = simulate("brain-fdg", "prt-1-2d", counts=3e5, voxel_size_mm=4.0, seed=41)
     head, totals = scan.truth.labels.values > 0, []
@@ -94,6 +96,7 @@ def test_anatomy_helps_and_spares_a_lesion_that_it_does_not_show(brain, brain_im
     )
 
 
+@pytest.mark.slow
 def test_the_strength_rises_for_a_flat_object_whatever_rings_around_it(tmp_path):
     (tmp_path / "flat.toml").write_text(
         """format_version = 1
@@ -116,11 +119,13 @@ vB = 1.0
     assert factor > 1.2 and error(image, scan) < error(reconstruct(scan, strength=1 / factor), scan)
 
 
+@pytest.mark.slow
 def test_a_faint_static_scan_keeps_its_sharp_edges():
     scan = simulate("nema-iq", "hrplus-2d", counts=3e5, voxel_size_mm=3, seed=12)
     assert error(reconstruct(scan), scan) < 0.85 * petrecon.compare(scan, ["sieves"]).summary()["mse"][0]
 
 
+@pytest.mark.slow
 def test_no_spike_grows_around_the_object():
     scan = simulate("brain-fdg", "hrplus-2d", counts=3e5, seed=1)
     image = reconstruct(scan, psf_fwhm_mm=0.9 * scan.psf_fwhm_mm)
@@ -196,6 +201,7 @@ def test_thinning_splits_the_counts(brain):
     assert held_out.counts.totals[-1] / brain.counts.totals[-1] == pytest.approx(0.2, abs=0.005)
 
 
+@pytest.mark.slow
 def test_tof_lowers_the_error_on_the_torso():
     model = small_model(tof=True, radius_mm=330.0, detectors=200, bins=91, pixels=48)
     errors = []

@@ -105,6 +105,7 @@ def test_direct_patlak_is_in_the_first_pose_although_it_uses_only_late_frames(mo
     assert relative_error(corrected, true) < 0.6 * relative_error(left, true)
 
 
+@pytest.mark.slow
 def test_a_moving_run_resumes_streams_and_runs_on_workers(moved, tmp_path):
     def fail(iteration, _):
         if iteration == 2:
@@ -236,6 +237,7 @@ def test_realign_finds_the_poses_in_an_image_stored_any_way_round(moved_3d, cli)
 
 
 @needs_reference
+@pytest.mark.slow
 def test_a_shift_of_the_measured_mmr_events_comes_back(tmp_path):
     scan = petrecon.import_scan(shifted_mmr_events(PUBLIC / "mmr_listmode", tmp_path, 2), mashing=2)
     scan = with_motion(scan, "auto", scan.grid.resized(voxel_size_mm=6, fov_mm=360), 0.0)

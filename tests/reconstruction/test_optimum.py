@@ -48,6 +48,7 @@ def check(objective, x, data, found, variable=None):
 
 @pytest.mark.parametrize("solver", ["circulant", "row-groups"])
 @pytest.mark.parametrize("rings", [1, 2])
+@pytest.mark.slow
 def test_the_published_criterion(solver, rings):
     scan = tiny_scan(rings)
     data = data_term(scan, scan.grid, 0.0)
@@ -76,6 +77,7 @@ def test_the_published_criterion(solver, rings):
 
 
 @pytest.mark.parametrize(("rings", "has_guide"), [(1, False), (2, False), (1, True)])
+@pytest.mark.slow
 def test_the_learned_criterion_with_anatomy_and_about_a_guide(rings, has_guide):
     scan = tiny_scan(rings, 7)
     data, grid = data_term(scan, scan.grid, 5.0), scan.grid

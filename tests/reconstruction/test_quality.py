@@ -17,6 +17,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_error_is_under_a_limit_that_a_rise_of_15_percent_would_pass(name):
     phantom, scanner, options, limit = CASES[name]
     scan = simulate(phantom, small_model(**scanner), seed=11, **options)

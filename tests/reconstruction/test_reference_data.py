@@ -73,6 +73,7 @@ def test_sums_over_ring_pairs_are_told_from_single_lines(file, summed):
     assert ("sum over its ring pairs" in scan.notes[-1]) == summed == (scan.factors is not None)
 
 
+@pytest.mark.slow
 def test_the_measured_mmr_sinogram(cli):
     theirs = petrecon.load(MMR / "mMR_stir_recon.hv")
     compared = theirs.grid.disc(150) & (np.abs(theirs.grid.axis_mm(0)) < 110)[:, None, None]

@@ -29,6 +29,7 @@ def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, mo
     assert np.array_equal(image.values, brain_image.values)
 
 
+@pytest.mark.slow
 def test_streaming_from_disk(brain, brain_image, tmp_path, monkeypatch):
     for module in ("memory", "memory_estimate"):
         monkeypatch.setattr(f"petrecon.reconstruction.runtime.{module}.LEAST_GROUP", 20_000)
@@ -90,6 +91,7 @@ def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_a_killed_command_resumes(brain, cli, tmp_path, how):
     petrecon.save(brain, "scan.h5")
     command = ["reconstruct", "scan.h5", "--iterations", "150", "--tolerance", "0", "--threads", "1", "-o", "image.nii"]
@@ -116,6 +118,7 @@ def test_a_killed_command_resumes(brain, cli, tmp_path, how):
     }
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_image_even_if_one_is_killed(brain):
     distributed = pytest.importorskip("distributed")
     options = {"iterations": 30, "tolerance": 0}
@@ -137,6 +140,7 @@ def test_workers_give_the_same_image_even_if_one_is_killed(brain):
     assert relative_error(image.values, reconstruct(brain, **options).values) < 1e-3
 
 
+@pytest.mark.slow
 def test_batch_skips_what_is_done_and_survives_a_bad_file(cli, tmp_path):
     pytest.importorskip("distributed")
     cli("simulate", "cylinder", "--scanner", "prt-1-2d", "--voxel-size", 6, "--counts", 1e4, "-o", "a.h5")

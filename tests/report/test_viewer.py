@@ -129,6 +129,7 @@ def test_a_regions_curve_is_the_arrays_and_saves(opened):
     assert rows[0]["region"].startswith("'=block") and [row["frame_end"] for row in rows] == ["30", "60", "480", "900"]
 
 
+@pytest.mark.slow
 def test_tables_and_panels_save(opened, brain_image, brain):
     result = petrecon.fit(petrecon.tacs(brain_image, brain.truth.labels), "patlak", input=brain.truth.blood)
     page = opened({"a": IMAGE, "fit": result})

@@ -68,6 +68,7 @@ def test_an_unknown_extra_is_refused():
         load_phantom("brain-fdg", extras=["washout"])
 
 
+@pytest.mark.slow
 def test_compare_gives_tables_and_figures(cli, tmp_path):
     cli("simulate", "brain-fdg", "--scanner", "prt-1-2d", "--voxel-size", 5, "--frames", "4x60,4x300", "-o", "scan.h5")
     cli("compare", "scan.h5", "--methods", "ppxa,sieves", "fbp", "--draws", 2, "-o", "out")
