@@ -17,9 +17,9 @@ from petrecon.geometry.scanner import MAX_RINGS, MM_PER_PS, Scanner
 
 _FOV_SHARE = 0.9  # of the cylinder's radius
 _FEWEST_BINS, _MOST_BINS = 2**23, 2**28  # to aim for, without TOF. The most take 1 GB
-# (bins per crystal, span), finest first. Half a crystal is a ring scanner's own sampling, so only the span grows
-# beyond.
-_CHOICES = [(4, 2), (3, 2), (3, 3), *((2, span) for span in range(3, 40, 2)), (1, 39), (0.5, 79)]
+# (bins per crystal, rings per crystal, span), finest first. Half a crystal is a ring scanner's own radial sampling, so
+# beyond that only the span grows.
+_CHOICES = [(4, 2, 3), (3, 2, 3), (3, 1, 2), *((2, 1, span) for span in range(3, 40, 2)), (1, 1, 39), (0.5, 1, 79)]
 _TOF_BINS_PER_FWHM, _MOST_TOF_BINS = 3, 63
 _BLUR_PER_PITCH = 0.7  # two facing crystals resolve half their width in the middle, and all of it at their faces
 _MAX_DEFAULT_PIXELS = 200
@@ -30,14 +30,13 @@ def virtual_layout(table: CrystalTable, tof_window_ps: float = math.inf) -> Sino
 
     The cylinder touches the nearest crystals, unless panels are so wide that much could be imaged beyond it.
     """
-    (across_mm, along_mm), nearest_mm = table.pitch_mm, float(table.radii_mm.min())
+    across_mm, nearest_mm = table.pitch_mm[0], float(table.radii_mm.min())
     radius_mm = max(nearest_mm, 0.7 * float(table.radii_mm.max()))
     length_mm = float(np.ptp(table.positions_mm[:, 2]))
-    n_gaps = min(round(length_mm / along_mm), MAX_RINGS // 4)
-    spacing_mm = length_mm / n_gaps if n_gaps else along_mm
-    n_rings = min(n_gaps + 2 * round(n_gaps * (radius_mm / nearest_mm - 1) / 2), MAX_RINGS - 1) + 1
-    steepest = math.ceil(min(table.max_axial_mm, length_mm) * radius_mm / nearest_mm / spacing_mm)
-    for per_crystal, span in _CHOICES:
+    for per_crystal, per_ring, span in _CHOICES:
+        n_gaps, spacing_mm = _ring_gaps(table, per_ring)
+        n_rings = min(n_gaps + 2 * round(n_gaps * (radius_mm / nearest_mm - 1) / 2), MAX_RINGS - 1) + 1
+        steepest = math.ceil(min(table.max_axial_mm, length_mm) * radius_mm / nearest_mm / spacing_mm)
         bin_mm = across_mm / per_crystal
         # Neighbouring views part by two bins at half the radius; a 2D scanner can afford one.
         n_views = min(8 * math.ceil(math.pi * radius_mm / (4 if n_gaps else 2) / bin_mm / 8), 4096)
@@ -47,7 +46,7 @@ def virtual_layout(table: CrystalTable, tof_window_ps: float = math.inf) -> Sino
                 n_rings=n_rings,
                 n_detectors=2 * n_views,
                 radius_mm=round(radius_mm, 3),
-                ring_spacing_mm=round(float(spacing_mm), 5),
+                ring_spacing_mm=spacing_mm,
                 resolution_fwhm_mm=table.resolution_fwhm_mm or round(_BLUR_PER_PITCH * float(across_mm), 2),
                 tof_fwhm_ps=table.tof_fwhm_ps,
                 energy_resolution=table.energy_resolution,
@@ -65,6 +64,13 @@ def virtual_layout(table: CrystalTable, tof_window_ps: float = math.inf) -> Sino
     raise InputError("the crystals are too small for a scanner of this size; check the units")
 
 
+def _ring_gaps(table: CrystalTable, per_crystal: int) -> tuple[int, float]:
+    """How many even steps lead from the first crystals to the last along the axis, and their size in mm."""
+    length_mm, pitch_mm = float(np.ptp(table.positions_mm[:, 2])), float(table.pitch_mm[1])
+    n = per_crystal * min(round(length_mm / pitch_mm), MAX_RINGS // 4)
+    return n, round(length_mm / n if n else pitch_mm, 5)
+
+
 def _with_tof_bins(layout: SinogramLayout, length_mm: float, window_ps: float) -> SinogramLayout:
     if not (fwhm_ps := layout.scanner.tof_fwhm_ps):
         return layout
@@ -76,8 +82,8 @@ def _with_tof_bins(layout: SinogramLayout, length_mm: float, window_ps: float) -
 
 def virtual_grid(table: CrystalTable, layout: SinogramLayout) -> ImageGrid:
     """Over the crystals' length, in voxels of half a crystal, or of a whole one if those would be very many."""
-    size_mm, spacing_mm = float(table.pitch_mm[0]) / 2, layout.scanner.ring_spacing_mm
+    size_mm, (n_gaps, spacing_mm) = float(table.pitch_mm[0]) / 2, _ring_gaps(table, 1)
     size_mm *= math.ceil(2 * layout.fov_radius_mm / size_mm / _MAX_DEFAULT_PIXELS)
-    n, n_gaps = 2 * int(layout.fov_radius_mm / size_mm) + 1, round(float(np.ptp(table.positions_mm[:, 2])) / spacing_mm)
+    n = 2 * int(layout.fov_radius_mm / size_mm) + 1
     size_mm = round(size_mm, 4)
     return ImageGrid((2 * n_gaps + 1, n, n), (spacing_mm / (2 if n_gaps else 1), size_mm, size_mm))

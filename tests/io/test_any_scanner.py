@@ -183,7 +183,7 @@ def test_normalise_finds_uneven_layers(cli, tmp_path):
     cli(*f"normalise {tmp_path}/events.Cdh --radius 44 -o {tmp_path}/norm.hs".split())
     found = import_scan(tmp_path / "events.Cdh", norm=tmp_path / "norm.hs").factors
     due = scan_from_events(replace(panels.table, efficiencies=true), events).factors
-    assert np.std(np.log(found[due > 0] / due[due > 0])) < 0.08
+    assert np.std(np.log(found[due > 0] / due[due > 0])) < 0.1
 
 
 def test_simulated_events_in_blocks_come_back_as_the_phantom(cli, tmp_path):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import relative_error
+from scipy import ndimage
 
 import petrecon
 from petrecon.geometry import ImageGrid
@@ -68,3 +69,9 @@ def test_the_command_keeps_unbiased_curves_and_repeats_itself(brain, osem, cli):
     )
     assert np.array_equal(*(petrecon.tacs(each, brain.truth.labels).values for each in (clean, osem)))
     cli("denoise", "clean.nii", "-o", "twice.nii", fails="prior already")
+
+
+def test_a_nearly_empty_frame_leaves_no_specks_in_the_others():
+    scan = petrecon.simulate("brain-fdg", "prt-1-2d", counts=5e5, voxel_size_mm=3)
+    last = petrecon.denoise(petrecon.reconstruct(scan, "osem", motion="none"), motion="none").values[-1, 0]
+    assert scan.counts.totals[0] < 500 and np.abs(last - ndimage.median_filter(last, 3)).max() < 0.15 * last.max()

@@ -11,6 +11,7 @@ from petrecon.reconstruction.solvers.preconditioner import cosine_frequencies, t
 
 _MOST_SIGNAL, _MOST_SAMPLES = 5, 6  # principal components that are left out, and that are taken as noise
 _ROUNDS = 5
+_LEAST_SHARED = 0.05  # of a frame's variance
 _LOCAL_CELLS = 1.5  # the FWHM over which the noise's variance is taken
 _FLOOR = 0.02  # of the spectrum's peak. What a filter has damped by more is not trusted
 _BANDS = 20  # along each axis, to which the spectrum is smoothed
@@ -73,7 +74,9 @@ def _apart_from_curves(
     detail = np.array([(each * weights)[inside] for each in bands])
     gram, n = (detail @ detail.T).astype(float) / inside.sum(), len(frames)
     variances = np.maximum(np.diag(gram), 1e-8 * gram.max() + 1e-30)
-    least, n_signal = 1e-3 * variances, int(np.clip(n // 4, 1, _MOST_SIGNAL))
+    # A nearly empty frame shares no detail with any other. It is all noise, but would pass for a component of its own.
+    shared = (np.square(gram - np.diag(np.diag(gram))) / np.outer(variances, variances)).max(axis=1)
+    least, n_signal = np.where(shared < _LEAST_SHARED, 1, 1e-3) * variances, int(np.clip(n // 4, 1, _MOST_SIGNAL))
     for _ in range(_ROUNDS):
         scaled = gram / np.sqrt(np.outer(variances, variances))
         rest = np.linalg.eigh(scaled)[1][:, :-n_signal]
