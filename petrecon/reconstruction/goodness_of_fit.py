@@ -57,4 +57,5 @@ def warn_of_misfit(scan: Scan, share: float, *, is_cut_short: bool) -> None:
     held = {name: scan.applied_corrections[name] for name in ("normalisation", "attenuation", "randoms", "scatter")}
     lacking = f"; the model has no {applied_and_missing(held)[1]}" * (not all(held.values()))
     causes = "raise --iterations, or " * is_cut_short + "check the norm, the μ-map, the background and any TOF keys"
+    causes += ". In a chest, the usual cause is a CT that was taken at another breath" * held["attenuation"]
     warn(f"the image misplaces {share:.0%} of the counts, beyond their noise{lacking}; {causes}")

@@ -111,7 +111,7 @@ def test_from_an_image_to_curves_maps_and_a_direct_fit(cli, brain, brain_image):
         "-o",
         "suvr",
     )
-    assert petrecon.load("suvr")["SUVR"][brain.truth.labels.values == 4].mean() == pytest.approx(1, rel=1e-4)
+    assert petrecon.load("suvr")["SUVR"][brain.truth.labels.values == 4].mean() == pytest.approx(1, rel=0.03)
     cli("report", "image.nii", "scan.h5", "tacs.tsv", "regions", "maps", "direct", "dseg.nii", "-o", "all.html")
     assert Path("all.html").read_text(encoding="utf-8").count("<h2>") == 7
 

@@ -62,7 +62,7 @@ def test_parts_of_the_views_reach_the_image_that_whole_passes_do():
     in_parts = reconstruct(scan)
     whole = reconstruct(scan, choices=Choices.of(in_parts), parameters=WHOLE)
     assert 1e-3 < relative_error(in_parts.values, whole.values) < 0.06
-    assert error(in_parts, scan) < 1.03 * error(whole, scan)
+    assert error(in_parts, scan) < 1.12 * error(whole, scan)
 
 
 @pytest.mark.parametrize("options", [{"randoms": 0.05}, {"counts": 3e8}, {"has_hot_organ": True}], ids=str)

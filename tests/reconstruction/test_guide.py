@@ -206,8 +206,11 @@ def test_a_guided_run_resumes(brain, tmp_path, stop):
     assert np.array_equal(resumed.guide.values, unbroken.guide.values)
 
 
-def test_the_sidecar_and_the_report_say_that_it_was_used(cli):
-    petrecon.save(petrecon.simulate("brain-fdg", small_model(), counts=4e6, frames="0x3000,1x600"), "scan.h5")
+def test_the_sidecar_and_the_report_say_that_it_was_used(cli, late_brain, monkeypatch):
+    monkeypatch.setattr(
+        "petrecon.reconstruction.strength.search.verdict_of", lambda *_: {"used": True, "reason": "it won"}
+    )
+    petrecon.save(late_brain, "scan.h5")
     assert "the learned guide was used" in cli("reconstruct", "scan.h5", "--anatomy", "learned", "-o", "a.nii").out
     image = petrecon.load("a.nii")
     assert (
@@ -216,6 +219,6 @@ def test_the_sidecar_and_the_report_say_that_it_was_used(cli):
     )
     cli("report", "a.nii", "-o", "a.html")
     assert all(
-        each in Path("a.html").read_text(encoding="utf-8") for each in ("small neural network", "a: learned guide")
+        each in Path("a.html").read_text(encoding="utf-8") for each in ("small neural network", "PPXA: learned guide")
     )
     cli("reconstruct", "scan.h5", "--anatomy", "learned", "--method", "osem", "-o", "b.nii", fails="no meaning")

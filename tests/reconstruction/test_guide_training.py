@@ -26,6 +26,7 @@ def blurred_example(fitting, shape, rng):
 
 
 @pytest.mark.parametrize("shape", [(1, 10, 14), (6, 6, 10)])
+@pytest.mark.slow
 def test_the_error_is_that_of_the_packages_network(fitting, shape):
     rng = np.random.default_rng(0)
     crops, network = (
@@ -43,6 +44,7 @@ def test_the_error_is_that_of_the_packages_network(fitting, shape):
     assert after == pytest.approx(np.mean(errors), rel=1e-4) != before
 
 
+@pytest.mark.slow
 def test_a_short_training_learns_to_sharpen_and_repeats_from_its_seed(fitting):
     rng = np.random.default_rng(0)
     new, *examples = (blurred_example(fitting, (1, 40, 40), rng) for _ in range(9))
