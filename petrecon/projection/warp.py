@@ -134,12 +134,14 @@ class FieldWarp(Warp):
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.output_shape, np.float32) if out is None else out
-        in_runs(_along_field, len(out), _COST * out.size, np.require(x, np.float32, "CW"), self._places, out, False)
+        in_runs(
+            _along_field, len(out), _COST * out.size, np.require(x, np.float32, ("C", "W")), self._places, out, False
+        )
         return out
 
     def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
         out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
-        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.require(y, np.float32, "CW"), True)
+        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.require(y, np.float32, ("C", "W")), True)
         return out
 
 
