@@ -26,7 +26,8 @@ def is_head(image: DynamicImage) -> bool:
     part = str(image.metadata.get("BodyPart") or "").strip().lower()
     if part and part not in ("n/a", "unknown", "other"):
         return "brain" in part or "head" in part
-    body = object_mask(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0.1)
+    # The root keeps a full bladder, which is as large as a small head, from outshining its body.
+    body = object_mask(np.sqrt(np.maximum(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0)), 0.3)
     pieces, n = ndimage.label(body)
     if not n:
         return False

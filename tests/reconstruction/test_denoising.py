@@ -75,3 +75,10 @@ def test_a_nearly_empty_frame_leaves_no_specks_in_the_others():
     scan = petrecon.simulate("brain-fdg", "prt-1-2d", counts=5e5, voxel_size_mm=3)
     last = petrecon.denoise(petrecon.reconstruct(scan, "osem", motion="none"), motion="none").values[-1, 0]
     assert scan.counts.totals[0] < 500 and np.abs(last - ndimage.median_filter(last, 3)).max() < 0.15 * last.max()
+
+
+def test_a_result_that_has_lost_the_level_is_refused(brain, monkeypatch):
+    image = petrecon.reconstruct(brain, "osem", motion="none")
+    monkeypatch.setattr("petrecon.reconstruction.solvers.circulant.CirculantPpxa.images", lambda _: 1.2 * image.values)
+    with pytest.raises(petrecon.InputError, match="change its tissues' level"):
+        petrecon.denoise(image, motion="none")

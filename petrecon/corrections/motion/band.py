@@ -118,7 +118,11 @@ class Band:
                 # The gradient is the model's, since the image's own is mostly noise.
                 design = np.vstack([self._derivatives(model)[free], templates])
                 weighted = design * weights
-                inverse = _inverse((weighted @ design.T).astype(float))
+                if not np.isfinite(
+                    normal := (weighted @ design.T).astype(float)
+                ).all():  # a frame that is all but empty
+                    return start, self.metric / (WIDEST_CELLS * self.cell_mm) ** 2
+                inverse = _inverse(normal)
             solution, step = inverse @ (weighted @ values), np.zeros(6)
             step[free] = solution[:n]
             step_mm = float(np.sqrt(step @ self.metric @ step))

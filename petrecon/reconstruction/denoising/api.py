@@ -30,6 +30,9 @@ _LEAST_PIXELS = 16
 _COPIES, _IMAGES = 5, 100  # of all frames, and of one, that are held at once
 
 
+_MOST_CHANGE = 0.1
+
+
 def denoise(
     image: DynamicImage,
     *,
@@ -117,6 +120,20 @@ def _blur_from_noise(frames: np.ndarray, grid: ImageGrid, p: Parameters) -> Imag
     return ImageBlur(np.full(3, fwhm_mm), max(fwhm_mm, unknown.scanner_mm), source)
 
 
+def _require_same_level(values: np.ndarray, term: GaussianTerm) -> None:
+    """Denoising must keep the mean over a few cells. Beside an extremely hot organ the solver may not settle there."""
+    whitening = term.whitening
+    sums = (np.tensordot(np.float32(1 / whitening.noise), each, 1) for each in (values, term.frames))
+    found, given = (
+        gaussian_blur(each, 3 * whitening.cell_mm, term.grid.voxel_size_mm)[whitening.inside] for each in sums
+    )
+    if (share := float(np.median(np.abs(found - given) / np.maximum(given, 1e-30)))) > _MOST_CHANGE:
+        raise InputError(
+            f"denoising would change its tissues' level by {share:.0%}, as happens beside a very hot organ with few "
+            "counts; crop that organ out, or reconstruct from the counts"
+        )
+
+
 def _solved(
     term: GaussianTerm, blur: ImageBlur, anatomy: np.ndarray | None, strength: float, p: Parameters, device: Any
 ) -> tuple[np.ndarray, dict]:
@@ -133,6 +150,7 @@ def _solved(
         solve(solver.steps(), tolerance=-1.0, max_iterations=n, callback=lambda _, done: update(len(done) / n))
     values = solver.images()
     del solver, prior
+    _require_same_level(values, term)
     # The frames are blurred and the result is not, so it is tested against itself plus what it leaves unexplained.
     unbiased = term.frames - gaussian_blur(values, blur.fwhm_mm, grid.voxel_size_mm)
     unbiased += values
