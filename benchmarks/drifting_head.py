@@ -23,10 +23,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     scanner = Path(__file__).with_name("head_scanner.toml")
     still, moving = (petrecon.simulate("brain-fdg", scanner, tof=False, motion=each) for each in (None, "realistic"))
-    petrecon.reconstruct(moving.select_frames([0, 15]), iterations=2)  # loads the kernels
+    timed(still)  # loads the kernels
     (still_s, still_mse), (moving_s, moving_mse), n = timed(still), timed(moving), thread_count()
     print(
-        f"drifting: {moving_s / still_s:.1f} times the still head's time, and {moving_mse / still_mse:.2f} times its "
+        f"drifting: {moving_s / still_s:.1f} times the still head's {still_s:.0f} s, and "
+        f"{moving_mse / still_mse:.2f} times its "
         f"MSE"
     )
     print(f"serial share, from 1 and {n} threads: {(still_s / timed(still, threads=1)[0] - 1 / n) / (1 - 1 / n):.0%}")
