@@ -10,6 +10,7 @@ import numpy as np
 
 from petrecon.data.events import EventTimes
 from petrecon.errors import InputError
+from petrecon.geometry import SinogramLayout
 
 SMALL_SCAN_BYTES = 2**28  # smaller scan files are read at once; larger ones a frame at a time, when needed
 NEGATIVE_COUNTS_CURE = "if randoms were subtracted, give them with --subtracted-randoms"
@@ -58,6 +59,13 @@ class SparseSinogram:
         """The same from indices in any order; repeats add up."""
         unique, inverse = np.unique(flat, return_inverse=True)
         return cls.from_sorted(unique, np.bincount(inverse, values, len(unique)), n_rays, n_columns)
+
+    @classmethod
+    def from_events(cls, bins: np.ndarray, layout: SinogramLayout) -> "SparseSinogram":
+        """From each event's bin, ray x columns + column, in any order."""
+        counted, numbers = np.unique(bins, return_counts=True)
+        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
+        return cls.from_sorted(counted.astype(np.int64), numbers, n_rays, n_columns)
 
     @classmethod
     def joined(cls, parts: Sequence["SparseSinogram"]) -> "SparseSinogram":

@@ -48,9 +48,7 @@ def in_spans(scan: Scan, spans: np.ndarray) -> Scan:
     def counts(span: int) -> SparseSinogram:
         if shares[span] == 1:
             return scan.counts.sparse(int(frame[span]))
-        bins, numbers = np.unique(events.between(*spans[span].tolist()), return_counts=True)
-        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
-        return SparseSinogram.from_sorted(bins.astype(np.int64), numbers, n_rays, n_columns)
+        return SparseSinogram.from_events(events.between(*spans[span].tolist()), layout)
 
     by_frame = shares[:, None] * (frame[:, None] == np.arange(scan.n_frames))
     return replace(

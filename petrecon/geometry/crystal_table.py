@@ -103,6 +103,11 @@ class CrystalTable:
     def middle_z_mm(self) -> float:
         return float(self.positions_mm[:, 2].min() + self.positions_mm[:, 2].max()) / 2
 
+    @cached_property
+    def centred_mm(self) -> np.ndarray:
+        """The positions with z counted from the scanner's middle, as the virtual cylinder has it."""
+        return self.positions_mm - [0, 0, self.middle_z_mm]
+
 
 def require_crystal_count(n: float) -> None:
     if not 4 <= n <= MAX_CRYSTALS:

@@ -54,6 +54,12 @@ class ImageGrid:
         """Radius of the circle that touches the grid's farthest side."""
         return max(float(np.abs(self.axis_mm(axis)).max()) for axis in (1, 2))
 
+    @property
+    def first_voxel_mm(self) -> Triple:
+        """The (z, y, x) of its centre."""
+        z, y, x = (float(self.axis_mm(axis)[0]) for axis in range(3))
+        return z, y, x
+
     def disc(self, radius_mm: float) -> np.ndarray:
         """(y, x): True within a radius of the axis."""
         return np.hypot(self.axis_mm(1)[:, None], self.axis_mm(2)) <= radius_mm * (1 + 1e-6)

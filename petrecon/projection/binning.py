@@ -73,7 +73,7 @@ def _crystals(table: CrystalTable, layout: SinogramLayout, singles: np.ndarray |
     pairs = table.module_pairs or ModulePairs(none, none, np.zeros((1, 1), np.int64), np.ones((1, 1, 1), np.float32))
     areas = table.size_mm.prod(axis=1, keepdims=True)
     return _Crystals(
-        table.positions_mm - [0, 0, table.middle_z_mm],
+        table.centred_mm,
         table.directions * areas / areas.mean() * 2 * layout.scanner.line_radius_mm,
         np.ascontiguousarray(table.weights if singles is None else singles, float),
         singles is None and not pairs.holds_geometry,

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from petrecon.geometry import ImageGrid
-from petrecon.geometry.grid import Triple
 from petrecon.kernels.compiling import for_each
 from petrecon.kernels.filters import gaussian_blur, mix
 from petrecon.projection.warp import FieldWarp, Warp, hat_matrix
@@ -24,18 +23,13 @@ _MOST_STEPS, _SETTLED_CELLS = 12, 0.02
 _FLOOR = 1e-4  # of the variance of the edges, which are those of a root image whose typical value is 1
 
 
-def first_voxel_mm(grid: ImageGrid) -> Triple:
-    z, y, x = (float(grid.axis_mm(axis)[0]) for axis in range(3))
-    return z, y, x
-
-
 def flow_for(images: np.ndarray, grid: ImageGrid, cell_mm: float) -> tuple["Flow", list[np.ndarray]]:
     """With the images' edges. Two voxels to a cell are enough for those."""
     lengths_mm = (np.array(grid.shape) - 1) * grid.voxel_size_mm
     n = np.rint(lengths_mm / np.maximum(grid.voxel_size_mm, cell_mm / 2)).astype(int)
     z, y, x = np.where(n > 0, lengths_mm / np.maximum(n, 1), grid.voxel_size_mm).tolist()
     coarser, whole = (
-        ImageGrid.from_first_voxel(tuple((n + 1).tolist()), (z, y, x), first_voxel_mm(grid)),
+        ImageGrid.from_first_voxel(tuple((n + 1).tolist()), (z, y, x), grid.first_voxel_mm),
         Flow(grid, cell_mm),
     )
     return Flow(coarser, cell_mm), for_each(
@@ -51,7 +45,7 @@ class Flow:
         lengths = (np.array(grid.shape) - 1) * grid.voxel_size_mm
         n = np.ceil(lengths / (_KNOT_CELLS * cell_mm)).astype(int)
         z, y, x = np.where(n > 0, lengths / np.maximum(n, 1), _KNOT_CELLS * cell_mm).tolist()
-        self.knots = ImageGrid.from_first_voxel(tuple((n + 1).tolist()), (z, y, x), first_voxel_mm(grid))
+        self.knots = ImageGrid.from_first_voxel(tuple((n + 1).tolist()), (z, y, x), grid.first_voxel_mm)
         self._hats = [hat_matrix(grid.axis_mm(axis), self.knots.axis_mm(axis)).T for axis in range(3)]
         self._axes = [axis for axis in range(3) if grid.shape[axis] > 1]
         self._voxels_per_cell = math.prod(max(cell_mm / grid.voxel_size_mm[axis], 1) for axis in self._axes)

@@ -134,7 +134,7 @@ class CrystalListMode:
 
     def bins(self, layout: SinogramLayout, part: Coincidences, *, are_delayed: bool) -> np.ndarray:
         """Each event's bin, or -1. It is added to its crystals' fans."""
-        points = self.table.positions_mm - [0, 0, self.table.middle_z_mm]
+        points = self.table.centred_mm
         bins = bins_of_lines(
             layout.without_tof() if are_delayed else layout, points, part.first, part.second, part.tof_ps
         )

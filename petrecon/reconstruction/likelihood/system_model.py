@@ -54,7 +54,7 @@ def _within_scanner(grid: ImageGrid, layout: SinogramLayout) -> ImageGrid:
     if grid.shape[0] == 1:
         return grid
     reach, dz = float(np.abs(layout.plane_z_mm).max()), grid.voxel_size_mm[0]
-    z, y, x = (float(grid.axis_mm(axis)[0]) for axis in range(3))
+    z, y, x = grid.first_voxel_mm
     first, last = math.floor((-reach - z) / dz + 1e-3), math.ceil((reach - z) / dz - 1e-3)
     return ImageGrid.from_first_voxel((last - first + 1, *grid.shape[1:]), grid.voxel_size_mm, (z + first * dz, y, x))
 

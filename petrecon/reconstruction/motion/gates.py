@@ -8,15 +8,9 @@ from petrecon.corrections.motion.breathing import Samples
 from petrecon.data import Counts, Scan
 from petrecon.data.acquisitions import Acquisitions
 from petrecon.data.sinograms import SparseSinogram
-from petrecon.geometry import Frames, SinogramLayout
+from petrecon.geometry import Frames
 
 _EVENTS_FOR_THE_FIELD = 4e7
-
-
-def _counted(bins: np.ndarray, layout: SinogramLayout) -> SparseSinogram:
-    own, numbers = np.unique(bins, return_counts=True)
-    n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
-    return SparseSinogram.from_sorted(own.astype(np.int64), numbers, n_rays, n_columns)
 
 
 def _shares(samples: Samples, gates: np.ndarray) -> np.ndarray:
@@ -46,7 +40,7 @@ def gates_in_halves(scan: Scan, samples: Samples, gates: np.ndarray) -> Scan:
     shares *= (np.bincount(samples.frame[chosen], minlength=len(shares)) / np.bincount(samples.frame))[:, None]
     bins, of_event = samples.events(scan, chosen), np.repeat(gates[chosen].astype(np.uint8), sizes[chosen])
     by_gate = [bins[of_event == gate] for gate in range(shares.shape[1])]
-    counts = [_counted(each[half::2], scan.layout) for half in (0, 1) for each in by_gate]
+    counts = [SparseSinogram.from_events(each[half::2], scan.layout) for half in (0, 1) for each in by_gate]
     return sums_of_frames(scan, counts, np.vstack([shares.T / 2] * 2))
 
 
@@ -65,7 +59,7 @@ def gated(scan: Scan, samples: Samples, gates: np.ndarray) -> tuple[Scan, np.nda
     def counts(a: int) -> SparseSinogram:
         own = np.flatnonzero(samples.frame == frame[a])
         is_in = np.repeat(gates[own] == gate[a], (samples.end - samples.first)[own])
-        return _counted(samples.events(scan, own)[is_in], scan.layout)
+        return SparseSinogram.from_events(samples.events(scan, own)[is_in], scan.layout)
 
     by_frame = shares[frame, gate, None] * (frame[:, None] == np.arange(scan.n_frames))
     return replace(

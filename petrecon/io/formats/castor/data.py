@@ -95,7 +95,7 @@ class DataFile:
                 yield part, pairs[:, 0].astype(np.int32), pairs[:, 1].astype(np.int32)
 
     def bins(self, layout: SinogramLayout, first: np.ndarray, second: np.ndarray, tof_ps: Any = None) -> np.ndarray:
-        return bins_of_lines(layout, self.table.positions_mm - [0, 0, self.table.middle_z_mm], first, second, tof_ps)
+        return bins_of_lines(layout, self.table.centred_mm, first, second, tof_ps)
 
     def efficiency(self, layout: SinogramLayout, corrections: str = "n") -> np.ndarray:
         """(plane, view, bin): the sum of 1 / n over the lines that the file lists for its first frame."""

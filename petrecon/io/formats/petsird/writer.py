@@ -32,7 +32,7 @@ def _draw_events(
     (view, bin_), (tof, plane) = np.divmod(rays, layout.n_bins), np.divmod(columns, layout.n_planes)
     if table:
         ends = np.sort(drawn_pairs(table, layout.without_tof(), rays * np.int64(layout.n_planes) + plane, rng))[:, ::-1]
-        a, b = table.positions_mm[ends.T] - [0, 0, table.middle_z_mm]
+        a, b = table.centred_mm[ends.T]
         angles, run = layout.view_angles_rad[view], (b - a)[:, :2]
         sign = np.sign(run[:, 1] * np.cos(angles) - run[:, 0] * np.sin(angles))
         # From the middle of the cylinder's chord to that of the pair.
