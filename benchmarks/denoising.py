@@ -86,11 +86,7 @@ def quality(seeds=(1, 3)):
         rows = []
         for name, seed, (has_psf, filter_mm) in itertools.product(names, seeds, INPUTS):
             scan, image = osem(name, seed, has_psf, filter_mm)
-            try:
-                own = error(petrecon.denoise(image).values, image, scan.truth)
-            except petrecon.InputError:
-                print(f"| {name}, {scan.metadata['Scene']} | {'PSF' * has_psf} | {filter_mm} | refused |")
-                continue
+            own = error(petrecon.denoise(image).values, image, scan.truth)
             rows.append([own / best(image, scan.truth) for best in (best_pca, best_hypr, best_gaussian)])
             figures = " | ".join(f"{each:.2f}" for each in rows[-1])
             print(f"| {name}, {scan.metadata['Scene']} | {'PSF' * has_psf} | {filter_mm} | {figures} |", flush=True)

@@ -7,7 +7,9 @@ from petrecon.corrections.motion.registration import object_mask
 from petrecon.data import DynamicImage, Volume
 from petrecon.kernels.filters import gaussian_blur
 
-_WIDTH_MM = 60.0, 250.0  # from a monkey's brain to a large man's head, with his nose
+_LEAST_MM = 60.0  # across a monkey's brain
+_MOST_MM = 250.0, 290.0  # from side to side, which a trunk exceeds, and from a large man's nose to the back of his head
+_HOTTEST = 10.0  # times the usual tissue
 _LONGEST_MM = 400.0  # with the neck. A child's or a rabbit's body is longer
 
 
@@ -26,8 +28,10 @@ def is_head(image: DynamicImage) -> bool:
     part = str(image.metadata.get("BodyPart") or "").strip().lower()
     if part and part not in ("n/a", "unknown", "other"):
         return "brain" in part or "head" in part
-    # The root keeps a full bladder, which is as large as a small head, from outshining its body.
-    body = object_mask(np.sqrt(np.maximum(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0)), 0.3)
+    smooth = np.maximum(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0)
+    # A full bladder is as large as a small head, and must not outshine its body. In the root, it does not set the mean.
+    tissue = smooth[np.sqrt(smooth) >= 0.5 * np.sqrt(smooth).mean()]
+    body = object_mask(np.minimum(smooth, _HOTTEST * np.median(tissue)), 0.1)
     pieces, n = ndimage.label(body)
     if not n:
         return False
@@ -38,5 +42,5 @@ def is_head(image: DynamicImage) -> bool:
 
 def is_head_sized(ras_mm: np.ndarray) -> bool:
     """For an object's points, (n, 3)."""
-    width_mm = np.ptp(ras_mm[ras_mm[:, 2] > ras_mm[:, 2].max() - 150, :2], axis=0).max()
-    return bool(_WIDTH_MM[0] < width_mm < _WIDTH_MM[1] and np.ptp(ras_mm[:, 2]) < _LONGEST_MM)
+    widths_mm = np.ptp(ras_mm[ras_mm[:, 2] > ras_mm[:, 2].max() - 150, :2], axis=0)
+    return bool(widths_mm.max() > _LEAST_MM and (widths_mm < _MOST_MM).all() and np.ptp(ras_mm[:, 2]) < _LONGEST_MM)

@@ -50,6 +50,9 @@ def read_draws(path: PathLike, image: DynamicImage) -> Iterator[DynamicImage] | 
     record = image.metadata.get("petrecon", {})
     n_draws = record.get("bootstrap")
     paths = draw_paths(path, min(n_draws, 1000)) if isinstance(n_draws, int) else []
+    if paths and {"realignment", "denoising"} & set(record):
+        warn("the image was realigned or denoised and its draws were not, so there are no error maps (--motion none)")
+        return None
     if not all(is_part(each, record) for each in paths):
         warn(f"{paths[0].parent} is missing, incomplete or another image's, so there are no error maps; restore it")
         return None

@@ -191,8 +191,7 @@ class FitJob:
 
         named = {"reference": self.reference, "right_ventricle": self.right_ventricle}
         options: dict[str, Any] = {key: _region(name, labels) for key, name in named.items() if name}
-        is_as_stored = not {"realignment", "denoising"} & set(image.metadata.get("petrecon", {}))
-        draws = read_draws(self.data, image) if is_as_stored else None
+        draws = read_draws(self.data, image)
         return corrected(image), options | ({"bootstrap": map(corrected, draws)} if draws else {})
 
     def _read_data(self) -> tuple[Tacs | DynamicImage, np.ndarray | None]:

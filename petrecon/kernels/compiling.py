@@ -114,8 +114,11 @@ def for_each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 
 def in_runs(work: Callable[..., Any], n: int, n_values: int, *arguments: Any) -> None:
-    """Call `work(first, end, *arguments)` on runs that cover range(n). Too few values in all get one thread."""
-    if n_values < _VALUES_FOR_THREADS:
+    """Call `work(first, end, *arguments)` on runs that cover range(n). Too few values in all get one thread.
+
+    So does a kernel's first call: numba has failed while two threads asked it for one new kernel.
+    """
+    if n_values < _VALUES_FOR_THREADS or not getattr(work, "signatures", True):
         work(0, n, *arguments)
     else:
         on_threads(lambda own: work(own.start, own.stop, *arguments), slices_for_threads(n))

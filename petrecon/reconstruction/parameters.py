@@ -51,6 +51,7 @@ class Parameters:
     # Whitening.
     object_level: float = tuned(0.1, "l₀", "relative activity")  # the object is where the activity is above it
     hot_level: float = tuned(1.5, "l₃", "relative activity")  # a hotter voxel counts only as much as one at this level
+    plateau_level: float = tuned(8.0, "l₄", "relative activity")  # a finished image is cut to it while it is denoised
     rim_cells: float = tuned(1.5, "d", "cells")  # counts from outside the image pile up this near to its rim
     quietest_frame: float = tuned(1e-4, "q₀", "of the busiest frame")  # an empty frame is not infinitely precise
     sparse_frame: float = tuned(0.01, "q₁", "of the busiest frame")  # below it, and below its noise, σ is lowered
@@ -61,7 +62,7 @@ class Parameters:
 
     # The penalty's weights.
     tv_first: float = tuned(0.21, "θ₀", "cell/σ")  # on the first local component
-    tv_first_of_image: float = tuned(0.29, "θ₀", "cell/σ")  # for a finished image, which has no counts to hold out
+    tv_first_of_image: float = tuned(0.35, "θ₀", "cell/σ")  # for a finished image, which has no counts to hold out
     tv_signal: float = tuned(0.6, "θₖ", "cell/σ")  # on the other signal components
     faint_amplitude: float = tuned(11.5, "a", "σ")  # θ₀ and χ are multiplied by max(a / a₀, 1) ** faint_power,
     faint_power: float = tuned(0.85, "γ", "1")  # where a₀ is the first component's RMS in the object

@@ -77,8 +77,28 @@ def test_a_nearly_empty_frame_leaves_no_specks_in_the_others():
     assert scan.counts.totals[0] < 500 and np.abs(last - ndimage.median_filter(last, 3)).max() < 0.15 * last.max()
 
 
-def test_a_result_that_has_lost_the_level_is_refused(brain, monkeypatch):
-    image = petrecon.reconstruct(brain, "osem", motion="none")
-    monkeypatch.setattr("petrecon.reconstruction.solvers.circulant.CirculantPpxa.images", lambda _: 1.2 * image.values)
-    with pytest.raises(petrecon.InputError, match="change its tissues' level"):
-        petrecon.denoise(image, motion="none")
+@pytest.mark.parametrize("times", [30, 500])
+def test_a_very_hot_organ_leaves_the_tissue_around_it_right(times):
+    rng, size = np.random.default_rng(0), (3.0, 3.0, 3.0)
+    y, x = 3.0 * (np.indices((96, 96)) - 47.5)
+    body, from_organ = np.hypot(x / 130, y / 90) < 1, np.hypot(x, y + 20)
+    filling = per_frame(times * np.linspace(0.1, 1, 12))
+    truth = np.float32(1000 * np.where(from_organ < 30, filling, body))
+    blurred = gaussian_blur(truth, 6.0, size)
+    noise = gaussian_blur(rng.standard_normal(truth.shape, np.float32), 5.0, size)
+    values = blurred + noise / noise.std() * np.sqrt(200 * blurred)
+    image = petrecon.DynamicImage(values, np.diag([*size, 1]), petrecon.Frames.parse("12x300"), "Bq/mL", True)
+    found = petrecon.denoise(image, psf_fwhm_mm=6.0, motion="none").values[:, 0]
+    for inner_mm, outer_mm, within in ((42, 50, 0.12), (50, 66, 0.05)):
+        curve = found[:, (from_organ > inner_mm) & (from_organ < outer_mm)].mean(axis=1)
+        assert curve[[0, -1]] == pytest.approx(1000, rel=within)
+    assert found[-1, from_organ < 22].mean() == pytest.approx(1000 * times, rel=0.02)
+
+
+def test_no_frame_of_a_bright_scan_is_taken_for_free_of_noise():
+    rng, grid = np.random.default_rng(0), ImageGrid((1, 96, 96), (3.0, 3.0, 3.0))
+    curves = np.exp(-np.outer(np.arange(16), [2.0, 0.3, 0.0]))
+    signal = np.tensordot(curves, 8 * rng.standard_normal((3, *grid.shape)), 1)
+    frames = np.float32(signal + rng.standard_normal(signal.shape))
+    levels = measured_noise(frames, np.ones(grid.shape, np.float32), grid, 10.0).levels
+    assert levels.min() > 0.8 * np.median(levels)

@@ -18,19 +18,17 @@ from petrecon.progress import task
 from petrecon.proximal import solve
 from petrecon.reconstruction.choices import basis_record
 from petrecon.reconstruction.debiasing.refit import refit
-from petrecon.reconstruction.denoising.gaussian_term import GaussianTerm
+from petrecon.reconstruction.denoising.gaussian_term import GaussianTerm, mean_of_frames
 from petrecon.reconstruction.denoising.image_blur import ImageBlur, stated_blur
 from petrecon.reconstruction.device.choosing import device_of, ppxa_on
 from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pilot.time_basis import learn_basis
+from petrecon.reconstruction.pilot.whitening import typical_value
 from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.runtime.memory import allowed_bytes
 
 _LEAST_PIXELS = 16
 _COPIES, _IMAGES = 5, 100  # of all frames, and of one, that are held at once
-
-
-_MOST_CHANGE = 0.1
 
 
 def denoise(
@@ -68,11 +66,14 @@ def denoise(
     with using_threads(threads), collected_warnings() as messages:
         image, notes = realigned_if_moved(image, motion)
         grid, frames = ImageGrid(image.values.shape[1:], image.voxel_size_mm), _filled(image.values)
+        excess = _excess(frames, grid, parameters)
+        frames = frames / excess
         with task("Measuring the noise"):
             blur = stated_blur(image, psf_fwhm_mm) or _blur_from_noise(frames, grid, parameters)
             term = GaussianTerm(frames, grid, blur.fwhm_mm, _cell_mm(blur, grid), parameters)
         guide = np.nan_to_num(anatomy.resampled(image.affine, grid.shape)).astype(np.float32) if anatomy else None
         values, record = _solved(term, blur, guide, strength, parameters, device_of(device))
+    values *= excess
     values[~np.isfinite(image.values)] = np.nan
     record |= {"version": __version__, "strength": strength, "anatomy": anatomy is not None}
     record |= {
@@ -120,18 +121,16 @@ def _blur_from_noise(frames: np.ndarray, grid: ImageGrid, p: Parameters) -> Imag
     return ImageBlur(np.full(3, fwhm_mm), max(fwhm_mm, unknown.scanner_mm), source)
 
 
-def _require_same_level(values: np.ndarray, term: GaussianTerm) -> None:
-    """Denoising must keep the mean over a few cells. Beside an extremely hot organ the solver may not settle there."""
-    whitening = term.whitening
-    sums = (np.tensordot(np.float32(1 / whitening.noise), each, 1) for each in (values, term.frames))
-    found, given = (
-        gaussian_blur(each, 3 * whitening.cell_mm, term.grid.voxel_size_mm)[whitening.inside] for each in sums
-    )
-    if (share := float(np.median(np.abs(found - given) / np.maximum(given, 1e-30)))) > _MOST_CHANGE:
-        raise InputError(
-            f"denoising would change its tissues' level by {share:.0%}, as happens beside a very hot organ with few "
-            "counts; crop that organ out, or reconstruct from the counts"
-        )
+def _excess(frames: np.ndarray, grid: ImageGrid, p: Parameters) -> np.ndarray:
+    """(z, y, x): the factor, 1 in ordinary tissue, by which a voxel's curve is scaled down while it is denoised.
+
+    The data term has one noise spectrum for the whole image. It would spread the misfit at the edge of a full bladder
+    over the tissue around it, as rings. So such an organ is cut to a plateau, and afterwards gets back the shape that
+    it has in the sum of the frames, where its counts are many.
+    """
+    level = mean_of_frames(frames)
+    typical = typical_value(np.maximum(gaussian_blur(level, 3 * grid.voxel_size_mm[2], grid.voxel_size_mm), 0), 0.0)
+    return np.maximum(level / np.float32(p.plateau_level * typical), 1)
 
 
 def _solved(
@@ -141,7 +140,9 @@ def _solved(
     grid, whitening = term.grid, term.whitening
     pilot = np.maximum(gaussian_blur(term.frames, 0.8 * whitening.cell_mm, grid.voxel_size_mm), 0)
     basis = learn_basis(pilot, whitening, p)
-    prior = AdaptiveTv(basis, whitening, grid, strength, anatomy, replace(p, tv_first=p.tv_first_of_image))
+    # The weights follow the noise that was measured in each place, so they need not follow the activity.
+    of_image = replace(p, tv_first=p.tv_first_of_image, activity_power=0.0)
+    prior = AdaptiveTv(basis, whitening, grid, strength, anatomy, of_image)
     solver = ppxa_on(device, term, prior, pilot, None, p)
     del pilot
     solver.start()
@@ -150,7 +151,6 @@ def _solved(
         solve(solver.steps(), tolerance=-1.0, max_iterations=n, callback=lambda _, done: update(len(done) / n))
     values = solver.images()
     del solver, prior
-    _require_same_level(values, term)
     # The frames are blurred and the result is not, so it is tested against itself plus what it leaves unexplained.
     unbiased = term.frames - gaussian_blur(values, blur.fwhm_mm, grid.voxel_size_mm)
     unbiased += values

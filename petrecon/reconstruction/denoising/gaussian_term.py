@@ -15,6 +15,12 @@ from petrecon.reconstruction.solvers.prior import Prior
 _UNRESOLVED = 0.15  # what the blur leaves of a frequency that holds next to no signal
 
 
+def mean_of_frames(frames: np.ndarray) -> np.ndarray:
+    """(z, y, x). An image need not state its counts or its timing, so each frame counts by its mean value."""
+    means = np.maximum(np.abs(frames).mean(axis=(1, 2, 3)), 1e-30)
+    return np.tensordot(means / means.sum(), frames, 1)
+
+
 class GaussianTerm:
     """Σₜ Σω (B x̂ₜ - ŷₜ)² / 2 Sₜ over the cosine frequencies ω, as the solver's `DataTerm`.
 
@@ -25,8 +31,7 @@ class GaussianTerm:
 
     def __init__(self, frames: np.ndarray, grid: ImageGrid, blur_mm: np.ndarray, cell_mm: float, p: Parameters) -> None:
         self.frames, self.grid, self.support = frames, grid, np.ones(grid.shape, bool)
-        means = np.maximum(np.abs(frames).mean(axis=(1, 2, 3)), 1e-30)
-        level = np.maximum(gaussian_blur(np.tensordot(means / means.sum(), frames, 1), cell_mm, grid.voxel_size_mm), 0)
+        level = np.maximum(gaussian_blur(mean_of_frames(frames), cell_mm, grid.voxel_size_mm), 0)
         level /= np.float32(typical_value(level.ravel(), 0.0))
         inside, weights = object_of(level, p)
         self.noise, frequencies = measured_noise(frames, weights, grid, cell_mm), cosine_frequencies(grid)
@@ -37,7 +42,10 @@ class GaussianTerm:
         unit = float(np.sum(band * 2 * self.noise.spectrum / np.maximum(per_cell, 1e-3)) / band.sum())
         # A resolution model damps the finest noise, and with it more of the signal than B says.
         most = 2 / np.maximum(per_cell * self.blur, 1e-6)
-        self.precision = np.minimum(unit / self.noise.spectrum, most).astype(np.float32)
+        # Tomography leaves no more noise at coarse scales than at a cell's. What is measured beyond that is faint, even
+        # tissue, and taking it for noise would let the prior shift the levels of whole organs.
+        least = per_cell < 2
+        self.precision = np.clip(unit / self.noise.spectrum, least, most).astype(np.float32)
         voxels = voxels_per_cell(grid, cell_mm)
         self.whitening = Whitening(
             noise=self.noise.levels * np.sqrt(unit / voxels),

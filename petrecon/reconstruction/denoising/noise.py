@@ -11,6 +11,7 @@ from petrecon.reconstruction.solvers.preconditioner import cosine_frequencies, t
 
 _MOST_SIGNAL, _MOST_SAMPLES = 5, 6  # principal components that are left out, and that are taken as noise
 _ROUNDS = 5
+_STANDS_OUT = 2.0  # the variance of a component of signal, divided by that of one of noise
 _LEAST_SHARED = 0.05  # of a frame's variance
 _LOCAL_CELLS = 1.5  # the FWHM over which the noise's variance is taken
 _FLOOR = 0.02  # of the spectrum's peak. What a filter has damped by more is not trusted
@@ -76,13 +77,18 @@ def _apart_from_curves(
     variances = np.maximum(np.diag(gram), 1e-8 * gram.max() + 1e-30)
     # A nearly empty frame shares no detail with any other. It is all noise, but would pass for a component of its own.
     shared = (np.square(gram - np.diag(np.diag(gram))) / np.outer(variances, variances)).max(axis=1)
-    least, n_signal = np.where(shared < _LEAST_SHARED, 1, 1e-3) * variances, int(np.clip(n // 4, 1, _MOST_SIGNAL))
-    for _ in range(_ROUNDS):
-        scaled = gram / np.sqrt(np.outer(variances, variances))
-        rest = np.linalg.eigh(scaled)[1][:, :-n_signal]
-        outside = rest @ rest.T
-        left = np.diag(outside @ scaled @ outside) / np.maximum(np.diag(outside), 0.05)
-        variances = np.maximum(variances * left, least)
+    least = np.where(shared < _LEAST_SHARED, 1, 1e-3) * variances
+    # One component too many would take a single frame for signal, noise and all. So they are added while one stands
+    # out.
+    for n_signal in range(1, int(np.clip(n // 4, 1, _MOST_SIGNAL)) + 1):
+        for _ in range(_ROUNDS):
+            scaled = gram / np.sqrt(np.outer(variances, variances))
+            sizes, rest = (each[..., :-n_signal] for each in np.linalg.eigh(scaled))
+            outside = rest @ rest.T
+            left = np.diag(outside @ scaled @ outside) / np.maximum(np.diag(outside), 0.05)
+            variances = np.maximum(variances * left, least)
+        if sizes[-1] < _STANDS_OUT * np.median(sizes):
+            break
     # The middle of the rest: its largest components may hold a trace of signal, and its smallest empty frames.
     chosen = rest[:, max(rest.shape[1] // 2 - _MOST_SAMPLES // 2, 0) :][:, :_MOST_SAMPLES]
     return np.sqrt(variances), mix(chosen.T / np.sqrt(variances), frames)
