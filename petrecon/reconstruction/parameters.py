@@ -93,8 +93,8 @@ class Parameters:
     # Debiased frames, and the refit of what the counts clearly show.
     debiasing_epochs: int = tuned(4, "E_d", "passes")
     refit_cells: float = tuned(1.2, "f_r", "cells")  # the FWHM at which the image is tested against the counts
-    false_refits: float = tuned(0.8, "α_r", "per scan")  # places where noise alone passes that test
-    refit_gain: float = tuned(1.3, "γ_r", "1")  # makes up for the smoothing of the change
+    false_refits: float = tuned(0.6, "α_r", "per frame")  # places where noise alone passes that test
+    refit_gain: float = tuned(1.45, "γ_r", "1")  # makes up for the smoothing of the change
 
     # The search for the strength.
     held_out: float = tuned(0.2, "π", "of the counts")

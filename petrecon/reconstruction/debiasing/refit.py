@@ -19,6 +19,7 @@ from petrecon.reconstruction.pilot.whitening import Whitening
 
 _NOISE_CELLS = 10.0  # the FWHM over which the noise level is taken as constant
 _SMALL_CELLS = 3.0  # a feature of the image that is narrower than this may have been shrunk
+_MOST_CHANCE = 0.025  # that noise passes in a cell: however small the object, two standard deviations are asked
 _CLIP = 3.0  # standard deviations, at which a lesion stops raising its own noise level, or its own evidence
 
 
@@ -52,7 +53,7 @@ def refit(
             mix(curve[:, None] / spread, (other - root)[None], out=residuals, adds=True)
             mix(curve[:, None] / spread, root[None], out=roots, adds=True)
             mix(curve[:, None] / noise, (d - x)[None], out=changes, adds=True)
-    weights = _weights(residuals, roots, whitening, grid, p)
+    weights = _weights(residuals, roots, p.false_refits * len(images), whitening, grid, p)
     changes = gaussian_blur(changes, p.refit_cells / 2 * cell_mm, size)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-20)
     residuals *= weights * np.einsum("k...,k...->...", residuals, changes)
@@ -65,12 +66,15 @@ def _spread(values: np.ndarray, inside: np.ndarray) -> float:
 
 
 def _weights(
-    residuals: np.ndarray, roots: np.ndarray, whitening: Whitening, grid: ImageGrid, p: Parameters
+    residuals: np.ndarray, roots: np.ndarray, n_false: float, whitening: Whitening, grid: ImageGrid, p: Parameters
 ) -> np.ndarray:
     """(z, y, x): w, from r and from Vᵀ √G x in the same units, which are both (curve, z, y, x).
 
     A small feature that the image holds in part has left less in r. So r is tested a second time, with such features
     added: what counts is the evidence for the whole lesion, and not for the part that was lost.
+
+    Noise alone passes in `n_false` places. That may grow with the frames: such a place gets the noise of their sum,
+    which stands out the less in any one of them.
     """
     cell_mm, size, inside = whitening.cell_mm, grid.voxel_size_mm, whitening.inside
 
@@ -93,7 +97,7 @@ def _weights(
     # The cube root of χ² is nearly normal (Wilson and Hilferty 1931).
     n, variance = len(residuals), 2 / (9 * len(residuals))
     scores = (np.cbrt(np.maximum(alone, with_features) / n) - 1 + variance) / math.sqrt(variance)
-    n_cells = max(inside.sum() / whitening.likelihood_weight, 10)
-    weights = np.clip(scores + np.float32(ndtri(p.false_refits / n_cells)), 0, 1) * inside
+    chance = min(n_false * whitening.likelihood_weight / inside.sum(), _MOST_CHANCE)
+    weights = np.clip(scores + np.float32(ndtri(chance)), 0, 1) * inside
     weights = ndimage.maximum_filter(weights, box(p.refit_cells))
     return np.float32(p.refit_gain) * gaussian_blur(weights, p.refit_cells / 2 * cell_mm, size)
