@@ -21,6 +21,7 @@ class Warp(Operator):
         self.input_shape, self.output_shape = source.shape, target.shape
         to_source = np.linalg.solve(pose @ source.affine(np.eye(4)), target.affine(np.eye(4)))
         self._to_source = np.round(to_source[:3], 9)  # voxel (x, y, z, 1) to voxel (x, y, z)
+        self._places = np.empty((0, 0, 3, 0), np.float32)  # a field's, which then stand in for that matrix
 
     @property
     def places(self) -> np.ndarray:
@@ -36,76 +37,21 @@ class Warp(Operator):
         return (fractions * (1 - fractions)).mean(axis=0)[::-1]
 
     def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(self.output_shape, np.float32) if out is None else out
-        arguments = np.ascontiguousarray(x, np.float32), self._to_source, out
-        in_runs(_interpolate, out.shape[0] * out.shape[1], _COST * out.size, *arguments)
+        """Of one image, or of a stack of them, which is faster than one by one. `out` must be contiguous."""
+        out = np.empty((*x.shape[:-3], *self.output_shape), np.float32) if out is None else out
+        images, moved = _stack(x), out.reshape(-1, *self.output_shape)
+        in_runs(_interpolate, moved.shape[1], _COST * out.size, self._to_source, self._places, images, moved)
         return out
 
     def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
-        out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
-        in_runs(_spread, len(out), _COST * y.size, np.ascontiguousarray(y, np.float32), self._to_source, out)
+        out = np.zeros((*y.shape[:-3], *self.input_shape), np.float32) if add_to is None else add_to
+        images, moved = out.reshape(-1, *self.input_shape), _stack(y)
+        in_runs(_spread, images.shape[1], _COST * y.size, self._to_source, self._places, images, moved)
         return out
 
 
-@kernel(inline=True, allocates=False)
-def _between(position: np.float32, n: int) -> tuple:
-    """The two samples around a position and their weights, of which those outside 0 to n - 1 are 0."""
-    below = int(position + np.float32(2)) - 2
-    above = position - np.float32(below)
-    low = np.float32(1) - above if 0 <= below < n else np.float32(0)
-    high = above if -1 <= below < n - 1 else np.float32(0)
-    return np.uint64(min(max(below, 0), n - 1)), np.uint64(min(max(below + 1, 0), n - 1)), low, high
-
-
-@kernel(inline=True, allocates=False)
-def _row_start(matrix: np.ndarray, axis: int, z: int, y: int) -> np.float32:
-    return np.float32(matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3])
-
-
-@kernel(allocates=False)
-def _interpolate(first: int, end: int, image: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
-    nz, ny, nx = image.shape
-    dx, dy, dz = np.float32(matrix[0, 0]), np.float32(matrix[1, 0]), np.float32(matrix[2, 0])
-    for row in range(first, end):
-        z, y = row // out.shape[1], row % out.shape[1]
-        sx, sy, sz = _row_start(matrix, 0, z, y), _row_start(matrix, 1, z, y), _row_start(matrix, 2, z, y)
-        for x in range(out.shape[2]):
-            step = np.float32(x)
-            x0, x1, wx0, wx1 = _between(sx + dx * step, nx)
-            y0, y1, wy0, wy1 = _between(sy + dy * step, ny)
-            z0, z1, wz0, wz1 = _between(min(max(sz + dz * step, np.float32(0)), np.float32(nz - 1)), nz)
-            lower = wy0 * (wx0 * image[z0, y0, x0] + wx1 * image[z0, y0, x1])
-            lower += wy1 * (wx0 * image[z0, y1, x0] + wx1 * image[z0, y1, x1])
-            upper = wy0 * (wx0 * image[z1, y0, x0] + wx1 * image[z1, y0, x1])
-            upper += wy1 * (wx0 * image[z1, y1, x0] + wx1 * image[z1, y1, x1])
-            out[z, y, x] = wz0 * lower + wz1 * upper
-
-
-@kernel(allocates=False)
-def _spread(start: int, stop: int, values: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
-    """Into a range of the planes of `out`. The rows of `values` that do not reach them are skipped."""
-    nz, ny, nx = out.shape
-    dx, dy, dz = np.float32(matrix[0, 0]), np.float32(matrix[1, 0]), np.float32(matrix[2, 0])
-    first, last = np.uint64(start), np.uint64(stop)
-    for row in range(values.shape[0] * values.shape[1]):
-        z, y = row // values.shape[1], row % values.shape[1]
-        sx, sy, sz = _row_start(matrix, 0, z, y), _row_start(matrix, 1, z, y), _row_start(matrix, 2, z, y)
-        ez = sz + dz * values.shape[2]
-        if (first > 0 and max(sz, ez) < first - 1.0) or (last < nz and min(sz, ez) > last):
-            continue
-        for x in range(values.shape[2]):
-            value, step = values[z, y, x], np.float32(x)
-            if value == 0:
-                continue
-            x0, x1, wx0, wx1 = _between(sx + dx * step, nx)
-            y0, y1, wy0, wy1 = _between(sy + dy * step, ny)
-            z0, z1, wz0, wz1 = _between(min(max(sz + dz * step, np.float32(0)), np.float32(nz - 1)), nz)
-            for plane, weighted in ((z0, wz0 * value), (z1, wz1 * value)):
-                if first <= plane < last:
-                    out[plane, y0, x0] += weighted * wy0 * wx0
-                    out[plane, y0, x1] += weighted * wy0 * wx1
-                    out[plane, y1, x0] += weighted * wy1 * wx0
-                    out[plane, y1, x1] += weighted * wy1 * wx1
+def _stack(images: np.ndarray) -> np.ndarray:
+    return np.require(images, np.float32, ("C", "W")).reshape(-1, *images.shape[-3:])
 
 
 class FieldWarp(Warp):
@@ -132,53 +78,104 @@ class FieldWarp(Warp):
         fractions = np.round(self._places[::2, ::2, :, ::2], 4) % 1
         return (fractions * (1 - fractions)).mean(axis=(0, 1, 3))
 
-    def forward(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(self.output_shape, np.float32) if out is None else out
-        in_runs(
-            _along_field, len(out), _COST * out.size, np.require(x, np.float32, ("C", "W")), self._places, out, False
-        )
-        return out
-
-    def adjoint(self, y: np.ndarray, add_to: np.ndarray | None = None) -> np.ndarray:
-        out = np.zeros(self.input_shape, np.float32) if add_to is None else add_to
-        in_runs(_along_field, len(out), _COST * y.size, out, self._places, np.require(y, np.float32, ("C", "W")), True)
-        return out
-
 
 def hat_matrix(places: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """(place, sample): linear interpolation, which holds the end samples beyond them."""
     return np.array([np.interp(places, samples, row) for row in np.eye(len(samples))], np.float32).T
 
 
+@kernel(inline=True, allocates=False)
+def _row_places(matrix: np.ndarray, places: np.ndarray, z: int, y: int, out: np.ndarray) -> None:
+    """`out`, (axis, x), gets the source voxels (z, y, x) of one row of the target. Its length is even."""
+    for axis in range(3):
+        row = out[axis]
+        if not places.size:
+            own = matrix[2 - axis]
+            start, step = np.float32(own[1] * y + own[2] * z + own[3]), np.float32(own[0])
+            for x in range(len(row)):
+                row[x] = start + step * np.float32(np.int32(x))
+            continue
+        a, b = places[z // 2, y // 2, axis], places[z // 2, (y + 1) // 2, axis]
+        c, d = places[(z + 1) // 2, y // 2, axis], places[(z + 1) // 2, (y + 1) // 2, axis]
+        for k in range(len(row) // 2):
+            left, right = (a[k] + b[k]) + (c[k] + d[k]), (a[k + 1] + b[k + 1]) + (c[k + 1] + d[k + 1])
+            row[2 * k], row[2 * k + 1] = left * np.float32(0.25), (left + right) * np.float32(0.125)
+
+
+@kernel(inline=True, allocates=False)
+def _neighbours(row: np.ndarray, shape: tuple, weights: np.ndarray, corners: np.ndarray) -> None:
+    """For places `row`, (axis, x): the flat index of the first of the 8 voxels around each, and the `weights`,
+    (axis, 2, x), of the lower and the upper ones. The voxels lie in the image, so beyond it their weights are 0."""
+    zero, one = np.float32(0), np.float32(1)
+    for x in range(row.shape[1]):
+        row[0, x], corners[x] = min(max(row[0, x], zero), np.float32(shape[0] - 1)), 0
+    for axis in range(3):
+        n, own, low, high = np.int32(shape[axis]), row[axis], weights[axis, 0], weights[axis, 1]
+        last, has_upper = np.float32(max(n - 2, 0)), np.float32(n > 1)
+        for x in range(len(own)):
+            below = min(max(np.floor(own[x]), zero), last)
+            low[x] = max(one - abs(own[x] - below), zero)
+            high[x] = max(one - abs(own[x] - below - one), zero) * has_upper
+            corners[x] = corners[x] * n + np.int32(below)
+
+
+@kernel(inline=True, allocates=False)
+def _steps(shape: tuple) -> tuple:
+    """From a flat index to that of the next voxel along z, y and x; 0 along an axis that has only one."""
+    nz, ny, nx = shape
+    return np.uint64(ny * nx * (nz > 1)), np.uint64(nx * (ny > 1)), np.uint64(nx > 1)
+
+
 @kernel()
-def _along_field(first: int, end: int, image: np.ndarray, places: np.ndarray, moved: np.ndarray, back: bool) -> None:
-    """Fill planes `first` to `end` of `moved` from `image`; or, going `back`, add to those planes of `image`."""
-    nz, ny, nx = image.shape
-    row, half = np.empty_like(places[0, 0]), np.float32(0.5)
-    for z in range(0 if back else first, len(moved) if back else end):
-        for y in range(moved.shape[1]):
-            below, above = places[z // 2], places[(z + 1) // 2]
-            for axis in range(3):
-                for k in range(row.shape[1]):
-                    total = below[y // 2, axis, k] + below[(y + 1) // 2, axis, k]
-                    row[axis, k] = (total + above[y // 2, axis, k] + above[(y + 1) // 2, axis, k]) * half * half
-            if back and ((first > 0 and row[0].max() < first - 1) or (end < nz and row[0].min() > end)):
+def _interpolate(
+    first: int, end: int, matrix: np.ndarray, places: np.ndarray, images: np.ndarray, moved: np.ndarray
+) -> None:
+    """Fill a range of the planes of `moved`, (image, z, y, x)."""
+    shape, nx = images.shape[1:], moved.shape[3]
+    n, (dz, dy, dx) = nx + nx % 2, _steps(shape)
+    row, w, corners = np.empty((3, n), np.float32), np.empty((3, 2, n), np.float32), np.empty(n, np.uint32)
+    for z in range(first, end):
+        for y in range(moved.shape[2]):
+            _row_places(matrix, places, z, y, row)
+            _neighbours(row, shape, w, corners)
+            for k in range(len(images)):
+                image, out = images[k].reshape(-1), moved[k, z, y]
+                for x in range(nx):
+                    i, left, right = np.uint64(corners[x]), w[2, 0, x], w[2, 1, x]
+                    j = i + dz
+                    lower = w[1, 0, x] * (left * image[i] + right * image[i + dx])
+                    lower += w[1, 1, x] * (left * image[i + dy] + right * image[i + dy + dx])
+                    upper = w[1, 0, x] * (left * image[j] + right * image[j + dx])
+                    upper += w[1, 1, x] * (left * image[j + dy] + right * image[j + dy + dx])
+                    out[x] = w[0, 0, x] * lower + w[0, 1, x] * upper
+
+
+@kernel()
+def _spread(
+    first: int, end: int, matrix: np.ndarray, places: np.ndarray, images: np.ndarray, moved: np.ndarray
+) -> None:
+    """Add to a range of the planes of `images`. The rows of `moved` that do not reach them are skipped."""
+    shape, nx = images.shape[1:], moved.shape[3]
+    n, (dz, dy, dx) = nx + nx % 2, _steps(shape)
+    row, w, corners = np.empty((3, n), np.float32), np.empty((3, 2, n), np.float32), np.empty(n, np.uint32)
+    start, stop = np.uint64(first * shape[1] * shape[2]), np.uint64(end * shape[1] * shape[2])
+    for z in range(moved.shape[1]):
+        for y in range(moved.shape[2]):
+            _row_places(matrix, places, z, y, row)
+            if (first > 0 and row[0].max() < first - 1) or (end < shape[0] and row[0].min() > end):
                 continue
-            for x in range(moved.shape[2]):
-                a, b = x // 2, (x + 1) // 2
-                x0, x1, wx0, wx1 = _between((row[2, a] + row[2, b]) * half, nx)
-                y0, y1, wy0, wy1 = _between((row[1, a] + row[1, b]) * half, ny)
-                z0, z1, wz0, wz1 = _between(min(max((row[0, a] + row[0, b]) * half, half * 0), np.float32(nz - 1)), nz)
-                value = np.float32(0)
-                for plane, weight in ((z0, wz0), (z1, wz1)):
-                    if not back:
-                        value += weight * wy0 * (wx0 * image[plane, y0, x0] + wx1 * image[plane, y0, x1])
-                        value += weight * wy1 * (wx0 * image[plane, y1, x0] + wx1 * image[plane, y1, x1])
-                    elif np.uint64(first) <= plane < np.uint64(end):
-                        weighted = weight * moved[z, y, x]
-                        image[plane, y0, x0] += weighted * wy0 * wx0
-                        image[plane, y0, x1] += weighted * wy0 * wx1
-                        image[plane, y1, x0] += weighted * wy1 * wx0
-                        image[plane, y1, x1] += weighted * wy1 * wx1
-                if not back:
-                    moved[z, y, x] = value
+            _neighbours(row, shape, w, corners)
+            for k in range(len(images)):
+                image, values = images[k].reshape(-1), moved[k, z, y]
+                for x in range(nx):
+                    if values[x] == 0:
+                        continue
+                    left, right, i = values[x] * w[2, 0, x], values[x] * w[2, 1, x], np.uint64(corners[x])
+                    for upper in range(2):
+                        if start <= i < stop:
+                            near, far = w[0, upper, x] * w[1, 0, x], w[0, upper, x] * w[1, 1, x]
+                            image[i] += near * left
+                            image[i + dx] += near * right
+                            image[i + dy] += far * left
+                            image[i + dy + dx] += far * right
+                        i += dz

@@ -1,6 +1,7 @@
 """Frames of an image to the bins of a cylindrical scanner's sinograms."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,18 +77,32 @@ class Projection:
             batch = np.array(singles[part])
             yield batch, pointers[batch - own.start], False
 
-    def _warped(self, images: Iterable[np.ndarray], batch: Sequence[int] | np.ndarray) -> np.ndarray:
+    def _runs(self, batch: Sequence[int] | np.ndarray) -> Iterator[tuple[Warp, slice]]:
+        """The parts of a batch that share a warp."""
+        end = 0
+        for warp, run in itertools.groupby(self.warps[a] for a in batch):
+            first, end = end, end + len(list(run))
+            yield warp, slice(first, end)
+
+    def _warped(self, images: np.ndarray, batch: Sequence[int] | np.ndarray) -> np.ndarray:
         """Each image in the place of an acquisition, on the projector's grid."""
         out = np.empty((len(batch), *self.projector.grid.shape), np.float32)
-        for a, image, target in zip(batch, images, out):
-            self.warps[a].forward(image, target)
+        for warp, run in self._runs(batch):
+            warp.forward(images[run], out[run])
+        return out
+
+    def _unwarped(self, images: np.ndarray, batch: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The transpose of `_warped`."""
+        out = np.zeros((len(batch), *self.grid.shape), np.float32)
+        for warp, run in self._runs(batch):
+            warp.adjoint(images[run], out[run])
         return out
 
     def moved(self, images: np.ndarray, batch: range) -> np.ndarray:
         """Mₐ xₜ for some acquisitions, on the projector's grid."""
         if self.is_still:
             return images[batch.start : batch.stop]
-        return self._warped((images[self.acquisitions.frame[a]] for a in batch), batch)
+        return self._warped(images[self.acquisitions.frame[batch]], batch)
 
     def spans(self, frames: slice, entries: Entries, views: Views) -> list[tuple[int, slice]]:
         """For each acquisition of these frames: its image frame, and the range of its entries in these views."""
@@ -108,7 +123,7 @@ class Projection:
         ):
             measured, bins = self.acquisitions.frame[batch], (views.numbers, pointers, entries["columns"], out)
             if is_shared:
-                moved = images if self.is_still else self._warped(images, [batch[0]] * len(images))
+                moved = images if self.is_still else self.warps[batch[0]].forward(images)
                 self.projector.forward_at(moved, *bins, mixing=weights[measured])
                 continue
             in_a_row = slice(batch[0], batch[-1] + 1) if self.is_still else measured  # a slice makes no copy
@@ -136,11 +151,10 @@ class Projection:
             back = np.empty((len(out) if is_shared else len(batch), *self.projector.grid.shape), np.float32)
             weights = None if mixing is None else mixing[measured]
             self.projector.adjoint_at(*bins, back, mixing=weights if is_shared else None)
-            if weights is None:
-                for a, t, image in zip(batch, measured, back):
-                    self.warps[a].adjoint(image, out[t])
-                continue
             if not self.is_still:
-                places = [batch[0]] * len(out) if is_shared else batch
-                back = np.stack([self.warps[a].adjoint(image) for a, image in zip(places, back)])
-            mix(np.eye(len(out)) if is_shared else weights.T, back, out=out, adds=True)
+                back = self._unwarped(back, [batch[0]] * len(out) if is_shared else batch)
+            if weights is None:
+                for t, image in zip(measured, back):
+                    out[t] += image
+            else:
+                mix(np.eye(len(out)) if is_shared else weights.T, back, out=out, adds=True)

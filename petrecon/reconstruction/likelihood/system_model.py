@@ -252,13 +252,11 @@ class SystemModel:
 
     def placed(self, images: np.ndarray, acquisition: int) -> np.ndarray:
         """Mₐ of each of any images."""
-        warp = self.projection.warps[acquisition]
-        return images if self.projection.is_still else np.stack([warp.forward(each) for each in images])
+        return images if self.projection.is_still else self.projection.warps[acquisition].forward(images)
 
     def unplaced(self, images: np.ndarray, acquisition: int) -> np.ndarray:
         """The transpose of `placed`."""
-        warp = self.projection.warps[acquisition]
-        return images if self.projection.is_still else np.stack([warp.adjoint(each) for each in images])
+        return images if self.projection.is_still else self.projection.warps[acquisition].adjoint(images)
 
     def project(self, images: np.ndarray) -> np.ndarray:
         """A Mₐ xₜ in every bin: (acquisition, [TOF,] plane, view, bin)."""
