@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import region, small_model
+from helpers import ROOT, region, small_model
 
 import petrecon
 from petrecon.corrections import load_fields, realign
@@ -103,3 +103,13 @@ def test_a_users_own_is_added_to_the_default_prior(still, kind):
     own = Box(-np.inf, tops) if kind == "term" else Denoiser(lambda frames: np.minimum(frames, tops))
     image = petrecon.reconstruct(scan, prior=["learned", own], motion="none", iterations=150)
     assert image.values[-1].max() < 1.3 * top and "time_basis" in image.metadata["petrecon"]
+
+
+@pytest.mark.slow
+def test_the_first_pass_through_still_lungs_is_no_motion(monkeypatch):
+    """In 3D, the lungs' edge in the first frames looks like the skin's edge in later ones."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from bodies import MODEL, torso
+
+    scan = petrecon.simulate(torso(107)[0], MODEL, counts=6e6, seed=107)
+    assert petrecon.reconstruct(scan, "osem", iterations=1).fields is None

@@ -9,6 +9,7 @@ from petrecon.projection.warp import hat_matrix
 
 _MOST_GROUPS = 8
 _MEMORY = np.float32(0.6)
+_LEAST_PATTERN = 0.25  # of the main pattern of motion; a smaller one is mostly noise
 _REACH_CELLS = 5.0  # over which a field that was shown in one place fades out
 
 
@@ -35,8 +36,15 @@ def over_time(mid_s: np.ndarray, counts: np.ndarray, groups: np.ndarray) -> np.n
     return np.round(weights, 3)
 
 
+def _trusted(edges: list[np.ndarray]) -> slice:
+    """All but the first of many groups. That holds the first pass, when the edge of the lungs can pass for that of the
+    skin later on, and the heart's blood for its wall."""
+    return slice(int(len(edges) > 3), None)
+
+
 def pairs_of(edges: list[np.ndarray], fields: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Groups that are half the scan apart, or the whole: far enough to have moved."""
+    edges, fields = edges[_trusted(edges)], fields[_trusted(edges)]
     n = len(edges)
     chosen = {(0, n - 1), *((i, i + n // 2) for i in range(0, n - n // 2, 2)), ((n - 1) // 2, n - 1)}
     return [(edges[i], edges[j], fields[[i, j]]) for i, j in sorted(chosen)]
@@ -68,7 +76,25 @@ def slow_fields(flow: Flow, edges: list[np.ndarray], p: MotionParameters) -> np.
     if not is_sure:
         return None
     beyond_mm = ndimage.distance_transform_edt(~shown, flow.knots.voxel_size_mm)
-    return found * np.clip(2 - beyond_mm / (_REACH_CELLS * flow.cell_mm), 0, 1).astype(np.float32)
+    return _refitted(flow, edges, found, p) * np.clip(2 - beyond_mm / (_REACH_CELLS * flow.cell_mm), 0, 1).astype(
+        np.float32
+    )
+
+
+def _refitted(flow: Flow, edges: list[np.ndarray], fields: np.ndarray, p: MotionParameters) -> np.ndarray:
+    """The groups' `fields` as a few patterns, each with its course in time, of which the main one is fitted again.
+
+    A field that is found from one group holds that group's noise, and the prior shrinks it. All groups at once show the
+    pattern far better.
+    """
+    courses, sizes, patterns = np.linalg.svd(fields.reshape(len(fields), -1), full_matrices=False)
+    others = np.flatnonzero(sizes > _LEAST_PATTERN * sizes[0])[1:]
+    rest = (courses[:, others] * sizes[others] @ patterns[others]).reshape(fields.shape)
+    peak = courses[np.abs(courses[:, 0]).argmax(), 0]
+    course, main = courses[:, 0] / peak, (peak * sizes[0] * patterns[0]).reshape(fields.shape[1:])
+    aligned, own = list(map(flow.aligned, edges, rest)), _trusted(edges)
+    main = flow.fitted(aligned[own], course[own], p.creep_strain, p.creep_swelling, main)
+    return np.multiply.outer(course, main) + rest
 
 
 def described(sizes_mm: np.ndarray) -> tuple[str, list[float]]:

@@ -18,7 +18,7 @@ from petrecon.projection.warp import FieldWarp, Warp, hat_matrix
 
 # Lengths are in resolution cells.
 _FINE_CELLS, _BROAD_CELLS, _WINDOW_CELLS, _KNOT_CELLS = 0.6, 3.0, 4.0, 2.0
-_USUAL_MM = 15.0  # the prior's standard deviation of a displacement
+_USUAL_MM = 50.0  # the prior's standard deviation of a displacement
 _MOST_STEPS, _SETTLED_CELLS = 12, 0.02
 _FLOOR = 1e-4  # of the variance of the edges, which are those of a root image whose typical value is 1
 

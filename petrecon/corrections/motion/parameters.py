@@ -25,7 +25,7 @@ class MotionParameters:
     breathing_strain: float = 0.1
     creep_strain: float = 0.15
     creep_swelling: float = 0.05
-    creep_misfit_left: float = 0.35  # the most that the fields may leave of the difference between distant frames
+    creep_misfit_left: float = 0.4  # the most that the fields may leave of the difference between distant frames
     least_field_cells: float = 0.3
     field_evidence: float = 3.0  # standard errors, on counts that the fit did not see
 

@@ -43,7 +43,7 @@ class ScatterGroup:
 
     def __init__(self, scan: Scan, model: SystemModel, members: np.ndarray, overview: Overview) -> None:
         self._scan, self._model, self.members = scan, model, members
-        self._has_flat = scan.background is None or bool(scan.nuclide and scan.nuclide.has_prompt_gammas)
+        self._has_gammas = bool(scan.nuclide and scan.nuclide.has_prompt_gammas)
         self._slab, self._reach_mm = Cells.of(scan.layout).of_plane, scan.layout.plane_z_mm.max() + BEYOND_MM
         mu_map = model.mu_map_in(members[len(members) // 2])
         clear = attenuation_factors(mu_map, scan.layout) > _TAIL_SURVIVAL
@@ -90,8 +90,8 @@ class ScatterGroup:
         net, decays = self._prompts - self._randoms, frames.sum(axis=(1, 2, 3), dtype=float)
         by_part = (scales @ sums[..., :-1]).reshape(3, *net.shape[1:])
         decays *= by_part[0].sum() / max(scales @ decays * self._efficiency.sum(), 1e-30)  # as large as the scatter
-        flat = scales @ decays * self._efficiency if self._has_flat else None
-        fitted = fitted_parts(net.sum(axis=0), self._prompts.sum(axis=0), by_part, flat)
+        flat = scales @ decays * self._efficiency if self._has_gammas or self._scan.background is None else None
+        fitted = fitted_parts(net.sum(axis=0), self._prompts.sum(axis=0), by_part, flat, is_due=self._has_gammas)
         shares, flat_share = fitted[:3].astype(np.float32), fitted[3]
         self.scale, self.flat, self.unscaled_in_tails = shares[0], flat_share * decays, float(by_part.sum())
         simulated = np.maximum(np.tensordot(shares, sums, 1), 0)
