@@ -14,7 +14,8 @@ from studies import LEVELS, STUDIES, drawn, study
 import petrecon
 
 METHODS = {"default": {}, "OSEM": {"method": "osem", "iterations": 4, "subsets": 12, "motion": "none"}}
-DRAWS = {"fdg-head": 6, "receptor-head": 6, "torso": 6, "heart": 6}  # for the spread; the other studies have 3
+# A spread needs several draws, and the bias of a lesion's k3, which varies by a fifth, many. The other studies have 3.
+DRAWS = {"fdg-head": 20, "receptor-head": 6, "torso": 6, "heart": 6}
 
 
 def _images(own, level, n_draws, **options):

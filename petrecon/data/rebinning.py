@@ -37,7 +37,7 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
         .ravel()
         .astype(np.int32)
     )
-    n_rays, n_columns = layout.n_views * layout.n_bins, direct.n_planes * layout.n_tof_bins
+    n_rays, n_columns = direct.table_shape
 
     def added(sinogram: np.ndarray) -> np.ndarray:
         return np.stack(
@@ -80,7 +80,7 @@ def direct_planes(scan: Scan, tolerance_mm: float, first_ring: int = 0, n_rings:
 def summed_counts(scan: Scan, frames: list[int]) -> SparseSinogram:
     """The sum of some frames' counts."""
     layout = scan.layout
-    shape = layout.n_views * layout.n_bins, layout.n_planes * layout.n_tof_bins
+    shape = layout.table_shape
     parts = map(scan.counts.sparse, frames)
     total = functools.reduce(
         operator.add,
@@ -108,7 +108,7 @@ def summed_tof_bins(scan: Scan) -> Scan:
         return scan
 
     def counts(frame: int) -> SparseSinogram:
-        found, shape = scan.counts.sparse(frame), (layout.n_views * layout.n_bins, layout.n_planes)
+        found, shape = scan.counts.sparse(frame), layout.table_shape
         table = scipy.sparse.csr_array((found.values, found.columns % shape[1], found.pointers), shape, copy=True)
         table.sum_duplicates()
         return SparseSinogram(table.indptr.astype(np.int64), table.indices.astype(np.int32), table.data)

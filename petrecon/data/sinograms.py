@@ -64,8 +64,7 @@ class SparseSinogram:
     def from_events(cls, bins: np.ndarray, layout: SinogramLayout) -> "SparseSinogram":
         """From each event's bin, ray x columns + column, in any order."""
         counted, numbers = np.unique(bins, return_counts=True)
-        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
-        return cls.from_sorted(counted.astype(np.int64), numbers, n_rays, n_columns)
+        return cls.from_sorted(counted.astype(np.int64), numbers, *layout.table_shape)
 
     @classmethod
     def joined(cls, parts: Sequence["SparseSinogram"]) -> "SparseSinogram":

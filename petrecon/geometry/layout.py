@@ -73,6 +73,11 @@ class SinogramLayout:
         return (self.n_tof_bins,) * self.is_tof + (self.n_planes, self.n_views, self.n_bins)
 
     @property
+    def table_shape(self) -> tuple[int, int]:
+        """Of a sinogram as a table: its rays, view x bin, and its columns, TOF bin x plane."""
+        return self.n_views * self.n_bins, self.n_tof_bins * self.n_planes
+
+    @property
     def n_planes(self) -> int:
         return len(self.plane_segment)
 

@@ -111,7 +111,7 @@ def _neighbours(row: np.ndarray, shape: tuple, weights: np.ndarray, corners: np.
         row[0, x], corners[x] = min(max(row[0, x], zero), np.float32(shape[0] - 1)), 0
     for axis in range(3):
         n, own, low, high = np.int32(shape[axis]), row[axis], weights[axis, 0], weights[axis, 1]
-        last, has_upper = np.float32(max(n - 2, 0)), np.float32(n > 1)
+        last, has_upper = np.float32(max(shape[axis] - 2, 0)), np.float32(n > 1)
         for x in range(len(own)):
             below = min(max(np.floor(own[x]), zero), last)
             low[x] = max(one - abs(own[x] - below), zero)

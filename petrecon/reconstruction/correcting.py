@@ -1,4 +1,4 @@
-"""Checking a scan's model against its counts, and completing it: dead crystals, scatter and prompt gammas."""
+"""Checking a scan's model against its counts, and completing it: dead crystals, scatter and the μ-map's breath."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from petrecon.checks.background import may_lack_scatter
 from petrecon.checks.model import checked
 from petrecon.data import Scan
+from petrecon.reconstruction.motion.mu_phase import with_exhaled_mu_map
 from petrecon.reconstruction.scatter.rounds import NO_SCATTER, with_scatter
 from petrecon.reconstruction.settings import Settings
 
@@ -25,4 +26,4 @@ def corrected(scan: Scan, settings: Settings, memory: str | float | None) -> Cor
         scan = with_scatter(scan, overviews, memory)
     elif gets_scatter and "scatter" not in scan.corrections:
         scan = replace(scan, notes=(*scan.notes, NO_SCATTER))
-    return Corrected(scan, is_cropped)
+    return Corrected(with_exhaled_mu_map(scan), is_cropped)

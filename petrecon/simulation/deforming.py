@@ -116,7 +116,7 @@ class DeformingPhantom:
     ) -> Counts:
         """Each frame is the sum over its levels of amplitude. A breathing scan keeps its events."""
         projector = Projector(layout, self._fine, psf_fwhm_mm=psf_left(blur_fwhm_mm, layout, self._fine))
-        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
+        n_rays, n_columns = layout.table_shape
         levels = np.rint(self.trace * (_LEVELS - 1)) / (_LEVELS - 1) if self._is_breath else self.trace
 
         @lru_cache(_LEVELS + 2)

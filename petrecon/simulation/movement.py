@@ -144,7 +144,7 @@ class MovingPhantom:
             its_part = background.weighted_sums(share * np.eye(len(scales))[[t]])
             sparse = draw_counts(own, activity[None], efficiency * survival, its_part, [rngs[t]])
             drawn[t].append((sparse[0], first, last))
-        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
+        n_rays, n_columns = layout.table_shape
         frames, events, before = [], [], np.zeros((len(scales), TICKS + 1), np.int64)
         total = sum(part.values.sum(dtype=float) for parts in drawn for part, _, _ in parts)
         keeps_events = len(self.spans) > len(scales) and rngs[0] is not None and total < _MAX_EVENTS

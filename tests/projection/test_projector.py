@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import STIR, needs_reference, relative_error, small_layout, small_model
+from helpers import ROOT, STIR, needs_reference, relative_error, small_layout, small_model
 from scipy import ndimage
 
 import petrecon
@@ -93,6 +93,15 @@ def test_the_resolution_model_is_scipys_gaussian():
         )
         < 1e-12
     )
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("span3", 5e-3), ("tof", 0.02)])
+def test_project_matches_a_stored_projection_of_stirs(cli, name, tolerance):
+    """Views, bins, segments, TOF bins and the view offset all have STIR's order and sign."""
+    stored = ROOT / "tests" / "stored"
+    cli("project", stored / "stir-image.hv", "--like", stored / f"stir-{name}.hs", "--rays", 1, "-o", "ours.hs")
+    ours, theirs = (np.fromfile(each, "<f4") for each in ("ours.s", stored / f"stir-{name}.s"))
+    assert relative_error(ours / 24, theirs) < tolerance  # STIR's lengths are in voxels
 
 
 @needs_reference

@@ -9,12 +9,15 @@ from helpers import ROOT, region, small_model
 
 import petrecon
 from petrecon.corrections import load_fields, realign
+from petrecon.corrections.attenuation import attenuation_factors, efficiency_of
 from petrecon.corrections.motion.field_files import write_fields
 from petrecon.data import Fields
 from petrecon.data.deformation import Deformation
 from petrecon.geometry import ImageGrid
 from petrecon.projection.warp import FieldWarp
 from petrecon.proximal import Box, Denoiser
+from petrecon.reconstruction.motion.mu_phase import with_exhaled_mu_map
+from petrecon.reconstruction.motion.poses import with_motion
 
 MODEL = small_model(pixels=96, detectors=256, bins=121, radius_mm=300.0)
 
@@ -62,6 +65,24 @@ def test_most_of_the_error_is_won_back(still, motion, cli):
         ).out
     )
     cli("report", "image.nii.gz", "-o", "report.html")
+
+
+@pytest.fixture(scope="module")
+def breathing():
+    return torso("breathing", scatter=True)
+
+
+@pytest.mark.parametrize("depth", [0.0, 1.2])
+@pytest.mark.slow
+def test_a_ct_at_inspiration_is_brought_to_the_end_of_expiration(breathing, depth):
+    scan, grid = breathing, breathing.mu_map.grid
+    fields = scan.truth.fields.in_scanner(grid, scan.to_ras)
+    inhale = FieldWarp(grid, grid, Deformation(grid, fields, np.full((1, 1), depth)).inverse(0), grid)
+    mu_map = replace(scan.mu_map, values=inhale.forward(scan.mu_map.values))
+    given = replace(scan, mu_map=mu_map, factors=efficiency_of(scan) * attenuation_factors(mu_map, scan.layout))
+    found = with_exhaled_mu_map(with_motion(given, "auto", scan.grid, scan.psf_fwhm_mm)).mu_map
+    before, after = (np.square(each.values - scan.mu_map.values).sum() for each in (mu_map, found))
+    assert after <= 0.3 * before if depth else np.array_equal(found.values, mu_map.values)
 
 
 def test_a_finished_image_is_brought_to_its_first_shape(still):

@@ -52,7 +52,7 @@ class _Histogram:
         self.shape, self.n_frames, self.total = layout.shape, 0, 0
         self._keeps_events, self._type = keeps_events, np.dtype(bin_type(math.prod(layout.shape)))
         self._clocks: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}  # by frame: times in ms, and their events
-        self._size = (layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes)
+        self._size = layout.table_shape
         self._dense = np.zeros(math.prod(self._size), np.uint32) if math.prod(self._size) <= _MAX_DENSE_BINS else None
         self._waiting: list[np.ndarray] = []
         self._merged = (np.zeros(0, np.int64), np.zeros(0))

@@ -45,7 +45,7 @@ def on_virtual_cylinder(scan: Scan, table: CrystalTable) -> Scan:
         line = own.rays.astype(np.int64) * old.n_planes + plane
         tof_ps = (old.n_tof_bins / 2 - tof - np.random.default_rng(t).random(len(tof))) * bin_ps
         bins = bins_of_lines(layout, table.positions_mm, first[line], second[line], tof_ps)
-        size = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
+        size = layout.table_shape
         return SparseSinogram.from_unsorted(bins[bins >= 0], own.values[bins >= 0], *size)
 
     ones, background = np.ones(old.shape[-3:], np.float32), scan.background

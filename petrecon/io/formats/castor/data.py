@@ -187,7 +187,7 @@ def read_histogram(path: PathLike, model: ScannerModel | None) -> RawData:
             if file.has & set("rs"):
                 sums = rates.setdefault(ms, np.zeros(math.prod(flat.shape) + 1, np.float32))
                 np.add.at(sums, lines, (background * (part["ms"] == ms)).astype(np.float32))
-    stamps, size = sorted(counted), (layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes)
+    stamps, size = sorted(counted), layout.table_shape
     start_s = np.r_[file.span_s[0], np.array(stamps[1:]) / 1000]
     frames = Frames(start_s, np.diff(start_s, append=file.span_s[1]))
     joined = (map(np.concatenate, zip(*counted[ms])) for ms in stamps)

@@ -175,7 +175,7 @@ class StoredSinograms(Sinograms):
     def as_counts(self) -> Counts:
         """Compressed segment by segment, so that a TOF sinogram is never held whole."""
         layout = self.layout
-        n_rays, n_columns = layout.n_views * layout.n_bins, layout.n_tof_bins * layout.n_planes
+        n_rays, n_columns = layout.table_shape
 
         def compress(frame: int) -> SparseSinogram:
             flat, values = [], []
