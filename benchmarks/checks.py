@@ -3,7 +3,9 @@
 python benchmarks/checks.py    (about 3 minutes on two cores)
 """
 
+import sys
 import warnings
+from dataclasses import replace
 from itertools import product
 
 from heads import SCANNER, head
@@ -11,6 +13,9 @@ from measuring import ROOT
 
 import petrecon
 from petrecon.simulation import load_phantom
+
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests/reconstruction")]
+from test_checks import UNUSUAL  # noqa: E402
 
 STIR = ROOT.parent / "shared/reference/stir"
 PHANTOMS = ("brain-fdg", "brain-fdg-smooth", "brain-raclopride", "torso", "cylinder", "nema-iq", "derenzo")
@@ -26,6 +31,9 @@ def scans():
     for tof in (False, True):
         phantom = load_phantom("head-fdg", labels=head(9))
         yield ("head", tof), petrecon.simulate(phantom, SCANNER, counts=8e6, tof=tof, frames="60,600,1200")
+    for name, scanner, counts in product(UNUSUAL, ("prt-1-2d", "hrplus-2d"), (3e4, 3e6)):
+        phantom = replace(load_phantom("cylinder"), regions=tuple(UNUSUAL[name]), fov_mm=340)
+        yield (name, scanner, counts), petrecon.simulate(phantom, scanner, frames="300", counts=counts)
     for path in sorted(STIR.glob("*/*prompts*.hs")):
         own = {name: next(path.parent.glob(pattern), None) for name, pattern in CORRECTIONS.items()}
         yield path.name, petrecon.import_scan(path, **own)

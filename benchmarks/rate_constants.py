@@ -1,6 +1,7 @@
 """What a user reads from the default's images and curves, beside the same readings of OSEM's.
 
 It is a part of quality.py. Each study is drawn at a tenth of its usual counts, at those, and at ten times as many.
+The figure that it leaves in the cache is docs/rate-constants.png.
 """
 
 import warnings
@@ -9,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import readings
+from matplotlib.figure import Figure
 from studies import LEVELS, STUDIES, drawn, study
 
 import petrecon
@@ -71,11 +73,14 @@ def _biases(studies, method, parameter=None):
     return 100 * np.abs([np.nanmean(errors) for errors, _ in _outcomes(studies, method, parameter)])
 
 
-def _kept(studies):
+def _contrast(studies, method):
     """Of the lesions that filtered OSEM finds in every draw."""
     seen = np.concatenate([each["filtered"]["found"].all(axis=0) for each in studies])
-    default, osem = (np.concatenate([each[method]["contrasts"].mean(axis=0) for each in studies]) for method in METHODS)
-    return default[seen].mean() / osem[seen].mean()
+    return np.concatenate([each[method]["contrasts"].mean(axis=0) for each in studies])[seen].mean()
+
+
+def _kept(studies):
+    return _contrast(studies, "default") / _contrast(studies, "OSEM")
 
 
 def _stated(studies):
@@ -116,9 +121,32 @@ def table(results):
     )
 
 
-def rate_constants(_, seed=1):
+def plot(results, path):
+    """The manual's figure."""
+    figure, lesions = Figure(figsize=(10, 3.2), layout="constrained"), ("liver", "muscle")
+    panels = {
+        "RMS error of regional rate constants, %": (STUDIES, "OSEM", _rms),
+        "Share of small lesions that are found": (
+            lesions,
+            "filtered",
+            lambda s, m: np.mean([e[m]["found"] for e in s]),
+        ),
+        "Share of their Ki contrast that is kept": (lesions, "OSEM", _contrast),
+    }
+    for axes, (title, (names, peer, value)) in zip(figure.subplots(1, len(panels)), panels.items()):
+        for method, label in (("default", "petrecon"), (peer, "OSEM" if peer == "OSEM" else "OSEM, best filter")):
+            axes.plot(
+                LEVELS, [value([results[name, level] for name in names], method) for level in LEVELS], "o-", label=label
+            )
+        axes.set(title=title, xscale="log", xlabel="Counts, divided by the usual", ylim=(0, None))
+        axes.legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
+def rate_constants(cache, seed=1):
     with ProcessPoolExecutor(2) as pool:
         jobs = {(name, level): pool.submit(read, name, seed, level) for name in STUDIES for level in LEVELS}
         results = {key: job.result() for key, job in jobs.items()}
     table(results)
+    plot(results, cache / "rate-constants.png")
     return results

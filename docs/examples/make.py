@@ -1,12 +1,13 @@
 """Draw the manual's examples again, and run the notebooks so that they hold their outputs.
 
-python docs/examples/make.py [pictures] [notebooks]
+python docs/examples/make.py [pictures] [tutorial] [notebooks]
 
 The pictures need ../shared/reference and Chromium. What the commands print goes to the terminal, to be copied into the
 pages.
 """
 
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -81,6 +82,15 @@ def pictures() -> None:
         page.screenshot(path=HERE / "report.png")
 
 
+def tutorial() -> None:
+    """The commands are read from the page itself."""
+    page = HERE.parent / "tutorial.md"
+    os.chdir(tempfile.mkdtemp(dir="."))
+    run(*re.findall(r"^petrecon (.*)$", page.read_text(encoding="utf-8"), re.MULTILINE))
+    for picture in ("scan.png", "osem.png", "image.png", "regions/fits.png", "maps/maps.png"):
+        shutil.copy(picture, page.with_suffix(""))
+
+
 def notebooks() -> None:
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         notebook = nbformat.read(path, as_version=4)
@@ -95,5 +105,5 @@ def notebooks() -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for part in sys.argv[1:] or ["pictures", "notebooks"]:
-            {"pictures": pictures, "notebooks": notebooks}[part]()
+        for part in sys.argv[1:] or ["pictures", "tutorial", "notebooks"]:
+            {"pictures": pictures, "tutorial": tutorial, "notebooks": notebooks}[part]()
