@@ -62,7 +62,7 @@ def pictures() -> None:
         "denoise pet.nii.gz -o plain.nii.gz",
         "denoise pet.nii.gz --anatomy site/mr.nii.gz -o guided.nii.gz",
         "report default=default.nii.gz OSEM=pet.nii.gz --labels site/labels.nii.gz -o report.html",
-        "simulate brain-fdg --scanner prt-1-2d --voxel-size 4 --frames 4x60,4x600 --counts 3e6 --motion realistic "
+        "simulate brain-fdg --scanner prt-1-2d --voxel-size 4 --frames 4x60,4x600 --counts 3e6 --motion realistic:31 "
         "--truth still -o moved.h5",
         "reconstruct moved.h5 -o corrected.nii.gz",
         "reconstruct moved.h5 --motion none -o uncorrected.nii.gz",

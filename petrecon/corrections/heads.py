@@ -4,12 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from petrecon.corrections.motion.registration import object_mask
+from petrecon.corrections.tissue import tissue_level
 from petrecon.data import DynamicImage, Volume
 from petrecon.kernels.filters import gaussian_blur
 
 _LEAST_MM = 60.0  # across a monkey's brain
 _MOST_MM = 250.0, 290.0  # from side to side, which a trunk exceeds, and from a large man's nose to the back of his head
-_HOTTEST = 10.0  # times the usual tissue
+_HOTTEST = 3.0  # times the usual tissue
 _LONGEST_MM = 400.0  # with the neck. A child's or a rabbit's body is longer
 
 
@@ -29,9 +30,8 @@ def is_head(image: DynamicImage) -> bool:
     if part and part not in ("n/a", "unknown", "other"):
         return "brain" in part or "head" in part
     smooth = np.maximum(gaussian_blur(summed(image).values, 8.0, image.voxel_size_mm), 0)
-    # A full bladder is as large as a small head, and must not outshine its body. In the root, it does not set the mean.
-    tissue = smooth[np.sqrt(smooth) >= 0.5 * np.sqrt(smooth).mean()]
-    body = object_mask(np.minimum(smooth, _HOTTEST * np.median(tissue)), 0.1)
+    # A full bladder is as large as a small head, and must not outshine its body.
+    body = object_mask(np.minimum(smooth, _HOTTEST * tissue_level(smooth)), 0.1)
     pieces, n = ndimage.label(body)
     if not n:
         return False

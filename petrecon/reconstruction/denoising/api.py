@@ -7,6 +7,7 @@ import numpy as np
 
 from petrecon._version import __version__
 from petrecon.corrections.motion.realigning import realigned_if_moved
+from petrecon.corrections.tissue import tissue_level
 from petrecon.data import DynamicImage, Volume
 from petrecon.errors import InputError, collected_warnings, require_positive
 from petrecon.geometry import ImageGrid
@@ -23,7 +24,6 @@ from petrecon.reconstruction.denoising.image_blur import ImageBlur, stated_blur
 from petrecon.reconstruction.device.choosing import device_of, ppxa_on
 from petrecon.reconstruction.parameters import DEFAULTS, Parameters
 from petrecon.reconstruction.pilot.time_basis import learn_basis
-from petrecon.reconstruction.pilot.whitening import typical_value
 from petrecon.reconstruction.priors.adaptive_tv.prior import AdaptiveTv
 from petrecon.reconstruction.runtime.memory import allowed_bytes
 
@@ -129,7 +129,7 @@ def _excess(frames: np.ndarray, grid: ImageGrid, p: Parameters) -> np.ndarray:
     it has in the sum of the frames, where its counts are many.
     """
     level = mean_of_frames(frames)
-    typical = typical_value(np.maximum(gaussian_blur(level, 3 * grid.voxel_size_mm[2], grid.voxel_size_mm), 0), 0.0)
+    typical = tissue_level(gaussian_blur(level, 3 * grid.voxel_size_mm[2], grid.voxel_size_mm))
     return np.maximum(level / np.float32(p.plateau_level * typical), 1)
 
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from petrecon.corrections.tissue import tissue_level
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix, per_frame
 from petrecon.reconstruction.denoising.noise import measured_noise
 from petrecon.reconstruction.parameters import Parameters
-from petrecon.reconstruction.pilot.whitening import Whitening, object_of, typical_value, voxels_per_cell
+from petrecon.reconstruction.pilot.whitening import Whitening, object_of, voxels_per_cell
 from petrecon.reconstruction.solvers.preconditioner import Spectrum, cosine_frequencies, from_cosines, to_cosines
 from petrecon.reconstruction.solvers.prior import Prior
 
@@ -32,7 +33,7 @@ class GaussianTerm:
     def __init__(self, frames: np.ndarray, grid: ImageGrid, blur_mm: np.ndarray, cell_mm: float, p: Parameters) -> None:
         self.frames, self.grid, self.support = frames, grid, np.ones(grid.shape, bool)
         level = np.maximum(gaussian_blur(mean_of_frames(frames), cell_mm, grid.voxel_size_mm), 0)
-        level /= np.float32(typical_value(level.ravel(), 0.0))
+        level /= np.float32(tissue_level(level))
         inside, weights = object_of(level, p)
         self.noise, frequencies = measured_noise(frames, weights, grid, cell_mm), cosine_frequencies(grid)
         sigmas = blur_mm / FWHM_PER_SIGMA
