@@ -125,13 +125,13 @@ def plot(results, path):
     """The manual's figure."""
     figure, lesions = Figure(figsize=(10, 3.2), layout="constrained"), ("liver", "muscle")
     panels = {
-        "RMS error of regional rate constants, %": (STUDIES, "OSEM", _rms),
-        "Share of small lesions that are found": (
+        "Rate constants: RMS error, %": (STUDIES, "OSEM", _rms),
+        "Small lesions: share found": (
             lesions,
             "filtered",
             lambda s, m: np.mean([e[m]["found"] for e in s]),
         ),
-        "Share of their Ki contrast that is kept": (lesions, "OSEM", _contrast),
+        "Their Ki contrast: share kept": (lesions, "OSEM", _contrast),
     }
     for axes, (title, (names, peer, value)) in zip(figure.subplots(1, len(panels)), panels.items()):
         for method, label in (("default", "petrecon"), (peer, "OSEM" if peer == "OSEM" else "OSEM, best filter")):
