@@ -65,5 +65,7 @@ def image_of(cache: Path, case: Case, draw: int, method: str, strength: float = 
             image = reconstruct(blind, method, **chosen, **options)
         cache.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".json").write_text(json.dumps(chosen))
-        np.save(path, image.values)
-    return scan.image(np.load(path), scan.grid, json.loads(path.with_suffix(".json").read_text()))
+        np.save(path, [each.values for each in (image, image.debiased) if each])
+    values, *debiased = np.load(path)
+    image = scan.image(values, scan.grid, json.loads(path.with_suffix(".json").read_text()))
+    return image.with_debiased(*debiased) if debiased else image
