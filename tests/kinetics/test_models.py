@@ -211,6 +211,18 @@ def test_an_image_derived_input_undoes_partial_volume(automatic):
     assert input_function(blood).whole_blood.on_frames(FRAMES) == pytest.approx(IN_BLOOD, rel=0.02)
 
 
+def test_an_artery_at_the_edge_of_hot_tissue_keeps_its_late_blood():
+    from petrecon.kernels.filters import gaussian_blur
+
+    y, x = np.indices((40, 40)) - 20.0
+    artery, tissue = (np.hypot(y, x) <= 2.9)[None], np.where(x > 4, 3.0, 0.5) * IN_BLOOD[-1] / TRAPPED[-1]
+    values = np.where(artery, IN_BLOOD[:, None, None, None], TRAPPED[:, None, None, None] * tissue)
+    values = gaussian_blur(values.astype(np.float32), 4.0, (1.4, 1.4))
+    image = DynamicImage(values, np.diag([1.4, 1.4, 1.4, 1]), FRAMES, "Bq/mL", True)
+    blood = image_derived_input(image, Volume(artery.astype(int), image.affine))
+    assert input_function(blood).whole_blood.on_frames(FRAMES) == pytest.approx(IN_BLOOD, rel=0.08)
+
+
 def test_the_simulators_rate_constants_come_back(brain):
     mask = replace(brain.truth.labels, values=region(brain.truth, "thalamus").astype(int))
     result = fit(brain.truth.image, "2tcm", input=brain.truth.blood, delay_s=0, mask=mask)

@@ -1,6 +1,7 @@
 """An input function from the image itself."""
 
 from dataclasses import replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy
@@ -43,7 +44,9 @@ def image_derived_input(
 ) -> Blood:
     """Whole blood from an artery, corrected for partial volume.
 
-    Around the artery each frame is fitted as blood times the blurred mask, plus a sloping background.
+    Around the artery each frame is fitted as blood times the blurred mask, plus a background that is quadratic in
+    space. An artery often lies at the edge of a hotter tissue, which a plane cannot follow: late blood would read low.
+    The blur is fitted at the bolus, with a plane, since a curved background would take part of the artery's width.
 
     Parameters
     ----------
@@ -74,16 +77,18 @@ def image_derived_input(
     artery, values = artery[box], np.nan_to_num((image.debiased or image).values[:, *box])
     near = scipy.ndimage.distance_transform_edt(~artery, size) <= max(_REACH_MM, 1.5 * max(size[1:]))
     offsets = np.argwhere(near) - np.argwhere(near).mean(axis=0)
+    curved = np.column_stack([offsets, *(a * b for a, b in combinations_with_replacement(offsets.T, 2))])
 
-    def fitted(width_mm: float, frame_values: np.ndarray) -> tuple[np.ndarray, float]:
+    def fitted(width_mm: float, frame_values: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, float]:
         inside = gaussian_blur(artery.astype(np.float32), width_mm, size)[near]
-        design = np.column_stack([inside, 1 - inside, (1 - inside)[:, None] * offsets])
+        design = np.column_stack([inside, 1 - inside, (1 - inside)[:, None] * shapes])
         solution = np.linalg.lstsq(design, frame_values[..., near].T.astype(float), rcond=None)[0]
         return solution, float(np.square(design @ solution - frame_values[..., near].T).sum())
 
-    width_mm = float(min(_WIDTHS_MM, key=lambda each: fitted(each, values[peak])[1])) if fwhm_mm is None else fwhm_mm
-    blood, tissue = fitted(width_mm, values)[0][:2]
-    note = f"image-derived input from {artery.sum()} voxels, corrected for a resolution of {width_mm:g} mm"
+    if fwhm_mm is None:
+        fwhm_mm = float(min(_WIDTHS_MM, key=lambda each: fitted(each, values[peak], offsets)[1]))
+    blood, tissue = fitted(fwhm_mm, values, curved)[0][:2]
+    note = f"image-derived input from {artery.sum()} voxels, corrected for a resolution of {fwhm_mm:g} mm"
     if samples is not None:
         time_s, measured = samples.whole_blood or samples.plasma or samples.curves["parent_plasma"]
         excess = np.interp(time_s, frames.mid_s, blood) - measured * conversion(samples.unit, image.unit)
