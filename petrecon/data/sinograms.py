@@ -62,9 +62,17 @@ class SparseSinogram:
 
     @classmethod
     def from_events(cls, bins: np.ndarray, layout: SinogramLayout) -> "SparseSinogram":
-        """From each event's bin, ray x columns + column, in any order."""
-        counted, numbers = np.unique(bins, return_counts=True)
-        return cls.from_sorted(counted.astype(np.int64), numbers, *layout.table_shape)
+        """From each event's bin, ray x columns + column, in any order.
+
+        Few events are sorted. From one in eight bins on, tallying them in the whole sinogram is several times faster.
+        """
+        if 8 * len(bins) < math.prod(layout.shape):
+            counted, numbers = np.unique(bins, return_counts=True)
+            return cls.from_sorted(counted.astype(np.int64), numbers, *layout.table_shape)
+        tally = np.zeros(math.prod(layout.shape), np.int32)
+        np.add.at(tally, bins, np.int32(1))
+        counted = np.flatnonzero(tally != 0)
+        return cls.from_sorted(counted, tally[counted], *layout.table_shape)
 
     @classmethod
     def joined(cls, parts: Sequence["SparseSinogram"]) -> "SparseSinogram":
