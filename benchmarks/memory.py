@@ -14,12 +14,12 @@ from unittest import mock
 
 from heads import SCANNER, head, head_scan
 from measuring import run_measured
-from release import SCHEDULES
 
 import petrecon
 from petrecon.simulation import load_phantom
 
 SHORT = ("--iterations", 21)
+FINE_FRAMES = "36x5,30x10,32x30,30x72"
 
 
 def simulated(path, phantom, scanner, **options):
@@ -36,7 +36,7 @@ def compare(name, path, *options):
 
 def main(work):
     flat, fdg = simulated(work / "2d.h5", "brain-fdg", "hrplus-2d"), load_phantom("head-fdg", labels=head(9))
-    still, fine = head_scan(work, "fdg", 9, tof=False), {"frames": SCHEDULES[128], "counts": 1e6, "tof": False}
+    still, fine = head_scan(work, "fdg", 9, tof=False), {"frames": FINE_FRAMES, "counts": 1e6, "tof": False}
     print("| Job | Peak, GB | Estimate / peak |")
     with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
         compare("2D, first run", flat, *SHORT)

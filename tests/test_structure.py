@@ -47,6 +47,12 @@ def test_a_short_command_loads_only_what_it_needs(command, unused, tmp_path):
     assert "numpy" in loaded and not set(unused.split()) & set(loaded)
 
 
+@pytest.mark.slow
+def test_every_benchmark_finds_what_it_imports():
+    names = {path.stem for path in (ROOT / "benchmarks").glob("*.py")} - {"stir_peer"}  # that one runs in STIR's Python
+    subprocess.run([sys.executable, "-c", f"import {', '.join(sorted(names))}"], cwd=ROOT / "benchmarks", check=True)
+
+
 def test_the_stub_types_every_top_level_name():
     """A type checker reads the stub. Each name there must come from the module that defines it at run time."""
     stub = (ROOT / "petrecon/__init__.pyi").read_text(encoding="utf-8")

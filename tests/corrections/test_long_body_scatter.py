@@ -22,6 +22,7 @@ def cylinder(z_mm):
 
 
 @pytest.mark.parametrize("z_mm", [0.0, -90.0, 90.0])
+@pytest.mark.slow
 def test_images_placed_by_their_affines_scatter_as_those_in_scanner_coordinates(z_mm):
     body, affine, grid = cylinder(z_mm)
     by_affine, by_grid = (
@@ -31,6 +32,7 @@ def test_images_placed_by_their_affines_scatter_as_those_in_scanner_coordinates(
     assert relative_error(by_affine, by_grid) < 0.03
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_mu_map_beyond_the_end_rings(cli):
     body, affine, grid = cylinder(0.0)
     activity, mu_map = Volume(body, affine, grid=grid), Volume(0.0096 * body, affine, "1/mm", grid=grid)

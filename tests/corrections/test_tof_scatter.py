@@ -32,6 +32,7 @@ def scan():
 
 
 @needs_reference
+@pytest.mark.slow
 def test_the_profile_is_that_of_transported_photons(monkeypatch):
     monkeypatch.syspath_prepend(REFERENCE / "transport")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

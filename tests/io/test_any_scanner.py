@@ -76,6 +76,7 @@ def test_a_cylinder_is_flat_and_parts_give_what_the_whole_gives(cylinder):
     assert np.array_equal(parts.counts.sparse(0).values, scan.counts.sparse(0).values)
 
 
+@pytest.mark.slow
 def test_randoms_follow_uneven_singles_and_a_dead_block_leaves_the_image_flat(cylinder):
     rng, n = np.random.default_rng(2), 1_500_000
     singles = 2 + HEXAGON.table.directions[:, 0]
@@ -99,6 +100,7 @@ def test_randoms_follow_uneven_singles_and_a_dead_block_leaves_the_image_flat(cy
     assert ring_means(osem(scan), [0, 10, 17, 23, 28]) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_default_runs_on_it_without_a_false_alarm(cylinder):
     scan = scan_from_events(HEXAGON.table, cylinder[::4], frames="2x30", tof=False, nuclide="F18")
     image = petrecon.reconstruct(scan, voxel_size_mm=4)
@@ -186,6 +188,7 @@ def test_normalise_finds_uneven_layers(cli, tmp_path):
     assert np.std(np.log(found[due > 0] / due[due > 0])) < 0.1
 
 
+@pytest.mark.slow
 def test_simulated_events_in_blocks_come_back_as_the_phantom(cli, tmp_path):
     (tmp_path / "blocks.toml").write_text(Panels(8, 160, 16, 2, 8.0, tof_fwhm_ps=300).toml)
     cli(

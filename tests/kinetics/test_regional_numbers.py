@@ -52,6 +52,7 @@ def shapes(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", ["plain", "tof", "moved"])
+@pytest.mark.slow
 def test_curves_from_the_counts_have_no_partial_volume(shapes, kind):
     motion = Motion(np.array([[0.0] * 6, [7, -4, 0, 0, 0, 0.1]]), np.array([0.0, 60])) if kind == "moved" else None
     scan = petrecon.simulate(shapes, small_model(tof=kind == "tof"), noise=False, motion=motion)
@@ -155,6 +156,7 @@ def test_errors_follow_the_noise_through_integrals_and_the_reference(model, name
     assert errors.mean() / values.std() == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_spectral_errors_allow_for_amplitudes_that_cannot_be_negative():
     blood, draws = noisy([[0.15, 0.15, 0.08, 0.06, 0.05]] * 40, 4, np.random.default_rng(0))
     names = tuple(f"region{i}" for i in range(40))

@@ -149,3 +149,13 @@ def test_frames_that_share_their_rays_give_what_each_gives_alone(n_frames):
     images, sinograms = (rng.random((n_frames, *each.shape), np.float32) for each in (model.grid, model.layout))
     for apply, frames in ((projector.forward, images), (projector.adjoint, sinograms)):
         assert relative_error(apply(frames), np.array([apply(each) for each in frames])) < 1e-6
+
+
+@pytest.mark.parametrize("n_events", [0, 50, 50_000])
+def test_few_events_and_many_are_put_in_their_bins(n_events):
+    layout = small_layout(rings=2)
+    bins = np.random.default_rng(0).integers(np.prod(layout.shape), size=n_events, dtype=np.uint32)
+    expected = np.bincount(bins, minlength=np.prod(layout.shape)).reshape(layout.table_shape)
+    assert np.array_equal(
+        SparseSinogram.from_events(bins, layout).dense(layout.shape), expected.T.reshape(layout.shape)
+    )

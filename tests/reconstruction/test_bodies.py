@@ -117,6 +117,7 @@ def test_fields_that_do_not_fit_the_frames_are_refused(still):
 
 
 @pytest.mark.parametrize("kind", ["term", "denoiser"])
+@pytest.mark.slow
 def test_a_users_own_is_added_to_the_default_prior(still, kind):
     scan, usual = still
     top = 0.5 * float(usual.values[-1].max())

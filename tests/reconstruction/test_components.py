@@ -57,6 +57,7 @@ def volume(counts=1e6, randoms=0.3, has_hot_organ=False):
     return simulate(phantom, small_model(3, 3), counts=counts, randoms_fraction=randoms, frames="2x300,2x1500")
 
 
+@pytest.mark.slow
 def test_parts_of_the_views_reach_the_image_that_whole_passes_do():
     scan = volume()
     in_parts = reconstruct(scan)
@@ -66,6 +67,7 @@ def test_parts_of_the_views_reach_the_image_that_whole_passes_do():
 
 
 @pytest.mark.parametrize("options", [{"randoms": 0.05}, {"counts": 3e8}, {"has_hot_organ": True}], ids=str)
+@pytest.mark.slow
 def test_a_scan_whose_data_term_settles_slowly_gets_whole_passes(options):
     scan = volume(**options)
     usual = reconstruct(scan, iterations=6)
@@ -118,6 +120,7 @@ def test_pooled_frames_are_as_good_as_frames_solved_one_by_one(fine):
     assert relative_error(found, true) < 1.2 * relative_error(other, true)
 
 
+@pytest.mark.slow
 def test_choices_hold_the_pools(fine):
     scan, image = fine
     assert relative_error(reconstruct(scan, choices=Choices.of(image)).values, image.values) < 1e-3

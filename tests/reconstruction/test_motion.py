@@ -78,6 +78,7 @@ def test_correction_gives_back_the_still_scans_error(brain, brain_image, moved, 
     assert pose_errors_mm(moved, moved_image.metadata["petrecon"]["motion"])[8:].max() < 1
 
 
+@pytest.mark.slow
 def test_poses_in_3d_are_found_shared_and_used(moved_3d):
     image = reconstruct(moved_3d, "osem", filter_fwhm_mm=6)
     record = image.metadata["petrecon"]["motion"]
@@ -182,6 +183,7 @@ def test_a_move_within_a_frame_is_followed_from_the_events(cli):
         reconstruct(replace(scan, counts=np.asarray(scan.counts)), "osem", motion=motion)
 
 
+@pytest.mark.slow
 def test_scatter_follows_the_head():
     scan = simulate(
         "brain-fdg",

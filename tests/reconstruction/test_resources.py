@@ -21,6 +21,7 @@ from petrecon.reconstruction.likelihood.poisson import likelihood_of
 from petrecon.reconstruction.likelihood.system_model import SystemModel
 
 
+@pytest.mark.slow
 def test_one_streamed_group_gives_the_same_bits(brain, brain_image, tmp_path, monkeypatch):
     monkeypatch.setattr("petrecon.reconstruction.runtime.memory.must_stream", lambda *_, **__: True)
     seen = []
@@ -69,6 +70,7 @@ def test_a_model_frees_its_sinograms_without_the_garbage_collector(brain):
         ({"prior": [px.L1(1e-4), px.Envelope(px.L1(1e-4), 1e5)], "iterations": 9}, 5),
     ],
 )
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(brain, tmp_path, options, stop):
     def fail(iteration, _):
         if iteration == stop:

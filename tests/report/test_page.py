@@ -86,6 +86,7 @@ def test_quality_control_is_on_the_page(tmp_path, brain_image):
     )
 
 
+@pytest.mark.slow
 def test_results_have_a_repr_and_a_plot(brain, brain_image):
     curves, blood = petrecon.tacs(brain_image, brain.truth.labels), brain.truth.blood
     fits = [petrecon.fit(each, "patlak", input=blood) for each in (curves, brain_image)]
