@@ -30,7 +30,7 @@ _MODEL_IMAGES = 5  # the sensitivity, the support, the activity's level and the 
 _PASSING_SINOGRAMS = 4.5  # while the motion is sought and the scan is checked
 _PASSING_PER_BIN = 28  # bytes for each counted bin of the frame that is being read
 _SEARCH_PER_BIN, _SEARCH_PER_LINE = 40, 12  # bytes, in the strength search
-_GUIDE_BYTES, _GUIDE_PER_PIXEL = 1e7, 75  # the network's weights and kernel; its images and two layers' values
+_GUIDE_BYTES, _GUIDE_PER_PIXEL = 1e7, 150  # the network's weights and kernel; its images and four layers' values
 _HEAD_MM = 240
 SPARSE_BYTES = 8  # per counted bin of a `SparseSinogram`
 
@@ -138,6 +138,7 @@ def estimate(job: Job, work: Work) -> Needs:
     reading = _PASSING_PER_BIN * float(scan.counts.n_counted_bins.max())
     # A scan that moves has a sensitivity image for each frame, and while EM runs, for each subset too.
     sensitivities, in_pass = n_frames if scan.acquisitions else 1, _pass_images(scan, grid, n_frames, work.components)
+    debiasing = (4 * n_frames + in_pass) * image * work.is_ppxa
 
     # Beside the model and the entries: reading or checking; EM; the strength search; the method itself; debiasing.
     stage = max(
@@ -145,7 +146,7 @@ def estimate(job: Job, work: Work) -> Needs:
         (2 * n_frames + (1 + work.is_ppxa) * n_subsets * sensitivities + in_pass) * image,
         n_frames * image + _search_bytes(scan, grid, work.images) if work.components else 0,
         (work.images + max(work.passing, in_pass)) * image,
-        (4 * n_frames + in_pass) * image * work.is_ppxa,
+        debiasing,
     )
     stage += _guide_bytes(scan, grid) if work.learns_guide else 0
     summed = (per_entry + SPARSE_BYTES) * min(entries.sum(), work.composites * math.prod(layout.shape))
@@ -155,10 +156,11 @@ def estimate(job: Job, work: Work) -> Needs:
 
     def peak(n_entries: float, n_results: int) -> float:
         surveyed = stored * min(n_entries, SURVEYED_ENTRIES + entries.max())
+        data, result = model + per_entry * n_entries + pointers, (n_results + n_frames) * (1 + work.is_ppxa) * image
         stages = (
             _small_background(given) + surveyed + reading + _PASSING_SINOGRAMS * sinogram,
-            model + per_entry * n_entries + pointers + summed + stage,
-            (n_results + n_frames) * (1 + work.is_ppxa) * image,
+            data + summed + stage,
+            result + (data + debiasing) * (n_given > n_frames),  # frames that were pooled are debiased one by one
         )
         arrays = bytes_of(given) + pools + max(stages)
         return float(_PROGRAM_BYTES + _COMPILER_BYTES * _is_first_run() + _MARGIN * arrays)
