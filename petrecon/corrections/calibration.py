@@ -6,6 +6,7 @@ from scipy.special import lambertw
 
 from petrecon.data import DynamicImage
 from petrecon.data.image import UNCALIBRATED
+from petrecon.data.levels import above_mean
 from petrecon.errors import InputError, require_non_negative, require_positive, warn
 
 
@@ -36,10 +37,10 @@ def calibration_factor(image: DynamicImage, activity_bq_per_ml: float) -> float:
         warn("the cylinder is not corrected for scatter, so the factor does not suit scans that are")
     volume = np.average(image.values, axis=0, weights=image.frames.duration_s)
     per_plane = ndimage.uniform_filter1d(volume.sum(axis=(1, 2)), 3, mode="nearest")
-    planes = np.flatnonzero(per_plane > 0.5 * np.median(per_plane[per_plane >= per_plane.mean()]))
+    planes = np.flatnonzero(per_plane > 0.5 * np.median(per_plane[above_mean(per_plane)]))
     if not len(planes):
         raise InputError("holds no activity; give the image of a uniform cylinder")
     section = volume[planes[len(planes) // 4 : len(planes) - len(planes) // 4]].mean(axis=0)
     smooth = ndimage.gaussian_filter(section, 2)
-    depth = ndimage.distance_transform_edt(smooth > 0.5 * np.median(smooth[smooth > smooth.mean()]))
+    depth = ndimage.distance_transform_edt(smooth > 0.5 * np.median(smooth[above_mean(smooth)]))
     return activity_bq_per_ml * image.nuclide.positron_fraction / float(section[depth > 0.3 * depth.max()].mean())

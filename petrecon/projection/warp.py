@@ -113,7 +113,7 @@ def _neighbours(row: np.ndarray, shape: tuple, weights: np.ndarray, corners: np.
         n, own, low, high = np.int32(shape[axis]), row[axis], weights[axis, 0], weights[axis, 1]
         last, has_upper = np.float32(max(shape[axis] - 2, 0)), np.float32(n > 1)
         for x in range(len(own)):
-            below = min(max(np.floor(own[x]), zero), last)
+            below = min(np.floor(own[x]), last) if own[x] > zero else zero  # even NaN must give a voxel of the image
             low[x] = max(one - abs(own[x] - below), zero)
             high[x] = max(one - abs(own[x] - below - one), zero) * has_upper
             corners[x] = corners[x] * n + np.int32(below)

@@ -10,7 +10,9 @@ from helpers import ROOT, region, small_model
 import petrecon
 from petrecon.corrections import load_fields, realign
 from petrecon.corrections.attenuation import attenuation_factors, efficiency_of
+from petrecon.corrections.motion._spline import sample_spline, spline_of
 from petrecon.corrections.motion.field_files import write_fields
+from petrecon.corrections.motion.realigning import realigned_if_moved
 from petrecon.data import Fields
 from petrecon.data.deformation import Deformation
 from petrecon.geometry import ImageGrid
@@ -93,6 +95,28 @@ def test_a_finished_image_is_brought_to_its_first_shape(still):
     )
     # The attenuation was corrected for the first shape, which no realignment undoes.
     assert moved < 0.85 * due and due - found < 0.55 * (due - moved)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("shape", [(3, 8, 8), (1, 9, 2), (1, 1, 1), (9, 20, 20), (2, 1, 30)])
+def test_an_image_without_edges_is_left_as_it_is(shape):
+    rng, frames = np.random.default_rng(0), petrecon.Frames.parse("4x60")
+    even, dot = np.full((4, *shape), 1000, np.float32), np.zeros((4, *shape), np.float32)
+    dot[:, 0, 0, 0] = 1
+    levels = rng.uniform(0.5, 2, (4, 1, 1, 1)).astype(np.float32)
+    for values in (even, even * levels, even * np.float32(1e-30), dot, even * (np.arange(4) > 1)[:, None, None, None]):
+        image = petrecon.DynamicImage(values, np.diag([4.0, 4, 4, 1]), frames, "Bq/mL", True)
+        found, notes = realigned_if_moved(image)
+        assert np.array_equal(found.values, values) and not notes
+
+
+@pytest.mark.parametrize("place", [np.nan, np.inf, -np.inf, 1e30])
+def test_no_place_makes_a_kernel_read_beyond_its_image(place):
+    grid, image = ImageGrid((3, 8, 8), (4, 4, 4)), np.ones((3, 8, 8), np.float32)
+    with np.errstate(invalid="ignore"):
+        warp = FieldWarp(grid, grid, np.full((3, *grid.shape), place), grid)
+    assert not np.nansum(warp.forward(image)) and not np.nansum(warp.adjoint(image))
+    assert not sample_spline(spline_of(image), np.eye(4), np.full((5, 3), place), 0.0)[1].any()
 
 
 def test_a_field_means_what_it_does_in_itk(tmp_path):

@@ -102,3 +102,13 @@ def test_no_frame_of_a_bright_scan_is_taken_for_free_of_noise():
     frames = np.float32(signal + rng.standard_normal(signal.shape))
     levels = measured_noise(frames, np.ones(grid.shape, np.float32), grid, 10.0).levels
     assert levels.min() > 0.8 * np.median(levels)
+
+
+@pytest.mark.parametrize("n_frames", [1, 2, 8])
+def test_an_image_without_noise_is_not_denoised(n_frames):
+    disc = np.hypot(*(np.indices((48, 48)) - 24)) < 16
+    values = np.arange(n_frames, 0, -1, np.float32)[:, None, None, None] * (disc | (n_frames == 1))
+    frames = petrecon.Frames.parse(f"{n_frames}x60")
+    image = petrecon.DynamicImage(values, np.diag([4.0, 4, 4, 1]), frames, "Bq/mL", True)
+    with pytest.raises(petrecon.InputError, match="shows no noise"):
+        petrecon.denoise(image)

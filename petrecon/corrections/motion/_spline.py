@@ -10,7 +10,7 @@ from petrecon.kernels.simd import lane_sum, load, splat
 @kernel(inline=True, allocates=False)
 def _taps(position: float, n: int) -> tuple:
     """The four coefficients around a position, mirrored at the ends, and their weights."""
-    position = min(max(position, 0.0), n - 1.0)
+    position = min(position, n - 1.0) if position > 0 else 0.0  # even NaN must give coefficients that exist
     i = int(position)
     t = np.float32(position - i)
     s, sixth = np.float32(1) - t, np.float32(1 / 6)

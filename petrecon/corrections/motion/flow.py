@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from petrecon.data.levels import above_mean
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.compiling import for_each
 from petrecon.kernels.filters import gaussian_blur, mix
@@ -61,7 +62,7 @@ class Flow:
     def edges(self, image: np.ndarray) -> np.ndarray:
         """The root evens out the noise, and lets dim organs count."""
         smooth = np.maximum(self.blurred(image, _FINE_CELLS), 0)
-        root = np.sqrt(smooth / np.float32(smooth[smooth >= smooth.mean()].mean() + 1e-30))
+        root = np.sqrt(smooth / np.float32(smooth[above_mean(smooth)].mean() + 1e-30))
         return root - self.blurred(root, _BROAD_CELLS)
 
     def aligned(self, image: np.ndarray, field: np.ndarray) -> np.ndarray:

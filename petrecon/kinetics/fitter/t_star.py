@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from petrecon.data.levels import above_mean
 from petrecon.errors import InputError
 from petrecon.kinetics.models.problem import MIN_FRAMES, Array, Model, Problem
 
@@ -24,7 +25,7 @@ def kinds_of_curve(problem: Problem, curves: Array, *, is_image: bool) -> Array:
     areas = curves @ problem.frames.duration_s
     if is_image and len(curves):
         # A voxel's own shape is mostly noise, and sorting by it would bend the means. Its level tells the binding.
-        curves, areas = curves[areas >= areas.mean()], areas[areas >= areas.mean()]
+        curves, areas = curves[above_mean(areas)], areas[above_mean(areas)]
         order = np.argsort(areas)
     else:
         order = np.argsort(curves @ (problem.frames.duration_s * problem.frames.mid_s) / areas)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from petrecon.data import DynamicImage, Tacs
+from petrecon.data.levels import above_mean
 from petrecon.kinetics.models.noise import NoiseModel
 from petrecon.kinetics.models.ntpet import LpNtpet
 from petrecon.kinetics.models.problem import Array, Problem
@@ -24,7 +25,7 @@ def p_values(model: LpNtpet, problem: Problem, data: Tacs | DynamicImage, curves
         return found
     own = curves[sound].astype(float)
     areas = np.abs(own).sum(axis=1)
-    kinds = own[areas >= areas.mean()] if problem.is_map else own
+    kinds = own[above_mean(areas)] if problem.is_map else own
     kinds = kinds[:: len(kinds) // _MOST_KINDS + 1]
     lines = [model.without_response(problem, each) for each in kinds]
     centres, bases = np.array([each.fitted for each in lines]), np.array([each.jacobian for each in lines])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from petrecon.corrections.tissue import tissue_level
+from petrecon.errors import InputError
 from petrecon.geometry import ImageGrid
 from petrecon.kernels.filters import FWHM_PER_SIGMA, gaussian_blur, mix, per_frame
 from petrecon.reconstruction.denoising.noise import measured_noise
@@ -14,6 +15,7 @@ from petrecon.reconstruction.solvers.preconditioner import Spectrum, cosine_freq
 from petrecon.reconstruction.solvers.prior import Prior
 
 _UNRESOLVED = 0.15  # what the blur leaves of a frequency that holds next to no signal
+_ROUNDING = 1e-5  # of the highest value: what single precision leaves of an image without noise
 
 
 def mean_of_frames(frames: np.ndarray) -> np.ndarray:
@@ -36,6 +38,8 @@ class GaussianTerm:
         level /= np.float32(tissue_level(level))
         inside, weights = object_of(level, p)
         self.noise, frequencies = measured_noise(frames, weights, grid, cell_mm), cosine_frequencies(grid)
+        if not self.noise.levels.max() * self.noise.sample[inside].std() > _ROUNDING * frames.max():
+            raise InputError("shows no noise that could be measured; give an OSEM or FBP image of a scan with noise")
         sigmas = blur_mm / FWHM_PER_SIGMA
         self.blur = np.exp(-sum((each * sigma) ** 2 for each, sigma in zip(frequencies, sigmas)) / 2).astype(np.float32)
         per_cell = cell_mm * np.hypot(frequencies[1], frequencies[2]) + 0 * frequencies[0]
