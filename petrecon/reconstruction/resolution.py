@@ -16,7 +16,6 @@ class Resolution:
     psf_fwhm_mm: float
     tof_fwhm_mm: float = 0.0
     tof_bin_mm: float = 0.0
-    warp_mm2: float = 0.0  # the part of the PSF's variance that moving the image supplies, on average
 
     @classmethod
     def of(cls, layout: SinogramLayout, grid: ImageGrid, psf_fwhm_mm: Fwhm) -> "Resolution":

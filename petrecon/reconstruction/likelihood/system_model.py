@@ -120,10 +120,8 @@ class SystemModel:
         self._new_projector = partial(Projector, layout, projected, rays=rays, radius_mm=radius + margin)
         self._warps_mm2 = _warp_variances_mm2(self.acquisitions, grid, projected)
         # One blur serves all acquisitions, which count by their prompts.
-        self.resolution = replace(
-            self.resolution, warp_mm2=float(np.average(self._warps_mm2, weights=scan.counts.totals + 1e-9))
-        )
-        self.projector = self._projector_after(self.resolution.warp_mm2)
+        self._warp_mm2 = float(np.average(self._warps_mm2, weights=scan.counts.totals + 1e-9))
+        self.projector = self._projector_after(self._warp_mm2)
         self.projection = Projection(self.projector, grid, self.acquisitions)
         self.field = np.broadcast_to(grid.disc(radius), grid.shape)
         self.air = _air(scan.mu_map, grid, scan.to_ras) if scan.mu_map else None
@@ -149,7 +147,7 @@ class SystemModel:
     def own_projector(self, acquisition: int) -> Projector:
         """With the blur that is exact for one acquisition."""
         warp_mm2 = self._warps_mm2[acquisition]
-        return self.projector if warp_mm2 == self.resolution.warp_mm2 else self._projector_after(warp_mm2)
+        return self.projector if warp_mm2 == self._warp_mm2 else self._projector_after(warp_mm2)
 
     @cached_property
     def _mu_projector(self) -> Projector:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from petrecon.geometry.blur import along_zyx
 from petrecon.kernels.filters import FWHM_PER_SIGMA, mix, per_frame
 from petrecon.reconstruction.likelihood.em import EM_RATIO
 from petrecon.reconstruction.likelihood.poisson import PoissonData
@@ -26,11 +27,14 @@ class PoissonTerm:
         self.data, self.whitening, self.grid, self.support = data, whitening, data.grid, data.support
 
     def curvature(self, floor: float) -> np.ndarray:
-        """2 blur² / (ℓ |ω|). The `floor` under it is for aliasing between views and at the edge of the support."""
-        frequencies, resolution = cosine_frequencies(self.grid), self.data.model.resolution
-        # Where a moved voxel falls on another, interpolation does not blur at all. The bound must hold there too.
-        variance = max((resolution.psf_fwhm_mm / FWHM_PER_SIGMA) ** 2 - resolution.warp_mm2, 0)
-        blur = np.exp(-variance * sum(each**2 for each in frequencies))
+        """2 blur² / (ℓ |ω|). The `floor` under it is for aliasing between views and at the edge of the support.
+
+        The blur is only the Gaussian that the projector applies. Interpolation adds the rest of the PSF on average, but
+        not everywhere. A shape that fell too fast would force small steps at every frequency, to hold at the highest.
+        """
+        frequencies = cosine_frequencies(self.grid)
+        sigmas_mm = along_zyx(self.data.model.projector.psf_fwhm_mm) / FWHM_PER_SIGMA
+        blur = np.exp(-sum((each * sigma) ** 2 for each, sigma in zip(frequencies, sigmas_mm)))
         in_plane = np.sqrt(frequencies[1] ** 2 + frequencies[2] ** 2 + self.whitening.lowest_frequency**2)
         return 2 * blur / (self.whitening.cell_mm * in_plane) + floor
 
