@@ -47,9 +47,11 @@ class Parameters:
     # The pilot image.
     pilot_epochs: int = tuned(2, "E", "passes")
     pilot_floor: float = tuned(1e-3, "ε", "of a frame's level")  # keeps a sparse subset from zeroing voxels for good
+    sparse_counts: float = tuned(3.0, "n₀", "counts per cell")  # a frame with so few keeps half of its own shape
 
     # Whitening.
     object_level: float = tuned(0.1, "l₀", "relative activity")  # the object is where the activity is above it
+    empty_level: float = tuned(0.02, "l₁", "relative activity")  # below it is air, in which no edge is sought
     hot_level: float = tuned(1.5, "l₃", "relative activity")  # a hotter voxel counts only as much as one at this level
     plateau_level: float = tuned(8.0, "l₄", "relative activity")  # a finished image is cut to it while it is denoised
     rim_cells: float = tuned(1.5, "d", "cells")  # counts from outside the image pile up this near to its rim

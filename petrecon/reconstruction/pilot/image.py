@@ -47,6 +47,7 @@ def pilot_image(
     excess = np.maximum(data.expected_trues(images) / np.maximum(data.totals, 1e-30), 1)
     images /= per_frame(excess)
     _fill_unseen(data, images, seen)
+    _fill_sparse_frames(data, images, fwhm_mm, p)
     return images
 
 
@@ -67,3 +68,19 @@ def _fill_unseen(data: PoissonData, images: np.ndarray, seen: np.ndarray) -> Non
     per_level = np.tensordot(data.scales, images, 1) / np.maximum(np.tensordot(weights, seen, 1), 1e-30)
     for image, own, level in zip(images, seen, levels):
         np.copyto(image, level * per_level, where=~own)
+
+
+def _fill_sparse_frames(data: PoissonData, images: np.ndarray, fwhm_mm: float, p: Parameters) -> None:
+    """A frame with hardly a count per cell takes a busy neighbour's shape, or else the whole scan's.
+
+    Its own image is spikes, some in the air. They would pass for a component, and the solver would not remove them.
+    """
+    overall, trues = np.tensordot(data.scales, images, 1), np.maximum(data.expected_trues(images), 1e-9)
+    n_voxels = overall.sum(dtype=float) ** 2 / max(np.square(overall).sum(dtype=float), 1e-30)
+    sides = [min(size / fwhm_mm, 1) for size, n in zip(data.grid.voxel_size_mm, overall.shape) if n > 1]
+    own = 1 / (1 + (p.sparse_counts * n_voxels * np.prod(sides) / trues) ** 2)  # the share of its own shape
+    for t in np.flatnonzero(own < 0.99).tolist():
+        beside = max({max(t - 1, 0), t, min(t + 1, len(images) - 1)}, key=lambda other: trues[other])
+        near = own[beside] ** 4 * (beside != t)
+        per_count = near * data.scales[beside] / trues[beside] * images[beside] + (1 - near) / trues.sum() * overall
+        images[t] = own[t] * images[t] + (1 - own[t]) * trues[t] / data.scales[t] * per_count

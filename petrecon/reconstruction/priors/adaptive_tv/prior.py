@@ -57,6 +57,8 @@ class AdaptiveTv(Prior):
         self._rho *= np.sqrt(whitening.exposure)
         # Around a hot organ the iterate rings, and the Bregman term would take that for edges.
         self._calm = np.square(p.hot_level / np.maximum(self._blur(whitening.relative_activity, 1), p.hot_level))
+        # In the air, single counts throw up spikes in the first iterations. Taken for edges, they would grow.
+        self._occupied = whitening.relative_activity > p.empty_level
         self._weakest_edge = p.rotation_gradient * max(float(amplitudes[0]), 1.0)
 
         # A step size η is best near the weight over the gradients that its component has.
@@ -115,6 +117,7 @@ class AdaptiveTv(Prior):
         """
         tv = self._tv
         gradients = tv.gradients(signal, partial(self._blur, cells=self._p.smoothing_before_sizes), guided=False)
+        gradients *= self._occupied
         # The first component's own edges are left alone: restoring them would turn tissue into flat patches.
         others = np.einsum("ka...,ka...->...", gradients[1:], gradients[1:])
         self._find_local_curves(gradients, tv.householder)
