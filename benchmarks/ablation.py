@@ -15,6 +15,7 @@ from functools import cache
 import numpy as np
 import readings
 from scenes import STATIC, scanner, scene
+from scipy import ndimage
 from studies import drawn, study
 
 import petrecon
@@ -42,10 +43,13 @@ SWITCHES = {
     "power on the strength": _with(strength_power=1.0),
     "parts of the views": _with(part_snr=0.0),
     "pools": _with(frames_without_pools=1000),
+    "shape of sparse frames": _with(sparse_counts=0.0),
+    "no edges in the air": _with(empty_level=-1.0),
     "search for motion": {"motion": "none"},
 }
 # A switch that only acts on some scans gets those alone.
 OWN_SCENES = {"parts of the views": [("head-3d", 0, "")], "pools": [("head-160", 0, "")]}
+OWN_SCENES |= {name: [("brain-fdg", 0, "sparse")] for name in ("shape of sparse frames", "no edges in the air")}
 SCENES = [(name, 0, "") for name in ("head-fdg", "head-3", "torso", "pelvis", "mouse", "bolus", "static-torso")]
 SCENES += [("head-raclopride", 2, ""), ("static-head", 2, ""), ("head-fdg", 2, "no PSF"), ("torso", 2, "no randoms")]
 LESIONS = [("liver", 1), ("muscle", 0.3)]
@@ -57,12 +61,14 @@ def _scan(name, seed, variant):
         return petrecon.simulate(
             name, scanner(420, 14, rings=4), randoms_fraction=0, frames=STATIC, counts=3e6, seed=seed
         )
+    if variant == "sparse":  # its first frame has a few dozen counts
+        return petrecon.simulate(name, "hrplus-2d", counts=1e5, randoms_fraction=0.2, voxel_size_mm=2.25, seed=seed)
     scan = scene(name, seed)
     return replace(scan, psf_fwhm_mm=0.0) if variant == "no PSF" else scan
 
 
 def _of_scene(case, options):
-    """The MSE; the mean size of the error in the image's regional curves; and the seconds."""
+    """The MSE; the mean size of the error in the image's regional curves; the air's peak over the truth's; seconds."""
     scan = _scan(*case)
     truth, started = scan.truth, time.process_time()
     image = petrecon.reconstruct(replace(scan, truth=None), threads=1, **options)
@@ -74,7 +80,9 @@ def _of_scene(case, options):
     bias = np.mean(
         [np.abs(found[name] - true[name]) @ weights / (true[name] @ weights) for name in true if true[name].any()]
     )
-    return summary_mse(frame_mse(image, truth), truth), bias, seconds
+    air = ~ndimage.binary_dilation(truth.labels.values > 0, iterations=5)
+    spikes = image.values[:, air].max(axis=1, initial=0) / truth.image.values.max(axis=(1, 2, 3)).clip(1e-9)
+    return summary_mse(frame_mse(image, truth), truth), bias, max(spikes.max(), 0.01), seconds
 
 
 def _lesions_kept(options):
@@ -96,7 +104,7 @@ def scores(name, cases):
 
 if __name__ == "__main__":
     names = sys.argv[1:] or list(SWITCHES)
-    print("| Without | MSE | MSE, worst scene | Regional bias | Lesions' Ki contrast | Time |")
+    print("| Without | MSE | MSE, worst scene | Regional bias | Spikes in the air | Lesions' Ki contrast | Time |")
     with ProcessPoolExecutor(2) as pool:
         groups = {name: OWN_SCENES.get(name, SCENES) for name in names}
         usual = {
@@ -104,8 +112,8 @@ if __name__ == "__main__":
         }
         for name, job in [(name, pool.submit(scores, name, cases)) for name, cases in groups.items()]:
             (own, own_kept), (default, kept) = job.result(), usual[tuple(groups[name])].result()
-            (mse, bias, seconds), worst = np.exp(np.log(own / default).mean(axis=0)), (own / default)[:, 0].max()
+            (mse, bias, air, seconds), worst = np.exp(np.log(own / default).mean(axis=0)), (own / default)[:, 0].max()
             figures = " | ".join(
-                f"{each:.2f}".replace("nan", "") for each in (mse, worst, bias, own_kept / kept, seconds)
+                f"{each:.2f}".replace("nan", "") for each in (mse, worst, bias, air, own_kept / kept, seconds)
             )
             print(f"| {name} | {figures} |", flush=True)

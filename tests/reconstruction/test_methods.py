@@ -10,7 +10,7 @@ import petrecon.proximal as px
 from petrecon import InputError, fit, reconstruct, simulate
 from petrecon.data.resampling import thinned
 from petrecon.errors import PetreconWarning
-from petrecon.reconstruction import reconstruct_patlak
+from petrecon.reconstruction import Choices, reconstruct_patlak
 from petrecon.simulation import frame_mse, frame_ssim
 from petrecon.simulation.scores import region_curves, summary_mse
 
@@ -131,6 +131,14 @@ def test_no_spike_grows_around_the_object():
     image = reconstruct(scan, psf_fwhm_mm=0.9 * scan.psf_fwhm_mm)
     around = ~ndimage.binary_dilation(scan.truth.labels.values > 0, iterations=8)
     assert np.all(image.values[1:, around].max(axis=1) < 0.3 * scan.truth.image.values[1:].max(axis=(1, 2, 3)))
+
+
+def test_a_nearly_empty_first_frame_neither_spots_the_air_nor_slows_the_solver():
+    scan = simulate("brain-fdg", "hrplus-2d", counts=1e5, randoms_fraction=0.2, voxel_size_mm=2.25)
+    image = reconstruct(scan, motion="none", choices=Choices(strength_factor=1.0))
+    in_air = image.values[:3, :, ~scan.grid.disc(115)].max(axis=(1, 2))
+    assert np.all(in_air < 0.05 * scan.truth.image.values[:3].max(axis=(1, 2, 3)))
+    assert image.metadata["petrecon"]["iterations"] < 100
 
 
 def test_a_transient_survives():
