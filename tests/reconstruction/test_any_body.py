@@ -37,7 +37,8 @@ def test_a_full_bladder_does_not_spoil_the_rest():
     far = replace(truth, labels=replace(truth.labels, values=truth.labels.values * is_far))
     image, sieves = reconstruct(replace(scan, truth=None)), reconstruct(scan, "sieves")
     assert error(image, far) < 0.4 * error(sieves, far)
-    found, true = (petrecon.tacs(each, far.labels)["artery"].max() for each in (image, truth.image))
+    # The whole bolus: its peak frame alone varies by 4 % between draws.
+    found, true = (petrecon.tacs(each, far.labels)["artery"][:6].sum() for each in (image, truth.image))
     assert found == pytest.approx(true, rel=0.1)
 
 
