@@ -25,7 +25,8 @@ def kinds_of_curve(problem: Problem, curves: Array, *, is_image: bool) -> Array:
     areas = curves @ problem.frames.duration_s
     if is_image and len(curves):
         # A voxel's own shape is mostly noise, and sorting by it would bend the means. Its level tells the binding.
-        curves, areas = curves[above_mean(areas)], areas[above_mean(areas)]
+        is_bright = above_mean(areas)
+        curves, areas = curves[is_bright], areas[is_bright]
         order = np.argsort(areas)
     else:
         order = np.argsort(curves @ (problem.frames.duration_s * problem.frames.mid_s) / areas)
